@@ -1,0 +1,34 @@
+"""Everything that derives from a swarm's secret.
+
+Each value has its own BLAKE3 key derivation context, so none tells anything about the secret or
+about another. The contexts are part of the protocol.
+"""
+
+from blake3 import blake3
+
+SECRET_BYTES = 16
+
+
+def swarm_secret(user_key: bytes, digest: bytes) -> bytes:
+    """The same user and content give the same swarm. The content alone does not open it."""
+    # The digest has a fixed length, so no two pairs are joined into the same bytes.
+    return _derive("swarm secret", digest + user_key, SECRET_BYTES)
+
+
+def certificate_seed(secret: bytes) -> bytes:
+    """The private key of the certificate that every member shows."""
+    return _derive("certificate seed", secret, 32)
+
+
+def server_name(secret: bytes) -> str:
+    """The TLS server name, sent in clear, by which one port tells its swarms apart."""
+    return f"{_derive('server name', secret, 16).hex()}.sncpeer.invalid"
+
+
+def discovery_key(secret: bytes) -> bytes:
+    """What trackers, the DHT and mDNS see. It has the length of a BitTorrent info hash."""
+    return _derive("discovery key", secret, 20)
+
+
+def _derive(purpose: str, material: bytes, length: int) -> bytes:
+    return blake3(material, derive_key_context=f"sncpeer v1 {purpose}").digest(length)

@@ -1,0 +1,153 @@
+"""The manifest: the content's names, its code, and a digest of each block.
+
+It holds no times and no owners, so the same content always has the same manifest. The id vouches
+for who made it, not for their good will: a `Manifest` exists only once all of it has been checked.
+docs/formats.md gives the bytes.
+"""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import msgpack
+import numpy as np
+from blake3 import blake3
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from sncpeer import limits
+from sncpeer.coding.spec import parse_code
+from sncpeer.errors import IntegrityError
+from sncpeer.protocol.layout import Layout
+from sncpeer.protocol.names import Tree
+from sncpeer.text import format_bytes, printable
+
+VERSION = 1
+DIGEST_BYTES = 32
+
+Buffer = bytes | bytearray | memoryview | NDArray[np.uint8]
+
+
+class _Fields(BaseModel):
+    model_config = ConfigDict(strict=True, extra="forbid")
+
+    code: str = Field(max_length=limits.MAX_SPEC_LENGTH)
+    packet_bytes: int = Field(gt=0, le=limits.MAX_PACKET_BYTES, multiple_of=limits.PACKET_ALIGNMENT)
+    names: bytes
+    parents: bytes
+    kinds: bytes
+    sizes: bytes
+    digests: bytes
+
+
+@dataclass(frozen=True, eq=False)
+class Manifest:
+    tree: Tree = field(repr=False)
+    layout: Layout = field(repr=False)
+    block_digests: bytes = field(repr=False)
+    encoded: bytes = field(repr=False)
+    digest: bytes
+
+    @classmethod
+    def build(cls, tree: Tree, layout: Layout, block_digests: bytes) -> Self:
+        encoded = _encode(tree, layout, block_digests)
+        return cls(tree, layout, block_digests, encoded, blake3(encoded).digest())
+
+    @classmethod
+    def decode(cls, data: bytes | bytearray | memoryview) -> Self:
+        encoded = bytes(data)
+        if encoded and encoded[0] > VERSION:
+            raise IntegrityError("the manifest comes from a newer sncpeer; upgrade to fetch it")
+        try:
+            fields = _unpack(encoded)
+            tree = Tree(fields.names, fields.parents, fields.kinds, fields.sizes)
+            layout = Layout(tree.total_bytes, parse_code(fields.code), fields.packet_bytes)
+            check_limits(tree, layout)
+            if len(fields.digests) != layout.blocks * DIGEST_BYTES:
+                raise ValueError("it does not have one digest for each block")
+        except ValueError as error:
+            raise IntegrityError(
+                f"the manifest is refused: {printable(str(error))}; ask the sender to seed again"
+            ) from error
+        return cls(tree, layout, fields.digests, encoded, blake3(encoded).digest())
+
+    @property
+    def name(self) -> bytes:
+        return self.tree.name(0)
+
+    @property
+    def is_folder(self) -> bool:
+        return self.tree.is_folder(0)
+
+    def matches(self, block: int, data: Buffer) -> bool:
+        """Whether `data` is the whole block. Its zeros count too: they are mixed into packets."""
+        view, length = byte_view(data), len(self.layout.span(block))
+        expected = self.block_digests[block * DIGEST_BYTES : (block + 1) * DIGEST_BYTES]
+        return (
+            len(view) == self.layout.block_bytes
+            and view[length:].tobytes() == bytes(len(view) - length)
+            and (length == 0 or block_digest(view[:length]) == expected)
+        )
+
+
+def block_digest(content: memoryview) -> bytes:
+    return blake3(content).digest()
+
+
+def byte_view(data: Buffer) -> memoryview:
+    """Any contiguous buffer as flat bytes, without a copy."""
+    return (data.data if isinstance(data, np.ndarray) else memoryview(data)).cast("B")
+
+
+def check_limits(tree: Tree, layout: Layout) -> None:
+    """Raise ValueError for what no fetcher would accept. A seeder asks before it hashes."""
+    if layout.segment_bytes > limits.MAX_SEGMENT_BYTES:
+        raise ValueError(f"its segments are larger than {format_bytes(limits.MAX_SEGMENT_BYTES)}")
+    if layout.segments > limits.MAX_SEGMENTS:
+        raise ValueError(f"its code cuts it into more than {limits.MAX_SEGMENTS:,} segments")
+    # The digests' length field grows by three bytes at most.
+    encoded_bytes = len(_encode(tree, layout, b"")) + 3 + layout.blocks * DIGEST_BYTES
+    if encoded_bytes > limits.MAX_MANIFEST_BYTES:
+        raise ValueError(f"its names and digests pass {format_bytes(limits.MAX_MANIFEST_BYTES)}")
+
+
+def _encode(tree: Tree, layout: Layout, block_digests: bytes) -> bytes:
+    fields = _Fields(
+        code=layout.code.spec,
+        packet_bytes=layout.packet_bytes,
+        names=tree.names,
+        parents=tree.parents.tobytes(),
+        kinds=tree.kinds,
+        sizes=tree.sizes.tobytes(),
+        digests=block_digests,
+    )
+    packed: bytes = msgpack.packb(fields.model_dump())
+    return bytes([VERSION]) + packed
+
+
+def _unpack(encoded: bytes) -> _Fields:
+    if len(encoded) > limits.MAX_MANIFEST_BYTES:
+        raise ValueError(f"it is larger than {format_bytes(limits.MAX_MANIFEST_BYTES)}")
+    if encoded[:1] != bytes([VERSION]):
+        raise ValueError("it has no version")
+    try:
+        # With no arrays and one flat map, a few bytes cannot unpack into many objects.
+        unpacked = msgpack.unpackb(
+            memoryview(encoded)[1:],
+            max_array_len=0,
+            max_map_len=len(_Fields.model_fields),
+            max_str_len=limits.MAX_SPEC_LENGTH,
+            max_ext_len=0,
+            object_pairs_hook=_flat_map,
+        )
+        return _Fields.model_validate(unpacked)
+    except ValidationError as error:
+        first = error.errors(include_input=False)[0]
+        raise ValueError(": ".join(map(str, (*first["loc"], first["msg"])))) from None
+    except (ValueError, msgpack.UnpackException):
+        raise ValueError("it is not one flat msgpack map") from None
+
+
+def _flat_map(pairs: list[tuple[object, object]]) -> dict[object, object]:
+    if any(isinstance(value, dict) for _, value in pairs):
+        raise ValueError("nested map")
+    return dict(pairs)

@@ -1,0 +1,116 @@
+"""System calls that Python lacks, each with a portable stand-in, and their errors in words."""
+
+import ctypes
+import errno
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from sncpeer.errors import DiskError
+from sncpeer.text import printable
+
+_AT_FDCWD = -100
+_RENAME_NOREPLACE = 1
+_RENAME_EXCHANGE = 2
+_SYNC_FILE_RANGE_WRITE = 2
+# How kernels, file systems and sandboxes say that they do not have a call or a flag.
+_UNSUPPORTED = {errno.ENOSYS, errno.EINVAL, errno.ENOTSUP, errno.EPERM}
+
+_libc = ctypes.CDLL(None, use_errno=True) if sys.platform == "linux" else None
+
+_ADVICE = {
+    errno.ENOSPC: "free some space and run the same command again",
+    errno.EDQUOT: "free some of your quota and run the same command again",
+    errno.EACCES: "check the permissions",
+    errno.EPERM: "check the permissions",
+    errno.EROFS: "choose a place that can be written to",
+    errno.EFBIG: "choose a file system that takes larger files",
+    errno.ENAMETOOLONG: "use a shorter name or another file system",
+    errno.EMFILE: "raise the limit with `ulimit -n`",
+}
+
+
+def disk_error(verb: str, path: Path, error: OSError) -> DiskError:
+    advice = _ADVICE.get(error.errno or 0, "check the path and the disk")
+    return DiskError(f"cannot {verb} {printable(path)}: {error.strerror or error}; {advice}")
+
+
+@contextmanager
+def explained(verb: str, path: Path) -> Iterator[None]:
+    """Turn the system's errors into ours."""
+    try:
+        yield
+    except OSError as error:
+        raise disk_error(verb, path, error) from error
+
+
+@contextmanager
+def closing(descriptor: int) -> Iterator[int]:
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+def start_write_back(descriptor: int, offset: int, length: int) -> None:
+    """Have the disk work during the transfer rather than after it. A hint: the sync decides."""
+    with suppress(OSError):
+        span = ctypes.c_int64(offset), ctypes.c_int64(length)
+        _linux("sync_file_range", descriptor, *span, _SYNC_FILE_RANGE_WRITE)
+
+
+def sync_file_system(descriptor: int) -> bool:
+    """Sync all of the descriptor's file system in one call. False where there is no such call."""
+    return _linux("syncfs", descriptor)
+
+
+def sync_folder(path: Path) -> None:
+    """Make a rename durable, where the folder can be opened and its file system can do that."""
+    with suppress(OSError), closing(os.open(path, os.O_RDONLY | os.O_DIRECTORY)) as folder:
+        os.fsync(folder)
+
+
+def rename_new(source: Path, target: Path) -> None:
+    """Rename, or raise FileExistsError if the name is taken."""
+    if _rename(source, target, _RENAME_NOREPLACE):
+        return
+    try:
+        os.link(source, target)
+    except OSError:
+        # A folder, or a file system without links. Only here is the check not atomic.
+        if os.path.lexists(target):
+            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST)) from None
+        os.rename(source, target)
+    else:
+        os.unlink(source)
+
+
+def rename_over(source: Path, target: Path, aside: Path) -> None:
+    """Rename over anything, a full folder too. The old thing ends up at `source` or `aside`."""
+    if _rename(source, target, _RENAME_EXCHANGE):
+        return
+    os.rename(target, aside)
+    try:
+        os.rename(source, target)
+    except OSError:
+        os.rename(aside, target)
+        raise
+
+
+def _rename(source: Path, target: Path, flags: int) -> bool:
+    return _linux("renameat2", _AT_FDCWD, bytes(source), _AT_FDCWD, bytes(target), flags)
+
+
+def _linux(name: str, *arguments: object) -> bool:
+    """Make a call that only Linux has. False if it is not to be had here."""
+    function = getattr(_libc, name, None)
+    if function is None:
+        return False
+    if function(*arguments) == 0:
+        return True
+    code = ctypes.get_errno()
+    if code in _UNSUPPORTED:
+        return False
+    raise OSError(code, os.strerror(code))
