@@ -1,0 +1,20 @@
+"""Builds the field kernels. Without a compiler the install goes on, and `galois` stands in."""
+
+from glob import glob
+
+from setuptools import Extension, setup
+
+setup(
+    ext_modules=[
+        Extension(
+            "sncpeer.gf._native",
+            sources=sorted(glob("sncpeer/gf/*.c")),
+            depends=sorted(glob("sncpeer/gf/*.h")),
+            define_macros=[("Py_LIMITED_API", "0x030B0000")],
+            extra_compile_args=["-O3", "-std=c11", "-fvisibility=hidden"],
+            py_limited_api=True,
+            optional=True,
+        )
+    ],
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+)

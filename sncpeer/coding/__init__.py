@@ -1,0 +1,1 @@
+"""Codes with overlapping classes: their construction, recoding and decoding. No I/O."""

@@ -1,0 +1,168 @@
+"""The paper's decoder: elimination inside a class, back-substitution into those that overlap it.
+
+Decoding has two phases. `add` and `solve` look at coefficients alone and settle which packets
+are determined; `flush` then computes them. Between calls:
+
+- every class holds fewer equations than it has unknown members, which bounds storage;
+- a packet is written to `data` by one flush and never again, so other threads may read the blocks
+  that a flush has returned. The decoder itself belongs to one thread at a time.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from sncpeer.coding.burst import Burst
+from sncpeer.coding.code import Code
+from sncpeer.coding.equations import Equations
+from sncpeer.coding.inactivation import Inactivation, Shortfall
+from sncpeer.coding.plan import Plan
+from sncpeer.gf.reference import Matrix
+
+
+class Decoder:
+    """Decodes one segment. With `packet_bytes` 0 it follows coefficients only."""
+
+    def __init__(
+        self, code: Code, packet_bytes: int, inactivation: bool = True, data: Matrix | None = None
+    ) -> None:
+        self.code = code
+        self.packet_bytes = packet_bytes
+        self.data = np.empty((code.k, packet_bytes), np.uint8) if data is None else data
+        if self.data.shape != (code.k, packet_bytes):
+            raise ValueError("data needs a row of packet_bytes for each packet")
+        self.unknown = code.k
+        self._inactivation = inactivation
+        self._is_unknown = bytearray(b"\x01" * code.k)
+        self._unknown_mask = np.frombuffer(self._is_unknown, np.bool_)  # the same memory
+        self._unknown_in = list(code.sizes)  # for each class: the paper's shrinking d
+        self._classes: dict[int, Equations] = {}
+        self._equations = 0  # in all classes; at least the rank that they add to what is known
+        self._ripple: list[int] = []  # classes that may have become decodable
+        self._shortfall: Shortfall | None = None
+        self._plan = Plan(self.data)
+        self._finished_blocks: list[int] = []
+
+    @property
+    def complete(self) -> bool:
+        return not self.unknown
+
+    @property
+    def complexity(self) -> float:
+        """Operations per symbol so far: multiplications on payloads, as the paper counts them."""
+        return self._plan.operations / self.code.k
+
+    def state(self) -> tuple[int, ...]:
+        """The paper's (r_1, ..., r_L), back-substituted packets included."""
+        return tuple(
+            self._classes[c].rank(self._unknown_mask) if c in self._classes else size - left
+            for c, (size, left) in enumerate(zip(self.code.sizes, self._unknown_in, strict=True))
+        )
+
+    def add(self, burst: Burst) -> None:
+        """Take packets, dependent or not, and back-substitute as far as they allow."""
+        c = burst.class_index
+        if not self._unknown_in[c]:
+            return
+        if burst.coefficients is None:
+            self._add_uncoded(burst)
+        else:
+            if (equations := self._classes.get(c)) is None:
+                equations = self._classes[c] = Equations(self.code.classes[c])
+            before = equations.count
+            equations.add(burst, self.packet_bytes)
+            self._equations += equations.count - before
+            if self._shortfall is not None and equations.count > before:
+                self._shortfall.add_coded(equations.members, burst.coefficients)
+            if equations.count >= self._unknown_in[c]:
+                self._ripple.append(c)
+        self._back_substitute()
+
+    def assume(self, blocks: Iterable[int]) -> None:
+        """Count as known the blocks that the caller has put in `data`. No flush returns them."""
+        blocks, size = set(blocks), self.code.block_size
+        packets = [i for block in sorted(blocks) for i in range(block * size, (block + 1) * size)]
+        if self._plan.steps:
+            # Queued steps may aim at these rows: let them, and have the caller's bytes prevail.
+            given = self.data[packets]
+            self._plan.run()
+            self.data[packets] = given
+        self._learn_uncoded([i for i in packets if self._is_unknown[i]])
+        self._finished_blocks = [block for block in self._finished_blocks if block not in blocks]
+        self._back_substitute()
+
+    def solve(self) -> bool:
+        """Finish by inactivation if the packets so far have rank k. Returns `complete`."""
+        if not self.unknown or not self._inactivation or self._equations < self.unknown:
+            return self.complete
+        if self._shortfall is not None and self._shortfall.missing:
+            return False
+        attempt = Inactivation(self.code, self._classes, self._unknown_mask)
+        self._shortfall = attempt.shortfall
+        if attempt.shortfall is None:
+            attempt.schedule(self._plan)
+            self._learn(np.flatnonzero(self._unknown_mask).tolist())
+            self._back_substitute()
+        return self.complete
+
+    def flush(self) -> list[int]:
+        """Do the queued payload work. Returns the blocks that it completed in `data`."""
+        self._plan.run()
+        blocks, self._finished_blocks = self._finished_blocks, []
+        return sorted(blocks)
+
+    def _add_uncoded(self, burst: Burst) -> None:
+        members = self.code.classes[burst.class_index]
+        packets = members[burst.first : burst.first + burst.count].tolist()
+        new, width = [i for i in packets if self._is_unknown[i]], self.packet_bytes
+        if width and len(new) == burst.count and new[-1] - new[0] < burst.count:
+            self._plan.copy(burst.payloads, new[0])
+        elif width:
+            for n, packet in enumerate(packets):
+                if self._is_unknown[packet]:
+                    self._plan.copy(burst.payloads[n * width : (n + 1) * width], packet)
+        self._learn_uncoded(new)
+
+    def _learn_uncoded(self, packets: list[int]) -> None:
+        if self._shortfall is not None and packets:
+            self._shortfall.add_uncoded(packets)
+        self._learn(packets)
+
+    def _back_substitute(self) -> None:
+        while self._ripple:
+            self._decode_class(self._ripple.pop())
+
+    def _decode_class(self, c: int) -> None:
+        equations = self._classes.get(c)
+        if equations is None:
+            return
+        if left := self._unknown_in[c]:
+            if equations.count < left:
+                return
+            solution = equations.solve(self._unknown_mask)
+            if len(solution.used) < left:
+                self._equations -= equations.count - len(solution.used)
+                equations.keep(solution.used, self._unknown_mask)
+                return
+            inputs = equations.payloads_of(solution.used) + self._plan.rows(solution.sources)
+            self._plan.multiply(solution.matrix, inputs, self._plan.rows(solution.targets))
+            self._learn(solution.targets.tolist())
+        self._equations -= self._classes.pop(c).count
+
+    def _learn(self, packets: list[int]) -> None:
+        """Take newly determined packets out of every class that they belong to."""
+        unknown_in, classes_of, touched = self._unknown_in, self.code.classes_of, set()
+        for packet in packets:
+            self._is_unknown[packet] = 0
+            for c in classes_of[packet]:
+                unknown_in[c] -= 1
+                touched.add(c)
+        self.unknown -= len(packets)
+        # Largest first, so that the small classes come off the ripple first: they cost less.
+        for c in sorted(touched, key=self.code.sizes.__getitem__, reverse=True):
+            if c < self.code.blocks and not unknown_in[c]:
+                self._finished_blocks.append(c)
+            if c in self._classes and self._classes[c].count >= unknown_in[c]:
+                self._ripple.append(c)
+        if not self.unknown:
+            self._shortfall = None

@@ -1,0 +1,76 @@
+/* The loops of a matrix product, written once and compiled for each instruction set.
+ *
+ * The including file defines:
+ *   TARGET                   the function attribute that enables its instructions
+ *   vector, operand, factor  a register; an input made ready to multiply; a coefficient likewise
+ *   ROWS, LANES              a strip of ROWS outputs by LANES vectors must fit in the registers
+ *   load, store              of the first n bytes of a vector, touching none beyond them
+ *   zero, add, operand_of, factor_of, times
+ * and gets `multiply`.
+ */
+#define UNROLLED _Pragma("GCC unroll 8")
+
+enum {
+    INPUTS = 32, /* rows read side by side: more streams than this defeat the prefetcher */
+    TILE = 2048, /* bytes of each row that stay in cache while all the outputs use them */
+    AHEAD = 512,
+};
+
+/* `rows` outputs by `lanes` vectors at offset x, summed in registers and stored once.
+ * Both counts are constants after inlining. Each vector holds `bytes` bytes. */
+INLINE void strip(const gf_product *p, size_t stride, size_t x, int rows, int lanes, size_t bytes)
+{
+    vector sum[ROWS][LANES];
+    UNROLLED for (int r = 0; r < rows; r++)
+        UNROLLED for (int l = 0; l < lanes; l++)
+            sum[r][l] = p->accumulate ? load(p->out[r] + x + l * bytes, bytes) : zero();
+    for (size_t j = 0; j < p->n_in; j++) {
+        operand in[LANES];
+        UNROLLED for (int l = 0; l < lanes; l++)
+            in[l] = operand_of(load(p->in[j] + x + l * bytes, bytes));
+        UNROLLED for (int r = 0; r < rows; r++) {
+            factor f = factor_of(p->matrix[r * stride + j]);
+            UNROLLED for (int l = 0; l < lanes; l++)
+                sum[r][l] = add(sum[r][l], times(f, in[l]));
+        }
+    }
+    UNROLLED for (int r = 0; r < rows; r++)
+        UNROLLED for (int l = 0; l < lanes; l++)
+            store(p->out[r] + x + l * bytes, sum[r][l], bytes);
+}
+
+INLINE void band(gf_product *p, size_t stride, size_t x, size_t end, int rows)
+{
+    for (; x + LANES * sizeof(vector) <= end; x += LANES * sizeof(vector))
+        strip(p, stride, x, rows, LANES, sizeof(vector));
+    for (; x + sizeof(vector) <= end; x += sizeof(vector))
+        strip(p, stride, x, rows, 1, sizeof(vector));
+    if (x < end)
+        strip(p, stride, x, rows, 1, end - x);
+    p->matrix += rows * stride;
+    p->out += rows;
+    p->n_out -= rows;
+}
+
+TARGET static void multiply(const gf_product *whole)
+{
+    size_t stride = whole->n_in;
+    for (size_t x = 0; x < whole->width; x += TILE) {
+        size_t end = x + TILE < whole->width ? x + TILE : whole->width;
+        for (size_t j = 0; j == 0 || j < whole->n_in; j += INPUTS) {
+            gf_product p = *whole;
+            p.matrix += j;
+            p.in += j;
+            p.n_in = whole->n_in - j < INPUTS ? whole->n_in - j : INPUTS;
+            p.accumulate |= j > 0;
+            while (p.n_out >= ROWS)
+                band(&p, stride, x, end, ROWS);
+            if (ROWS > 4 && p.n_out >= 4)
+                band(&p, stride, x, end, 4);
+            if (p.n_out >= 2)
+                band(&p, stride, x, end, 2);
+            if (p.n_out)
+                band(&p, stride, x, end, 1);
+        }
+    }
+}
