@@ -7,7 +7,7 @@
 #define INLINE TARGET static inline __attribute__((always_inline))
 
 typedef __m512i vector, operand, factor;
-enum { ROWS = 8, LANES = 2 };
+enum { ROWS = 8, LANES = 2, DEPTH = 2 }; /* two XORs fuse into one ternary instruction */
 
 INLINE vector load(const uint8_t *p, size_t n)
 {

@@ -4,6 +4,7 @@
  *   TARGET                   the function attribute that enables its instructions
  *   vector, operand, factor  a register; an input made ready to multiply; a coefficient likewise
  *   ROWS, LANES              a strip of ROWS outputs by LANES vectors must fit in the registers
+ *   DEPTH                    inputs taken in each turn of the inner loop
  *   load, store              of the first n bytes of a vector, touching none beyond them
  *   zero, add, operand_of, factor_of, times
  * and gets `multiply`.
@@ -12,9 +13,31 @@
 
 enum {
     INPUTS = 32, /* rows read side by side: more streams than this defeat the prefetcher */
-    TILE = 2048, /* bytes of each row that stay in cache while all the outputs use them */
-    AHEAD = 512,
+    TILE = 4096, /* bytes of each row that stay in cache while all the outputs use them */
+    AHEAD = 256, /* bytes between the prefetch and the load */
 };
+
+/* Adds to a strip's sums the products of `depth` inputs from j on. */
+INLINE void add_inputs(vector sum[ROWS][LANES], const gf_product *p, size_t stride, size_t j,
+                       int depth, size_t x, int rows, int lanes, size_t bytes)
+{
+    operand in[DEPTH][LANES];
+    UNROLLED for (int d = 0; d < depth; d++) {
+        UNROLLED for (int l = 0; l < lanes; l++) {
+            const uint8_t *source = p->in[j + d] + x + l * bytes;
+            if (lanes == LANES && l * sizeof(vector) % 64 == 0)
+                __builtin_prefetch((const void *)((uintptr_t)source + AHEAD), 0, 2);
+            in[d][l] = operand_of(load(source, bytes));
+        }
+    }
+    UNROLLED for (int r = 0; r < rows; r++) {
+        UNROLLED for (int d = 0; d < depth; d++) {
+            factor f = factor_of(p->matrix[r * stride + j + d]);
+            UNROLLED for (int l = 0; l < lanes; l++)
+                sum[r][l] = add(sum[r][l], times(f, in[d][l]));
+        }
+    }
+}
 
 /* `rows` outputs by `lanes` vectors at offset x, summed in registers and stored once.
  * Both counts are constants after inlining. Each vector holds `bytes` bytes. */
@@ -24,16 +47,11 @@ INLINE void strip(const gf_product *p, size_t stride, size_t x, int rows, int la
     UNROLLED for (int r = 0; r < rows; r++)
         UNROLLED for (int l = 0; l < lanes; l++)
             sum[r][l] = p->accumulate ? load(p->out[r] + x + l * bytes, bytes) : zero();
-    for (size_t j = 0; j < p->n_in; j++) {
-        operand in[LANES];
-        UNROLLED for (int l = 0; l < lanes; l++)
-            in[l] = operand_of(load(p->in[j] + x + l * bytes, bytes));
-        UNROLLED for (int r = 0; r < rows; r++) {
-            factor f = factor_of(p->matrix[r * stride + j]);
-            UNROLLED for (int l = 0; l < lanes; l++)
-                sum[r][l] = add(sum[r][l], times(f, in[l]));
-        }
-    }
+    size_t j = 0;
+    for (; j + DEPTH <= p->n_in; j += DEPTH)
+        add_inputs(sum, p, stride, j, DEPTH, x, rows, lanes, bytes);
+    for (; j < p->n_in; j++)
+        add_inputs(sum, p, stride, j, 1, x, rows, lanes, bytes);
     UNROLLED for (int r = 0; r < rows; r++)
         UNROLLED for (int l = 0; l < lanes; l++)
             store(p->out[r] + x + l * bytes, sum[r][l], bytes);
