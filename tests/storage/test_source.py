@@ -1,0 +1,111 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+from sncpeer import limits
+from sncpeer.coding.spec import parse_code
+from sncpeer.errors import IntegrityError, UsageError
+from sncpeer.storage.source import scan
+from tests.storage.helpers import CODE, DATA, FOLDER, SIZE, Cancelled, flip, make, quiet, seed
+
+
+@pytest.mark.parametrize("size", [0, 1, 511, 512, 513, 1 << 18, SIZE])
+def test_segments_are_the_content_and_then_zeros(tmp_path, size):
+    seen = []
+    source = scan(make(tmp_path / "f", DATA[:size]), CODE, lambda *step: seen.append(step))
+    layout = source.manifest.layout
+    segments = [source.read_segment(index) for index in range(layout.segments)]
+    assert all(segment.shape == (8, layout.packet_bytes) for segment in segments)
+    assert b"".join(segments) == DATA[:size].ljust(layout.segments * layout.segment_bytes, b"\0")
+    assert seen[-1] == (size, size)
+
+
+def test_the_digest_ignores_times_place_and_order_of_creation(tmp_path):
+    first = make(tmp_path / "model", FOLDER)
+    second = make(tmp_path / "other", {"model": dict(reversed(FOLDER.items()))}) / "model"
+    os.utime(second / "big", (0, 0))
+    assert seed(first).manifest.digest == seed(second).manifest.digest
+
+
+def test_the_frozen_manifest_is_what_a_scan_gives(tmp_path):
+    files = {"d": {"data": bytes(range(200))}, "empty": b"", "run": b"#!/bin/sh\n"}
+    (make(tmp_path / "sample", files) / "run").chmod(0o755)
+    manifest = scan(tmp_path / "sample", parse_code("chunked:k=4,d=2"), quiet).manifest
+    assert manifest.encoded == (Path(__file__).parents[1] / "samples/manifest-v1.bin").read_bytes()
+
+
+def test_links_to_files_are_followed_and_the_rest_is_reported(tmp_path):
+    folder = make(tmp_path / "model", {})
+    (folder / "weights").symlink_to(make(tmp_path / "blob", b"abc"))
+    (folder / "broken").symlink_to("nowhere")
+    (folder / "cycle").symlink_to("cycle")
+    (folder / "up").symlink_to("..")
+    os.mkfifo(folder / "pipe")
+    source = seed(folder)
+    assert source.read_segment(0).tobytes().rstrip(b"\0") == b"abc"
+    assert [(path.name, reason) for path, reason in source.skipped] == [
+        ("broken", "a broken link"),
+        ("cycle", "a broken link"),
+        ("pipe", "a pipe, socket or device"),
+        ("up", "a link to a folder"),
+    ]
+    assert seed(folder / "weights").manifest.name == b"weights"
+
+
+def test_dots_take_the_folders_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(make(tmp_path / "outer", {"inner": {}}) / "inner")
+    assert [seed(Path(dots)).manifest.name for dots in (".", "..")] == [b"inner", b"outer"]
+
+
+def test_what_cannot_be_seeded(tmp_path, monkeypatch):
+    os.mkfifo(tmp_path / "pipe")
+    monkeypatch.setattr(limits, "MAX_ENTRIES", 3)
+    make(tmp_path / "many", FOLDER)
+    with open(tmp_path / "huge", "wb") as file:
+        file.truncate(1 << 39)
+    reasons = {
+        "a\nb": r"a\\nb does not exist",
+        "pipe": "pipe",
+        "many": "1 to 3",
+        "huge": "segments",
+    }
+    for name, reason in reasons.items():
+        with pytest.raises(UsageError, match=reason):
+            seed(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("harm", "word"),
+    [
+        (lambda path: flip(path, 300_000), "changed"),
+        (lambda path: os.truncate(path, SIZE + 1), "changed"),
+        (lambda path: os.truncate(path, 5), "truncated"),
+        (os.unlink, "removed"),
+        (lambda path: shutil.move(path, path.with_name("moved")), "removed"),
+        (lambda path: (os.unlink(path), os.mkfifo(path)), "truncated"),
+    ],
+)
+def test_harm_to_the_source_is_noticed_and_named(source, harm, word):
+    victim = source.path / "big" if source.manifest.is_folder else source.path
+    harm(victim)
+    with pytest.raises(IntegrityError, match=f"{victim.name} was {word}"):
+        source.read_segment(1)
+
+
+def test_a_change_among_small_files_names_the_run(tmp_path):
+    source = seed(make(tmp_path / "d", {"a": b"1", "b": b"2", "c": b"3"}))
+    flip(source.path / "b", 0)
+    with pytest.raises(IntegrityError, match=r"one of 3 files from .*/a to .*/c was changed"):
+        source.read_segment(0)
+
+
+def test_progress_can_cancel(source):
+    def cancel(done, total):
+        raise Cancelled
+
+    before = os.listdir("/dev/fd")
+    with pytest.raises(Cancelled):
+        scan(source.path, CODE, cancel)
+    assert len(os.listdir("/dev/fd")) == len(before)
