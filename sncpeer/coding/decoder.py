@@ -16,7 +16,7 @@ from sncpeer.coding.burst import Burst
 from sncpeer.coding.code import Code
 from sncpeer.coding.equations import Equations
 from sncpeer.coding.inactivation import Inactivation, Shortfall
-from sncpeer.coding.plan import Plan
+from sncpeer.coding.plan import Plan, empty_rows
 from sncpeer.gf.reference import Matrix
 
 
@@ -28,7 +28,7 @@ class Decoder:
     ) -> None:
         self.code = code
         self.packet_bytes = packet_bytes
-        self.data = np.empty((code.k, packet_bytes), np.uint8) if data is None else data
+        self.data = empty_rows(code.k, packet_bytes) if data is None else data
         if self.data.shape != (code.k, packet_bytes):
             raise ValueError("data needs a row of packet_bytes for each packet")
         self.unknown = code.k

@@ -47,7 +47,9 @@ class Equations:
                 burst = burst.select(innovative, size)
         self._coefficients += burst.rows(size)
         self.count += burst.count
-        if packet_bytes:
+        if packet_bytes and burst.count == 1:
+            self.payloads.append(burst.payloads)
+        elif packet_bytes:
             starts = range(0, burst.count * packet_bytes, packet_bytes)
             self.payloads += [burst.payloads[start : start + packet_bytes] for start in starts]
 

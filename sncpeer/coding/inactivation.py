@@ -19,7 +19,7 @@ import numpy as np
 from sncpeer import gf
 from sncpeer.coding.code import Code, Indices
 from sncpeer.coding.equations import Equations, Mask, Solution
-from sncpeer.coding.plan import Plan
+from sncpeer.coding.plan import Plan, empty_rows
 from sncpeer.gf.reference import Buffer, Matrix
 
 
@@ -91,7 +91,7 @@ class Inactivation:
 
     def _schedule_inactive(self, plan: Plan, active: Mask) -> None:
         count, done = len(self._inactive), 0
-        residuals = np.empty((count, plan.width), np.uint8)
+        residuals = empty_rows(count, plan.width)
         for equations, chosen in self._spare:
             keep, n = active[equations.members], len(chosen)
             rows = equations.rows()[chosen].compress(keep, axis=1)

@@ -6,13 +6,19 @@ Each holds the only reference that the decoder keeps to its received payloads.
 
 from collections import deque
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from sncpeer import gf
 from sncpeer.coding.code import Indices
 from sncpeer.gf.reference import Buffer, Matrix
+
+
+def empty_rows(count: int, width: int) -> Matrix:
+    """Untouched memory that starts on a cache line: stores that straddle two are slower."""
+    raw = np.empty(count * width + 63, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][: count * width].reshape(count, width)
 
 
 class Plan:
@@ -23,7 +29,11 @@ class Plan:
         self.steps: deque[Callable[[], None]] = deque()
 
     def rows(self, packets: Indices) -> list[Buffer]:
-        return [self.data[packet] for packet in packets.tolist()] if self.width else []
+        return list(map(self._views.__getitem__, packets.tolist())) if self.width else []
+
+    @cached_property
+    def _views(self) -> list[memoryview]:
+        return [row.data for row in self.data]
 
     def multiply(
         self,

@@ -1,0 +1,66 @@
+"""The C code, built in ways that the installed extension is not."""
+
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.gf import oracle, test_eliminate, test_multiply
+
+HERE = Path(__file__).parent
+SOURCES = HERE.parents[1] / "sncpeer" / "gf"
+STRICT = ["-std=c11", "-Wall", "-Wextra", "-Werror", f"-I{SOURCES}"]
+
+
+def need(*tools):
+    for tool in tools:
+        if not shutil.which(tool):
+            pytest.skip(f"{tool} is not installed")
+
+
+def test_neon_agrees_with_galois_under_qemu(tmp_path):
+    need("aarch64-linux-gnu-gcc", "qemu-aarch64")
+    sources = [path for path in SOURCES.glob("*.c") if not path.name.startswith("binding")]
+    build = ["aarch64-linux-gnu-gcc", "-O3", "-static", *STRICT, "-o", tmp_path / "driver"]
+    subprocess.run([*build, HERE / "driver.c", *sources], check=True)
+
+    def run(cases):
+        command = ["qemu-aarch64", tmp_path / "driver", "neon"]
+        return subprocess.check_output(command, input=cases)
+
+    cases = expected = b""
+    for shape in test_multiply.SHAPES:
+        matrix, rows, product = test_multiply.case(*shape)
+        for accumulate in 0, 1:
+            cases += b"m %d %d %d %d;" % (*shape, accumulate)
+            cases += matrix.tobytes() + rows.tobytes() + b"\x5a" * product.size
+            expected += (product ^ 0x5A * accumulate).tobytes()
+    assert run(cases) == expected
+
+    rows, innovative = test_eliminate.case(90, 131, 70)
+    result = np.frombuffer(run(b"e 90 0 131 0;" + rows.tobytes()), np.uint8).reshape(rows.shape)
+    assert sorted(map(bytes, result[innovative])) == sorted(map(bytes, oracle.reduced(rows)))
+
+
+def test_the_extension_is_clean_under_asan_and_ubsan(tmp_path):
+    need("gcc")
+    asan = subprocess.check_output(["gcc", "-print-file-name=libasan.so"], text=True).strip()
+    if not os.path.isabs(asan):
+        pytest.skip("gcc's sanitizer libraries are not installed")
+    build = ["gcc", "-O1", "-shared", "-fPIC", *STRICT, "-DPy_LIMITED_API=0x030B0000"]
+    build += ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+    build += ["-isystem", sysconfig.get_path("include"), "-o", tmp_path / "_native.so"]
+    subprocess.run([*build, *SOURCES.glob("*.c")], check=True)
+    environment = os.environ | {
+        "LD_PRELOAD": asan,
+        "ASAN_OPTIONS": "detect_leaks=0",  # the interpreter itself leaks at exit
+        "PYTHONMALLOC": "malloc",
+        "PYTHONPATH": str(tmp_path),
+    }
+    output = subprocess.check_output([sys.executable, HERE / "exercise.py"], env=environment)
+    assert b"portable" in output
