@@ -1,3 +1,45 @@
-"""Send big files to many machines at once, with sparse network coding."""
+"""Send big files to many machines at once, with sparse network coding.
+
+The names in `__all__` are the Python API, and stay compatible from release to release. Every
+submodule is internal. Names load at first use, so importing the package costs nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from sncpeer.errors import DiskError, IntegrityError, NetworkError, SncpeerError, UsageError
+
+if TYPE_CHECKING:
+    from sncpeer.api import Options, Progress, Result, Seeding, fetch, seed
+    from sncpeer.coding.api import Code, Decoder, Encoder, Packet, Recoder
 
 __version__ = "0.1.0"
+__all__ = [
+    "Code",
+    "Decoder",
+    "DiskError",
+    "Encoder",
+    "IntegrityError",
+    "NetworkError",
+    "Options",
+    "Packet",
+    "Progress",
+    "Recoder",
+    "Result",
+    "Seeding",
+    "SncpeerError",
+    "UsageError",
+    "fetch",
+    "seed",
+]
+
+if not TYPE_CHECKING:  # a type checker would take any name for granted
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'sncpeer' has no attribute {name!r}")
+        coding = name in ("Code", "Decoder", "Encoder", "Packet", "Recoder")
+        return getattr(import_module("sncpeer.coding.api" if coding else "sncpeer.api"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -22,7 +22,8 @@ PACKET_ALIGNMENT = 64
 MAX_PACKET_BYTES = 32 * KIB
 MAX_SEGMENT_BYTES = 32 * MIB
 WINDOW = 3  # segments that a link may carry at once; part of the protocol
-RESIDENT_SEGMENTS = 6  # in memory at once, being received or being served
+OPEN_SEGMENTS = WINDOW + 1  # being received; the one more is being written
+RESIDENT_SEGMENTS = 7  # in memory at once, being received or being served
 
 # The swarm id, which must stay small enough to paste.
 MAX_ID_LENGTH = 4096
@@ -35,3 +36,34 @@ MAX_TEXT_FILE_BYTES = MIB  # id files and configuration files
 # Discovery.
 MAX_DISCOVERED = 200  # addresses taken from one answer
 MAX_TRACKER_REPLY_BYTES = 256 * KIB
+MAX_CONTACTS = 256  # the address book
+MAX_CONTACTS_SENT = 32  # in one peer list
+
+# Frames.
+MAX_CONTROL_BYTES = 512 * KIB  # the largest is a subscription, with a bit for each segment
+MAX_BURST_BYTES = 512 * KIB  # payloads in one data frame, and again their coefficients
+MAX_PARTIAL_SEGMENTS = 256  # that a subscription describes block by block
+MANIFEST_CHUNK_BYTES = 256 * KIB
+MAX_BACKLOG_BYTES = 4 * MIB  # written to a link and not yet taken by its socket
+
+# Links.
+NEIGHBOURS = 8  # a fetcher dials until it has this many
+MAX_NEIGHBOURS = 14  # and accepts up to this many
+MAX_HOLDER_LINKS = 64  # a complete holder needs nothing back, so it can afford more
+MAX_DIALS = 8  # under way at once, for each swarm
+MAX_HANDSHAKES = 128  # accepted connections that have not yet shown the swarm's certificate
+REQUESTS_PER_SECOND = 20  # control messages on a link, beyond those that a segment earns
+REQUEST_BURST = 200
+
+# Waits, in seconds.
+HANDSHAKE_SECONDS = 10.0
+KEEPALIVE_SECONDS = 1.0
+SILENCE_SECONDS = 6.0  # a link that carries nothing for this long is dead
+MANIFEST_CHUNK_SECONDS = 60.0
+STALL_SECONDS = 3.0  # a fetcher that gains nothing for this long looks for other neighbours
+
+# The daemon.
+MAX_SWARMS = 1000
+MAX_CLIENTS = 64  # on the control socket, and again on the metrics port
+MAX_REQUEST_BYTES = 64 * KIB
+CLIENT_SECONDS = 10.0  # for a client to ask, or to take an answer

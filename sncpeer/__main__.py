@@ -1,0 +1,3 @@
+from sncpeer.cli import main
+
+main()

@@ -1,0 +1,134 @@
+"""Progress for people: a live line on a terminal, and a plain line now and then elsewhere."""
+
+import sys
+import time
+from collections import deque
+from typing import TYPE_CHECKING, Self
+
+from sncpeer.cli import output
+from sncpeer.text import format_bytes
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+    from rich.live import Live
+
+    from sncpeer.node.progress import Progress
+
+_RATE_SECONDS = 3.0
+_LINE_SECONDS = 2.0  # between plain lines
+_STALL_LINE_SECONDS = 30.0  # between plain lines that say the same
+
+
+class Display:
+    def __init__(self) -> None:
+        self._samples: deque[tuple[float, int]] = deque()
+        self._phase = ""
+        self._line, self._line_at = "", time.monotonic()
+        self._live: Live | None = None
+        self._view: RenderableType = ""
+
+    def __enter__(self) -> Self:
+        if sys.stderr and sys.stderr.isatty() and not (output.is_json() or output.is_quiet()):
+            from rich.console import Console
+            from rich.live import Live
+
+            console = Console(
+                stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True
+            )
+            if console.is_interactive:
+                # Drawing happens on rich's own thread, so a slow terminal holds up no transfer.
+                self._live = Live(
+                    console=console,
+                    transient=True,
+                    refresh_per_second=8,
+                    redirect_stdout=False,
+                    get_renderable=lambda: self._view,
+                )
+                self._live.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._live:
+            self._live.stop()
+
+    def result(self, line: str) -> None:
+        """Print a line on stdout, clear of the live line."""
+        if self._live:
+            self._view = ""
+            self._live.stop()
+        print(line, flush=True)
+        if self._live:
+            self._live.start()
+
+    def __call__(self, progress: "Progress") -> None:
+        now = time.monotonic()
+        facts = self._facts(progress, self._rate(progress, now))
+        if self._live:
+            self._view = _view(progress, facts)
+            return
+        line = f"{_title(progress)}: {progress.stall or ', '.join(facts)}".removesuffix(": ")
+        if line == self._line and not progress.stall:
+            return
+        if now - self._line_at >= (_STALL_LINE_SECONDS if line == self._line else _LINE_SECONDS):
+            self._line, self._line_at = line, now
+            output.say(line, "progress", **vars(progress))
+
+    def _rate(self, progress: "Progress", now: float) -> float:
+        samples = self._samples
+        if progress.phase != self._phase:
+            self._phase = progress.phase
+            samples.clear()
+        samples.append((now, progress.sent_bytes if self._phase == "serving" else progress.done))
+        while len(samples) > 2 and now - samples[0][0] > _RATE_SECONDS:
+            samples.popleft()
+        seconds = now - samples[0][0]
+        return max(0, samples[-1][1] - samples[0][1]) / seconds if seconds else 0.0
+
+    def _facts(self, progress: "Progress", rate: float) -> list[str]:
+        peers = f"{progress.peers} peer{'s' * (progress.peers != 1)}"
+        speed = [f"{format_bytes(rate)}/s"] if rate else []
+        if progress.phase == "serving":
+            return [peers, f"{format_bytes(progress.sent_bytes)} sent", *speed]
+        if not _has_bar(progress):
+            return []
+        facts = [
+            f"{100 * progress.done // progress.total}% of {format_bytes(progress.total)}",
+            *speed,
+        ]
+        if rate:
+            facts.append(f"{duration((progress.total - progress.done) / rate)} left")
+        if progress.phase == "fetching":
+            facts += [peers, f"overhead {progress.overhead:.1%}"]
+        return facts
+
+
+def duration(seconds: float) -> str:
+    minutes, rest = divmod(round(seconds), 60)
+    return (
+        f"{minutes // 60}:{minutes % 60:02}:{rest:02}" if minutes >= 60 else f"{minutes}:{rest:02}"
+    )
+
+
+def _has_bar(progress: "Progress") -> bool:
+    return progress.phase in ("hashing", "checking", "fetching") and progress.total > 0
+
+
+def _title(progress: "Progress") -> str:
+    return f"{'waiting' if progress.stall else progress.phase} {progress.name}".rstrip()
+
+
+def _view(progress: "Progress", facts: list[str]) -> "RenderableType":
+    from rich.console import Group
+    from rich.progress_bar import ProgressBar
+    from rich.table import Table
+    from rich.text import Text
+
+    top = Table.grid(padding=(0, 1), expand=True)
+    top.add_column(no_wrap=True, overflow="ellipsis", max_width=48)
+    top.add_column(ratio=1)
+    bar = ProgressBar(progress.total, progress.done) if _has_bar(progress) else Text()
+    top.add_row(Text(_title(progress), "bold"), bar)
+    stall = (
+        [Text(progress.stall, "yellow", overflow="fold", no_wrap=False)] if progress.stall else []
+    )
+    return Group(top, Text(", ".join(facts), "dim"), *stall)

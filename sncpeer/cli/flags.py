@@ -1,0 +1,88 @@
+"""Flags and arguments that several commands share."""
+
+import math
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from sncpeer.errors import UsageError
+
+F = TypeVar("F", bound=Callable[..., Any])
+PATH = click.Path(readable=False)  # for completion; storage explains whatever is wrong with one
+
+
+class Seconds(click.ParamType):  # type: ignore[type-arg,unused-ignore]
+    name = "seconds|forever"
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
+        try:
+            seconds = math.inf if str(value).lower() == "forever" else float(value)
+        except ValueError:
+            seconds = math.nan
+        if not seconds >= 0:
+            self.fail(f"{value!r} is neither a number of seconds nor 'forever'", param, ctx)
+        return seconds
+
+
+def shared(command: F) -> F:
+    """The settings of `seed`, `fetch` and `daemon`. One that is not given is None or empty."""
+    address = "HOST:PORT"
+    for option in reversed(
+        [
+            click.option("--listen", metavar=address, help="Default: all interfaces, port 7420."),
+            click.option("--advertise", metavar=address, help="The address that others dial."),
+            click.option(
+                "--peer",
+                "peers",
+                multiple=True,
+                metavar=address,
+                help="Also dial this peer or name.",
+            ),
+            click.option(
+                "--tracker", "trackers", multiple=True, metavar="URL", help="A BitTorrent tracker."
+            ),
+            click.option("--dht/--no-dht", default=None, help="Find peers in the Mainline DHT."),
+            click.option(
+                "--dht-node",
+                "dht_nodes",
+                multiple=True,
+                metavar=address,
+                help="Enter the DHT here, and not by the public routers.",
+            ),
+            click.option("--mdns/--no-mdns", default=None, help="Find peers on the LAN (default)."),
+            click.option("--upload-limit", metavar="RATE", help="Like 5MB, 5MiB or 40Mbit."),
+            click.option("--download-limit", metavar="RATE", help="Likewise, a second."),
+            click.option(
+                "--schedule",
+                type=click.Choice(["balanced", "paper"]),
+                help="How classes are drawn. Default: balanced.",
+            ),
+            click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"])),
+            click.option("--log-format", type=click.Choice(["text", "json"]), help="For stderr."),
+        ]
+    ):
+        command = option(command)
+    return command
+
+
+def read_id(argument: str | None) -> str:
+    """An id from the argument itself, from `@file`, from `-` (stdin), or from SNCPEER_ID."""
+    from sncpeer.limits import MAX_TEXT_FILE_BYTES
+    from sncpeer.storage.home import read_text
+    from sncpeer.text import decode_text
+
+    if argument is None:
+        argument = os.environ.get("SNCPEER_ID", "").strip()
+        if not argument:
+            raise UsageError("no swarm id; give the one that `sncpeer seed` printed")
+    if argument == "-":
+        return decode_text(sys.stdin.buffer.read(MAX_TEXT_FILE_BYTES), "standard input")
+    if argument.startswith("@"):
+        return read_text(Path(os.path.expanduser(argument[1:])), "the id file")
+    return argument

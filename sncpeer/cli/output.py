@@ -1,0 +1,88 @@
+"""Everything for people goes to stderr: as plain lines, or with --log-format json as JSON lines."""
+
+import logging
+import sys
+from contextlib import suppress
+from typing import Any
+
+log = logging.getLogger("sncpeer")
+
+
+class _Handler(logging.Handler):
+    """Renders records through structlog, which is imported only when there is one to render."""
+
+    def __init__(self, as_json: bool) -> None:
+        super().__init__()
+        self.as_json = as_json
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if self.formatter is None:
+            self.formatter = _formatter(self.as_json)
+        _write(self.format(record))
+
+
+def set_up(level: str, log_format: str) -> None:
+    root = logging.getLogger()
+    root.handlers = [_Handler(log_format == "json")]
+    log.setLevel(level.upper())
+
+
+def is_json() -> bool:
+    return any(getattr(handler, "as_json", False) for handler in logging.getLogger().handlers)
+
+
+def is_quiet() -> bool:
+    return log.level > logging.INFO
+
+
+def say(text: str, event: str, **facts: Any) -> None:
+    """Tell the user. Only `event` and `facts` go to JSON logs, so `text` may hold the id."""
+    if is_json():
+        log.info(event, extra={"facts": facts})
+    elif not is_quiet():
+        _write(text)
+
+
+def warn(text: str) -> None:
+    if is_json():
+        log.warning(text)
+    else:
+        _write(f"warning: {text}")
+
+
+def error(text: str) -> None:
+    if is_json():
+        log.error(text)
+    else:
+        _write(f"error: {text}")
+
+
+def _write(line: str) -> None:
+    with suppress(OSError, ValueError):  # a transfer outlives its terminal
+        print(line, file=sys.stderr, flush=True)
+
+
+def _formatter(as_json: bool) -> logging.Formatter:
+    import structlog
+    from structlog.typing import EventDict
+
+    from sncpeer.text import printable
+
+    def flatten(_: object, __: str, event: EventDict) -> EventDict:
+        event.update(event.pop("facts", {}))
+        return {k: printable(v) if isinstance(v, str) else v for k, v in event.items()}
+
+    render = (
+        structlog.processors.JSONRenderer()
+        if as_json
+        else structlog.dev.ConsoleRenderer(colors=False, pad_level=False)
+    )
+    return structlog.stdlib.ProcessorFormatter(
+        foreign_pre_chain=[
+            structlog.stdlib.ExtraAdder(),
+            structlog.stdlib.add_log_level,
+            structlog.processors.TimeStamper("iso"),
+            structlog.processors.format_exc_info,
+        ],
+        processors=[structlog.stdlib.ProcessorFormatter.remove_processors_meta, flatten, render],
+    )

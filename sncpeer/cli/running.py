@@ -1,0 +1,51 @@
+"""Running a command's coroutine on uvloop, until it ends or a signal ends it."""
+
+import os
+import signal
+from collections.abc import Coroutine
+from typing import Any
+
+from sncpeer.cli import output
+
+
+class Interrupted(BaseException):
+    def __init__(self, number: int) -> None:
+        self.signal = number
+
+
+def run(command: Coroutine[Any, Any, object]) -> None:
+    """The first Ctrl-C or SIGTERM cancels the command and raises `Interrupted`. A second exits."""
+    import asyncio
+
+    import uvloop
+
+    received: list[int] = []
+
+    async def supervise() -> None:
+        task = asyncio.current_task()
+        assert task is not None
+
+        def stop(number: int) -> None:
+            if received:
+                os._exit(128 + number)
+            received.append(number)
+            task.cancel()
+
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, stop, number)
+        await command
+
+    try:
+        uvloop.run(supervise())
+    except asyncio.CancelledError:
+        raise Interrupted(received[0]) from None
+
+
+def warn_if_slow() -> None:
+    from sncpeer import gf
+
+    if gf.kernel() == "galois":
+        output.warn(
+            "the C extension is not in use, so coding is very slow; "
+            "install a C compiler and Python's headers, then reinstall sncpeer"
+        )

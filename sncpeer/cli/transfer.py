@@ -1,0 +1,129 @@
+"""`sncpeer seed` and `sncpeer fetch`: thin shells around the Python API."""
+
+import json
+import math
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from sncpeer.cli import flags, output
+from sncpeer.cli.display import Display
+from sncpeer.cli.running import Interrupted, run, warn_if_slow
+from sncpeer.text import format_bytes, printable
+
+if TYPE_CHECKING:
+    from sncpeer.api import Options, Result
+
+
+@click.command()
+@click.argument("path", type=flags.PATH)
+@click.option("--id-file", type=flags.PATH, metavar="FILE", help="Also write the id here.")
+@click.option("--code", metavar="SPEC", help="The code, like chunked:k=1024,d=32.")
+@flags.shared
+def seed(path: str, id_file: str | None, code: str | None, **given: Any) -> None:
+    """Serve a file or folder until stopped, and print its swarm id."""
+    import asyncio
+
+    from sncpeer import api
+    from sncpeer.storage.home import write_private
+
+    options = _prepare(given)
+
+    async def serve(display: Display) -> None:
+        async with api.seed(path, code=code, options=options, on_progress=display) as seeding:
+            for name, reason in seeding.skipped:
+                output.warn(f"skipped {name}: {reason}")
+            if id_file is not None:
+                await asyncio.to_thread(write_private, Path(id_file), seeding.id + "\n")
+            display.result(seeding.id)
+            command = " ".join(["sncpeer fetch", seeding.id, *["--dht"] * options.dht])
+            output.say(f"\nOn the other machines, run:\n\n  {command}\n", "seeding")
+            with suppress(asyncio.CancelledError):  # being stopped is how seeding ends
+                await seeding.wait()
+
+    with Display() as display:
+        run(serve(display))
+
+
+@click.command()
+@click.argument("swarm_id", metavar="ID", required=False)
+@click.option(
+    "-o", "--output", "where", type=flags.PATH, help="The result, or a folder to put it in."
+)
+@click.option("--force", is_flag=True, help="Replace what is there, once the new copy is verified.")
+@click.option(
+    "--linger",
+    type=flags.Seconds(),
+    help="Serve others for this long afterwards. Default: up to 30, while they need it.",
+)
+@click.option(
+    "--timeout",
+    type=flags.Seconds(),
+    default=300,
+    help="Give up after this long without progress. Default: 300.",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
+@flags.shared
+def fetch(
+    swarm_id: str | None,
+    where: str | None,
+    force: bool,
+    linger: float | None,
+    timeout: float,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Fetch a swarm's file or folder. Run it again to resume.
+
+    ID is the word that `sncpeer seed` printed, or @FILE, or - for stdin. Default: $SNCPEER_ID.
+    """
+    from sncpeer import api
+
+    options = _prepare(given)
+    results = []
+
+    def completed(result: "Result") -> None:
+        results.append(result)
+        facts = vars(result) | {"path": str(result.path)}
+        output.say(_summary(result), "fetched", **facts)
+        if as_json:
+            display.result(json.dumps(facts))
+
+    text = flags.read_id(swarm_id)
+    try:
+        with Display() as display:
+            run(
+                api.fetch(
+                    text,
+                    where,
+                    force=force,
+                    linger=linger,
+                    timeout=None if timeout == math.inf else timeout,
+                    options=options,
+                    on_progress=display,
+                    on_complete=completed,
+                )
+            )
+    except Interrupted:
+        if not results:
+            output.say("Stopped. Run the same command to go on.", "stopped")
+            raise
+
+
+def _prepare(given: dict[str, Any]) -> "Options":
+    from sncpeer.node.settings import Settings, load
+
+    settings = load(Settings, given)
+    output.set_up(settings.log_level, settings.log_format)
+    warn_if_slow()
+    return settings.options()
+
+
+def _summary(result: "Result") -> str:
+    what = f"{printable(result.path)} ({format_bytes(result.bytes)})"
+    if not result.received_bytes:
+        return f"Verified {what}; there was nothing to transfer."
+    rate = format_bytes(result.received_bytes / (1 + result.overhead) / result.seconds)
+    return f"Fetched {what} in {result.seconds:.1f} s: {rate}/s, overhead {result.overhead:.1%}."

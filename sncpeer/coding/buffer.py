@@ -1,0 +1,39 @@
+"""Per-class storage: the paper's Y, the packets received in one class.
+
+Only innovative packets are kept, and that is judged by their coefficients alone. Packets stay as
+they arrived, so storing one never touches its payload.
+"""
+
+from sncpeer import gf
+from sncpeer.coding.burst import Burst
+
+
+class ClassBuffer:
+    __slots__ = ("_basis", "bursts", "rank", "rows", "size")
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.rank = 0
+        self.bursts: list[Burst] = []
+        self.rows = bytearray()  # the kept packets' coefficients, in the order of `bursts`
+        self._basis = gf.Basis(size)
+
+    def add(self, burst: Burst) -> int:
+        """Keep the burst's innovative packets, as the last of `bursts`, and count them."""
+        rows = burst.rows(self.size)
+        innovative = self._basis.add(rows)
+        if not innovative:
+            return 0
+        if len(innovative) < burst.count:
+            burst = burst.select(innovative, self.size)
+            rows = burst.rows(self.size)
+        self.bursts.append(burst)
+        self.rows += rows
+        self.rank += burst.count
+        return burst.count
+
+    def coefficients(self, weights: bytes) -> bytes:
+        """The coefficients of the combinations that take `rank` weights each."""
+        mixed = bytearray(len(weights) // self.rank * self.size)
+        gf.multiply(weights, (self.rows,), (mixed,), self.size)
+        return bytes(mixed)

@@ -1,0 +1,1 @@
+"""Many swarms in one process, with a control socket and metrics. Internal."""

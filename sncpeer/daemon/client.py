@@ -1,0 +1,45 @@
+"""The control socket's client: one request, then replies until the last."""
+
+import json
+import socket
+from collections.abc import Callable
+from typing import Any
+
+from sncpeer import errors
+from sncpeer.daemon.place import socket_path
+from sncpeer.errors import NetworkError
+from sncpeer.storage.home import home
+from sncpeer.text import printable
+
+_SILENCE_SECONDS = 60.0  # a daemon at work reports several times a second
+
+
+def ask(request: dict[str, Any], report: Callable[[Any], None] = lambda _: None) -> Any:
+    folder = home()
+    try:
+        with socket.socket(socket.AF_UNIX) as sock, socket_path(folder) as path:
+            sock.settimeout(_SILENCE_SECONDS)
+            sock.connect(path)
+            sock.sendall(json.dumps(request).encode() + b"\n")
+            with sock.makefile("rb") as lines:
+                for line in lines:
+                    if not line.endswith(b"\n"):
+                        break
+                    reply = json.loads(line)
+                    if "error" in reply:
+                        raise getattr(errors, reply["kind"], errors.SncpeerError)(reply["error"])
+                    if "result" in reply:
+                        return reply["result"]
+                    report(reply["progress"])
+    except (FileNotFoundError, ConnectionRefusedError):
+        raise NetworkError(
+            f"no daemon is running for {printable(folder)}; "
+            "start `sncpeer daemon`, or set SNCPEER_HOME as it is set there"
+        ) from None
+    except PermissionError:
+        raise NetworkError(
+            f"the daemon for {printable(folder)} is another user's; run this as that user"
+        ) from None
+    except OSError:
+        pass
+    raise NetworkError("the daemon stopped, or is too busy to answer; see its log, and try again")

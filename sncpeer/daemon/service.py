@@ -1,0 +1,103 @@
+"""The daemon's life: take the lock, listen, bring the swarms back, and run until cancelled."""
+
+import fcntl
+import logging
+import os
+import resource
+import socket
+from collections.abc import Iterator
+from contextlib import AsyncExitStack, contextmanager, suppress
+from functools import partial
+from pathlib import Path
+
+from pydantic import field_validator
+
+from sncpeer.daemon import control
+from sncpeer.daemon.place import SOCKET_NAME
+from sncpeer.daemon.serving import serving
+from sncpeer.daemon.state import State
+from sncpeer.daemon.swarms import Swarms
+from sncpeer.errors import UsageError
+from sncpeer.net.sockets import address_of
+from sncpeer.node.host import DEFAULT_MEMORY, LEAST_MEMORY, listen_on, open_host
+from sncpeer.node.settings import Settings
+from sncpeer.protocol.address import parse_address
+from sncpeer.storage import system
+from sncpeer.text import format_bytes, printable
+from sncpeer.units import parse_size
+
+log = logging.getLogger("sncpeer.daemon")
+_MOST_DESCRIPTORS = 65536
+
+
+class DaemonSettings(Settings):
+    metrics: str | None = None
+    memory: str = str(2 * DEFAULT_MEMORY)
+
+    @field_validator("metrics")
+    @classmethod
+    def _an_address(cls, value: str) -> str:
+        parse_address(value, any_port=True)
+        return value
+
+    @field_validator("memory")
+    @classmethod
+    def _enough(cls, value: str) -> str:
+        if parse_size(value) < LEAST_MEMORY:
+            raise ValueError(f"{value!r} is too little; give {format_bytes(LEAST_MEMORY)} or more")
+        return value
+
+
+async def run(settings: DaemonSettings, home: Path) -> None:
+    _allow_more_descriptors()
+    async with AsyncExitStack() as stack:
+        stack.enter_context(_only_daemon(home))
+        memory = parse_size(settings.memory)
+        host = await stack.enter_async_context(open_host(settings.options(), memory))
+        swarms = Swarms(host, State(home))
+        stack.push_async_callback(swarms.stop)
+        facts = {"listen": str(host.bound)}
+        if settings.metrics:
+            from sncpeer.daemon.metrics import Metrics
+
+            listener = await listen_on(settings.metrics, "--metrics")
+            facts["metrics"] = str(address_of(listener.getsockname()))
+            await stack.enter_async_context(serving(listener, Metrics(swarms).handle))
+        await swarms.restore()
+        stack.callback((home / SOCKET_NAME).unlink, missing_ok=True)
+        handle = partial(control.handle, swarms)
+        await stack.enter_async_context(serving(control.listen(home), handle))
+        log.info("ready", extra=facts | {"swarms": len(swarms.entries)})
+        _tell_systemd()
+        await host.failed.wait()
+        assert host.failure is not None
+        raise host.failure
+
+
+@contextmanager
+def _only_daemon(home: Path) -> Iterator[None]:
+    with system.explained("create", home / "daemon.lock"):
+        descriptor = os.open(home / "daemon.lock", os.O_RDWR | os.O_CREAT, 0o600)
+    with system.closing(descriptor):
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise UsageError(
+                f"a daemon is running for {printable(home)} already; "
+                "use it, or set another SNCPEER_HOME"
+            ) from None
+        yield
+
+
+def _allow_more_descriptors() -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = _MOST_DESCRIPTORS if hard < 0 else min(hard, _MOST_DESCRIPTORS)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+
+
+def _tell_systemd() -> None:
+    """The sd_notify protocol, so that a unit that runs `sncpeer add` can be ordered after ours."""
+    if name := os.environ.get("NOTIFY_SOCKET"):
+        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
+            sock.sendto(b"READY=1", "\0" + name[1:] if name.startswith("@") else name)

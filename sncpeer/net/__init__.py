@@ -1,0 +1,1 @@
+"""Sockets, TLS and rate limits. Works in any asyncio event loop. Internal."""

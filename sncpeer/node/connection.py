@@ -1,0 +1,139 @@
+"""One link at work: a task that reads frames, one that sends packets, and one that keeps watch.
+
+Backpressure needs no queue. The sender asks the peer for packets only when the socket is about to
+run dry, and the reader stops reading while the peer is behind with its own work.
+"""
+
+import asyncio
+import math
+from concurrent.futures import Executor
+
+import numpy as np
+
+from sncpeer import gf, limits
+from sncpeer.errors import ProtocolError
+from sncpeer.net.channel import Channel
+from sncpeer.net.rate import RateLimit
+from sncpeer.node.traffic import Traffic
+from sncpeer.protocol import frames, messages
+from sncpeer.protocol.frames import Header
+from sncpeer.swarm.link import Link
+from sncpeer.swarm.peer import Peer
+
+_BURST_SECONDS = 0.01  # of the link's recent rate, in one frame: fast links code many at a time
+_RATE_SECONDS = 0.1  # over which that rate is taken
+_INLINE_OPERATIONS = 12 * limits.MIB  # about a millisecond; more goes to a thread
+
+
+class Connection:
+    def __init__(self, channel: Channel, traffic: Traffic) -> None:
+        self.channel = channel
+        self.has_work = asyncio.Event()
+        self._traffic = traffic
+        self._header = memoryview(bytearray(frames.HEADER_BYTES))
+        self._manifest_left: memoryview | None = None
+
+    def send(self, message: messages.Message) -> None:
+        self.channel.write(frames.control_frame(message))
+
+    async def read_message(self) -> messages.Message:
+        """The next frame, where only a control message is acceptable."""
+        await self.channel.read_into(self._header)
+        return await self._read_control(Header.parse(self._header))
+
+    async def download_manifest(self, size: int) -> bytearray:
+        self.send(messages.ManifestRequest())
+        manifest = bytearray()
+        while len(manifest) < size:
+            async with asyncio.timeout(limits.MANIFEST_CHUNK_SECONDS):
+                while not isinstance(chunk := await self.read_message(), messages.ManifestChunk):
+                    pass
+            if len(chunk.data) != min(limits.MANIFEST_CHUNK_BYTES, size - len(manifest)):
+                raise ProtocolError("its manifest has the wrong length")
+            manifest += chunk.data
+            self._traffic.manifest_at = asyncio.get_running_loop().time()
+        return manifest
+
+    async def receive(self, peer: Peer, link: Link, manifest: bytes, worked: asyncio.Event) -> None:
+        channel, layout = self.channel, peer.layout
+        while True:
+            await channel.read_into(self._header)
+            header = Header.parse(self._header)
+            if header.kind != frames.CONTROL:
+                size = header.body_bytes(layout)
+                while peer.must_wait(header.value):
+                    worked.clear()
+                    await worked.wait()
+                body = np.empty(size, np.uint8).data
+                await channel.read_into(body)
+                self._traffic.received += frames.HEADER_BYTES + size
+                peer.receive_data(link, header.data(body, layout))
+                continue
+            message = await self._read_control(header)
+            if isinstance(message, messages.ManifestRequest) and self._manifest_left is None:
+                self._manifest_left = memoryview(manifest)
+                self.has_work.set()
+            else:
+                peer.receive(link, message)
+
+    async def transmit(
+        self, peer: Peer, link: Link, upload: RateLimit | None, workers: Executor
+    ) -> None:
+        loop, channel = asyncio.get_running_loop(), self.channel
+        packet_bytes = peer.layout.packet_bytes
+        inline = 0 if gf.kernel() == "galois" else _INLINE_OPERATIONS
+        recent, at = 0.0, loop.time()
+        while await self.has_work.wait():
+            await channel.writable()
+            if upload:
+                await upload.turn()
+            if self._manifest_left:
+                self._send_manifest_chunk(self._manifest_left, upload)
+                continue
+            now = loop.time()
+            recent, at = recent * math.exp((at - now) / _RATE_SECONDS), now
+            burst = int(min(limits.MAX_BURST_BYTES, recent * _BURST_SECONDS / _RATE_SECONDS))
+            outgoing = peer.next_packets(link, max(1, burst // packet_bytes))
+            if outgoing is None:
+                self.has_work.clear()
+                continue
+            size = outgoing.frame_bytes(packet_bytes)
+            recent += size
+            self._traffic.sent += size
+            if upload:
+                upload.spend(size)
+            channel.keep_unsent(1 << burst.bit_length() >> 1)  # rounded, so that it seldom changes
+            if outgoing.cost > inline:
+                channel.write(
+                    *frames.data_frame(await loop.run_in_executor(workers, outgoing.data))
+                )
+            else:
+                channel.write(*frames.data_frame(outgoing.data()))
+            del outgoing  # it would keep a segment in memory while the link waits
+
+    async def watch(self) -> None:
+        """Keep a quiet link alive, and give up on a silent one."""
+        loop, channel = asyncio.get_running_loop(), self.channel
+        sent = doubted = None
+        while True:
+            await asyncio.sleep(limits.KEEPALIVE_SECONDS)
+            if channel.sent == sent and not channel.backlog:
+                self.send(messages.KeepAlive())
+            sent, since = channel.sent, channel.starved_since
+            if since is not None and loop.time() - since > limits.SILENCE_SECONDS / 2:
+                if since == doubted and loop.time() - since > limits.SILENCE_SECONDS:
+                    raise TimeoutError
+                doubted = since
+                channel.nudge()
+
+    def _send_manifest_chunk(self, left: memoryview, upload: RateLimit | None) -> None:
+        chunk = bytes(left[: limits.MANIFEST_CHUNK_BYTES])
+        self._manifest_left = left[len(chunk) :]
+        self.send(messages.ManifestChunk(data=chunk))
+        if upload:
+            upload.spend(len(chunk))
+
+    async def _read_control(self, header: Header) -> messages.Message:
+        body = memoryview(bytearray(header.body_bytes(None)))
+        await self.channel.read_into(body)
+        return messages.decode(body)

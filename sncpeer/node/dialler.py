@@ -1,0 +1,58 @@
+"""Reaching one peer, by whichever of its addresses first proves to be a member of the swarm."""
+
+import asyncio
+
+from sncpeer import limits
+from sncpeer.discovery import dns
+from sncpeer.net import sockets
+from sncpeer.net.channel import Channel, describe
+from sncpeer.net.rate import RateLimit
+from sncpeer.net.tls import Credentials
+from sncpeer.protocol.address import Address
+
+
+async def reach(
+    addresses: tuple[Address, ...], credentials: Credentials, download: RateLimit | None
+) -> tuple[Channel, Address]:
+    """Dial all addresses at once. Raises ConnectionError, which says how each failed."""
+    winner: asyncio.Future[tuple[Channel, Address]] = asyncio.get_running_loop().create_future()
+    failures = dict.fromkeys(addresses, "no answer")
+
+    async def attempt(given: Address, address: Address, rank: int) -> None:
+        channel = None
+        try:
+            sock = await sockets.dial(address, rank)
+            channel = Channel(sock, credentials.client, credentials.server_name, download)
+            await channel.handshake()
+            if not winner.done():
+                winner.set_result((channel, address))
+                channel = None
+                if not deadline.expired():
+                    deadline.reschedule(0)  # which calls off the others
+        except OSError as error:
+            failures[given] = describe(error)
+        finally:
+            if channel:
+                channel.close("not needed")
+
+    async def look_up(given: Address, rank: int) -> None:
+        found = [given] if given.ip else await dns.resolve(given)
+        if not found:
+            failures[given] = "no such name"
+        for later, address in enumerate(found[: limits.MAX_ID_ADDRESSES]):
+            group.create_task(attempt(given, address, rank + later))
+
+    try:
+        async with asyncio.timeout(limits.HANDSHAKE_SECONDS) as deadline:
+            async with asyncio.TaskGroup() as group:
+                for rank, given in enumerate(addresses):
+                    group.create_task(look_up(given, rank))
+    except TimeoutError:
+        pass
+    except BaseException:
+        if winner.done():
+            winner.result()[0].close("not needed")
+        raise
+    if not winner.done():
+        raise ConnectionError(", ".join(f"{given} ({why})" for given, why in failures.items()))
+    return winner.result()

@@ -1,0 +1,88 @@
+"""The real world, as a peer sees it: the event loop's clock, threads, the disk and TLS links."""
+
+import asyncio
+import secrets
+from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar
+
+from sncpeer.protocol.messages import Message
+from sncpeer.storage.download import Download
+from sncpeer.storage.source import Source
+from sncpeer.swarm.driver import Rows
+from sncpeer.swarm.link import Link
+
+if TYPE_CHECKING:
+    from sncpeer.node.connection import Connection
+
+T = TypeVar("T")
+
+
+class NodeDriver:
+    def __init__(self, workers: Executor, failed: Callable[[BaseException], None]) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._workers = workers
+        self._failed = failed
+        # Each swarm has its own disk threads, so that a slow disk holds up no other.
+        self._reader = ThreadPoolExecutor(1, "sncpeer-read")
+        self._writer = ThreadPoolExecutor(1, "sncpeer-write")
+        self._stopped = False
+        self.store: Source | Download | None = None
+        self.connections: dict[Link, Connection] = {}
+        self.worked = asyncio.Event()  # set whenever a job ends
+
+    def now(self) -> float:
+        return self._loop.time()
+
+    def secret(self, size: int) -> bytes:
+        return secrets.token_bytes(size)
+
+    def send(self, link: Link, message: Message) -> None:
+        if connection := self.connections.get(link):
+            connection.send(message)
+
+    def wake(self, link: Link) -> None:
+        if connection := self.connections.get(link):
+            connection.has_work.set()
+
+    def drop(self, link: Link, reason: str) -> None:
+        if connection := self.connections.get(link):
+            connection.channel.close(reason)
+
+    def work(self, job: Callable[[], T], then: Callable[[T], None]) -> None:
+        self._run(self._workers, job, then)
+
+    def read(self, segment: int, then: Callable[[Rows], None]) -> None:
+        assert self.store is not None
+        self._run(self._reader, partial(self.store.read_segment, segment), then)
+
+    def write(self, first_block: int, rows: Rows, then: Callable[[], None]) -> None:
+        assert isinstance(self.store, Download)
+        self._run(
+            self._writer, partial(self.store.write_blocks, first_block, rows), lambda _: then()
+        )
+
+    async def stop(self) -> None:
+        """Start nothing more, but let verified blocks reach the disk."""
+        self._stopped = True
+        self._reader.shutdown(wait=False, cancel_futures=True)
+        last = self._loop.run_in_executor(self._writer, lambda: None)
+        self._writer.shutdown(wait=False)
+        await last
+
+    def _run(self, executor: Executor, job: Callable[[], T], then: Callable[[T], None]) -> None:
+        if not self._stopped:
+            future = self._loop.run_in_executor(executor, job)
+            future.add_done_callback(partial(self._ended, then))
+
+    def _ended(self, then: Callable[[T], None], future: asyncio.Future[T]) -> None:
+        if future.cancelled():
+            return
+        try:
+            result = future.result()
+            if not self._stopped:
+                then(result)
+        except Exception as error:
+            self._failed(error)
+        self.worked.set()

@@ -1,0 +1,107 @@
+"""Fetching: get the manifest, open the download, receive, name the result, and linger."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from sncpeer import limits
+from sncpeer.errors import IntegrityError, NetworkError
+from sncpeer.node import progress
+from sncpeer.node.host import Host
+from sncpeer.node.progress import REPORT_SECONDS, OnProgress, Result, snapshot
+from sncpeer.node.session import Session, join
+from sncpeer.node.tasks import blocking
+from sncpeer.protocol.manifest import Manifest
+from sncpeer.protocol.swarm_id import SwarmId
+from sncpeer.storage.download import Download
+
+DEFAULT_TIMEOUT = 300.0
+_COURTESY_SECONDS = 30.0  # the longest that a peer stays unasked, for neighbours that need it
+
+
+@dataclass(frozen=True)
+class Fetch:
+    swarm_id: SwarmId
+    output: Path | None
+    force: bool
+    linger: float | None
+    timeout: float | None
+    report: OnProgress
+    completed: Callable[[Result], Awaitable[None]]
+    manifest: Manifest | None = None  # if it is known already
+    learnt: Callable[[Manifest], Awaitable[None]] | None = None  # hears of it if it was not
+
+    async def run(self, host: Host) -> Result:
+        async with AsyncExitStack() as files, join(host, self.swarm_id) as session:
+            started = session.driver.now()
+            session.manifest = self.manifest
+            await self._wait(session, "connecting", lambda: session.manifest)
+            download = await self._open(session)
+            files.push_async_callback(asyncio.to_thread, download.close)
+            if download.finished:
+                session.begin(download)
+            else:
+                await self._receive(session, download)
+            result = Result(
+                path=download.path,
+                bytes=download.manifest.layout.size,
+                seconds=session.driver.now() - started,
+                received_bytes=session.traffic.received,
+                overhead=progress.overhead(session),
+            )
+            await self.completed(result)
+            await self._linger(session)
+            return result
+
+    async def _open(self, session: Session) -> Download:
+        assert session.manifest is not None
+        if self.learnt and not self.manifest:
+            await self.learnt(session.manifest)
+        return await blocking(
+            partial(Download.open, session.manifest, self.output, self.force),
+            lambda done, total: self.report(snapshot(session, "checking", done, total)),
+            REPORT_SECONDS,
+            Download.close,
+        )
+
+    async def _receive(self, session: Session, download: Download) -> None:
+        layout = download.manifest.layout
+        window = min(layout.segments, limits.OPEN_SEGMENTS) * layout.segment_bytes
+        if session.host.crowded or not session.host.has_room(window):
+            self.report(snapshot(session, "queued"))
+        async with session.host.reserve(window):
+            peer = session.begin(download)
+            await self._wait(session, "fetching", lambda: peer.complete)
+        await blocking(
+            lambda _: download.finish(),
+            lambda *_: self.report(snapshot(session, "syncing")),
+            REPORT_SECONDS,
+        )
+
+    async def _wait(self, session: Session, phase: str, done: Callable[[], object]) -> None:
+        def look() -> None:
+            self.report(snapshot(session, phase))
+            if self.timeout is not None and progress.idle_seconds(session) > self.timeout:
+                cause = f"no progress for {self.timeout:g} s: {progress.why_stalled(session)}"
+                if progress.is_polluted(session):
+                    raise IntegrityError(f"{cause}; start a seeder that you trust, and try again")
+                raise NetworkError(
+                    f"{cause}; check that a seeder is running and reachable, and try again"
+                )
+
+        await session.until(done, look, REPORT_SECONDS)
+
+    async def _linger(self, session: Session) -> None:
+        now, links = session.driver.now, session.membership.links
+        leave_at = now() + (_COURTESY_SECONDS if self.linger is None else self.linger)
+
+        def may_leave() -> bool:
+            unneeded = self.linger is None and all(link.complete for link in links.values())
+            return unneeded or now() >= leave_at
+
+        await session.until(
+            may_leave, lambda: self.report(snapshot(session, "serving")), REPORT_SECONDS
+        )

@@ -1,0 +1,39 @@
+"""Which ways of finding peers a swarm uses."""
+
+from collections.abc import Callable, Coroutine, Iterator
+from typing import Any
+
+from sncpeer import limits
+from sncpeer.discovery import dht, dns, mdns, tracker
+from sncpeer.node.host import Host
+from sncpeer.protocol.address import Address, parse_address
+from sncpeer.protocol.keys import discovery_key
+from sncpeer.protocol.swarm_id import SwarmId
+
+
+def given(host: Host, swarm_id: SwarmId) -> Iterator[tuple[Address, ...]]:
+    """The peers that we are told of outright."""
+    if swarm_id.addresses:
+        yield swarm_id.addresses
+    for address in map(parse_address, host.options.peers):
+        if address.ip:
+            yield (address,)
+
+
+def searches(
+    host: Host, swarm_id: SwarmId, found: Callable[[Address], None], complete: Callable[[], bool]
+) -> Iterator[Coroutine[Any, Any, object]]:
+    """The searches to run for as long as we are in the swarm."""
+    options, key = host.options, discovery_key(swarm_id.secret)
+    port = host.addresses[0].port
+    for address in map(parse_address, options.peers):
+        if not address.ip:
+            yield dns.watch_name(address, found)
+    source = None if host.everywhere else host.bound.host
+    for url in list(dict.fromkeys([*options.trackers, *swarm_id.trackers]))[: limits.MAX_TRACKERS]:
+        yield tracker.announce(url, key, port, found, complete=complete, source_host=source)
+    if options.dht:
+        nodes = [parse_address(node) for node in options.dht_nodes] or None
+        yield dht.search(key, port, found, listen_host=host.bound.host, bootstrap=nodes)
+    if options.mdns and not host.bound.is_loopback:
+        yield mdns.browse(key, host.addresses, found)

@@ -1,0 +1,150 @@
+"""What all the swarms of one process share: a port, rate limits, memory and worker threads."""
+
+import asyncio
+import os
+import socket
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+
+from sncpeer import limits
+from sncpeer.discovery import dns
+from sncpeer.discovery.interfaces import local_hosts
+from sncpeer.errors import UsageError
+from sncpeer.net import sockets, tls
+from sncpeer.net.channel import Channel
+from sncpeer.net.gate import Gate
+from sncpeer.net.rate import RateLimit
+from sncpeer.node.options import Options
+from sncpeer.node.tasks import Tasks
+from sncpeer.protocol.address import Address, parse_address
+from sncpeer.swarm.shelf import Shelf
+from sncpeer.units import parse_rate
+
+DEFAULT_MEMORY = limits.RESIDENT_SEGMENTS * limits.MAX_SEGMENT_BYTES
+LEAST_MEMORY = (limits.OPEN_SEGMENTS + 1) * limits.MAX_SEGMENT_BYTES
+_MOST_THREADS = 4
+
+
+@dataclass(frozen=True)
+class Tenant:
+    credentials: tls.Credentials
+    accept: Callable[[Channel, Address], None]
+
+
+class Host:
+    def __init__(self, options: Options, listener: socket.socket, memory: int) -> None:
+        self.options = options
+        self.bound = sockets.address_of(listener.getsockname())
+        self.upload = _limit(options.upload_limit)
+        self.download = _limit(options.download_limit)
+        self.shelf = Shelf(memory)
+        threads = min(_MOST_THREADS, os.cpu_count() or 1)
+        self.workers = ThreadPoolExecutor(threads, "sncpeer-work")
+        self.tenants: dict[str, Tenant] = {}  # by TLS server name
+        self.failure: BaseException | None = None
+        self.failed = asyncio.Event()
+        self._queue: deque[object] = deque()
+        self._memory_changed = asyncio.Event()
+        assert self.bound.ip is not None
+        self.everywhere = self.bound.ip.is_unspecified
+        self.addresses = self._advertised()
+
+    @property
+    def guessable_port(self) -> int:
+        """The port at which a neighbour may try whatever address it sees us at, or 0."""
+        return self.bound.port if self.everywhere and not self.options.advertise else 0
+
+    @property
+    def crowded(self) -> bool:
+        """Whether a fetch is waiting for memory."""
+        return bool(self._queue)
+
+    def has_room(self, size: int) -> bool:
+        """One segment is always left over, so that serving never stops."""
+        return self.shelf.reserved + size <= self.shelf.capacity - limits.MAX_SEGMENT_BYTES
+
+    @asynccontextmanager
+    async def reserve(self, size: int) -> AsyncIterator[None]:
+        """Set memory aside for a fetcher's window, in turn."""
+        shelf, ticket = self.shelf, object()
+        self._queue.append(ticket)
+        try:
+            while self._queue[0] is not ticket or not self.has_room(size):
+                self._memory_changed.clear()
+                await self._memory_changed.wait()
+        finally:
+            self._queue.remove(ticket)
+            self._memory_changed.set()
+        shelf.reserved += size
+        shelf.trim()
+        try:
+            yield
+        finally:
+            shelf.reserved -= size
+            self._memory_changed.set()
+
+    def find(self, server_name: str) -> tls.Credentials | None:
+        tenant = self.tenants.get(server_name)
+        return tenant.credentials if tenant else None
+
+    def entered(self, channel: Channel, remote: Address) -> None:
+        for tenant in self.tenants.values():
+            if tenant.credentials.server is channel.tls.context:
+                tenant.accept(channel, remote)
+                return
+        channel.close("the swarm has gone")
+
+    def fail(self, error: BaseException) -> None:
+        self.failure = error
+        self.failed.set()
+
+    def _advertised(self) -> tuple[Address, ...]:
+        port = self.bound.port
+        if self.options.advertise:
+            given = parse_address(self.options.advertise, any_port=True)
+            return (Address(given.host, given.port or port),)
+        if not self.everywhere:
+            return (self.bound,)
+        hosts = local_hosts(ipv4=True, ipv6=":" in self.bound.host)
+        return tuple(Address(host, port) for host in hosts[: limits.MAX_ID_ADDRESSES])
+
+
+@asynccontextmanager
+async def open_host(
+    options: Options, memory: int = DEFAULT_MEMORY, origin: Sequence[Address] = ()
+) -> AsyncIterator[Host]:
+    """Listen. If `origin` is on this machine, its port is left free for it."""
+    with await _listen(options, origin) as listener:
+        host = Host(options, listener, memory)
+        tasks = Tasks(host.fail)
+        tasks.start(Gate(tls.front_door(host.find), host.download, host.entered).serve(listener))
+        try:
+            yield host
+        finally:
+            host.workers.shutdown(wait=False, cancel_futures=True)
+            await tasks.stop()
+
+
+async def listen_on(text: str, flag: str) -> socket.socket:
+    """Listen at HOST:PORT, which the user gave with that flag."""
+    address = parse_address(text, any_port=True)
+    if address.ip is None:
+        found = await dns.resolve(address)
+        if not found:
+            raise UsageError(f"cannot find {address.host}; give {flag} an IP address")
+        address = min(found, key=lambda each: ":" in each.host)
+    return sockets.listen(address, flag)
+
+
+async def _listen(options: Options, origin: Sequence[Address]) -> socket.socket:
+    if options.listen is not None:
+        return await listen_on(options.listen, "--listen")
+    ours = local_hosts(ipv4=True, ipv6=True)
+    return sockets.listen_anywhere([a.port for a in origin if a.is_loopback or a.host in ours])
+
+
+def _limit(rate: float | str | None) -> RateLimit | None:
+    return None if rate is None else RateLimit(parse_rate(rate))

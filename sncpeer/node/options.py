@@ -1,0 +1,57 @@
+"""How a peer meets the network: the options that `seed`, `fetch` and the daemon share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sncpeer import limits
+from sncpeer.discovery.dht import check_dht
+from sncpeer.discovery.tracker import check_tracker_url
+from sncpeer.errors import UsageError
+from sncpeer.protocol.address import parse_address
+from sncpeer.swarm.sender import SCHEDULES
+from sncpeer.units import parse_rate
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The command line's network flags. A wrong value raises `UsageError` at once.
+
+    Addresses are `HOST:PORT`. Rates are bytes a second, or text like `40Mbit`.
+    """
+
+    listen: str | None = None
+    advertise: str | None = None
+    peers: Sequence[str] = ()
+    trackers: Sequence[str] = ()
+    dht: bool = False
+    dht_nodes: Sequence[str] = ()
+    mdns: bool = True
+    upload_limit: float | str | None = None
+    download_limit: float | str | None = None
+    schedule: str = "balanced"
+
+    def __post_init__(self) -> None:
+        for name in ("peers", "trackers", "dht_nodes"):
+            if isinstance(getattr(self, name), str):
+                raise UsageError(f"{name} is one string; give a list")
+        if self.listen is not None:
+            parse_address(self.listen, any_port=True)
+        if self.advertise is not None:
+            ip = parse_address(self.advertise, any_port=True).ip
+            if ip and ip.is_unspecified:
+                raise UsageError(f"nobody can dial {ip}; advertise an address that others reach")
+        for address in (*self.peers, *self.dht_nodes):
+            parse_address(address)
+        if len(self.trackers) > limits.MAX_TRACKERS:
+            raise UsageError(f"there are more than {limits.MAX_TRACKERS} trackers; give fewer")
+        for url in self.trackers:
+            check_tracker_url(url)
+        if self.dht:
+            check_dht()
+        elif self.dht_nodes:
+            raise UsageError("DHT nodes are given, but the DHT is off; add --dht")
+        for rate in (self.upload_limit, self.download_limit):
+            if rate is not None:
+                parse_rate(rate)
+        if self.schedule not in SCHEDULES:
+            raise UsageError(f"{self.schedule!r} is no schedule; choose {' or '.join(SCHEDULES)}")

@@ -1,0 +1,93 @@
+"""What callers are told: progress while a transfer runs, and the result of a fetch."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from sncpeer import limits
+from sncpeer.node.session import Session
+from sncpeer.text import format_bytes, printable
+
+REPORT_SECONDS = 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Progress:
+    """A snapshot of a transfer. Later versions may add fields and phases."""
+
+    phase: str  # hashing, connecting, queued, checking, fetching, syncing or serving
+    name: str = ""  # of the content, safe to print; empty until it is known
+    done: int = 0  # bytes; while fetching, this counts packets that cannot be decoded yet
+    total: int = 0
+    peers: int = 0
+    sent_bytes: int = 0
+    received_bytes: int = 0
+    overhead: float = 0.0
+    stall: str = ""  # why nothing is happening, if nothing has for a few seconds
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """A finished fetch. `overhead` is what was received beyond what was needed, as a fraction."""
+
+    path: Path
+    bytes: int
+    seconds: float
+    received_bytes: int
+    overhead: float
+
+
+OnProgress = Callable[[Progress], None]
+
+
+def overhead(session: Session) -> float:
+    needed = session.peer.needed_packets * session.peer.layout.packet_bytes if session.peer else 0
+    return max(0.0, session.traffic.received / needed - 1) if needed else 0.0
+
+
+def idle_seconds(session: Session) -> float:
+    since = session.peer.gained_at if session.peer else session.traffic.manifest_at
+    return session.driver.now() - since
+
+
+def snapshot(session: Session, phase: str, done: int | None = None, total: int = 0) -> Progress:
+    manifest, peer = session.manifest, session.peer
+    if done is None:
+        done, total = peer.rank_bytes() if peer else 0, manifest.layout.size if manifest else 0
+    stalled = phase in ("connecting", "fetching") and idle_seconds(session) > limits.STALL_SECONDS
+    return Progress(
+        phase=phase,
+        name=printable(manifest.name) if manifest else "",
+        done=done,
+        total=total,
+        peers=len(session.membership.links),
+        sent_bytes=session.traffic.sent,
+        received_bytes=session.traffic.received,
+        overhead=overhead(session),
+        stall=why_stalled(session) if stalled else "",
+    )
+
+
+def is_polluted(session: Session) -> bool:
+    """Whether bad data is the likely cause of a stall."""
+    peer = session.peer
+    return bool(peer and peer.polluted_at and peer.polluted_at > peer.verified_at)
+
+
+def why_stalled(session: Session) -> str:
+    peer, links = session.peer, len(session.membership.links)
+    if is_polluted(session):
+        return "peers are sending data that does not match the manifest"
+    if not links:
+        reason = f"cannot reach {session.unreachable}" if session.unreachable else "no peer answers"
+    elif peer:
+        reason = f"no holder of the rest is among the {links} peer{'s' * (links > 1)} in reach"
+    else:
+        reason = "no peer has sent the manifest"
+    if not (peer and (gaps := peer.gaps())):
+        return reason
+    lacking = format_bytes(peer.layout.size - peer.rank_bytes())
+    return (
+        f"{reason}; {lacking} is missing, first {gaps[0].packets} or more packets "
+        f"of segment {gaps[0].segment + 1} of {peer.layout.segments}"
+    )

@@ -1,0 +1,252 @@
+"""One swarm on one host: the owner of its links, its peer and its tasks.
+
+A session starts with no more than the id. Links are made at once, one of them brings the manifest,
+and they all wait until `begin` has given the session a place to keep the content.
+"""
+
+import asyncio
+import logging
+import secrets
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from random import Random
+
+from blake3 import blake3
+
+from sncpeer import limits
+from sncpeer.errors import ProtocolError, UsageError
+from sncpeer.net import tls
+from sncpeer.net.channel import Channel, describe
+from sncpeer.node import finding
+from sncpeer.node.connection import Connection
+from sncpeer.node.dialler import reach
+from sncpeer.node.driver import NodeDriver
+from sncpeer.node.host import Host, Tenant
+from sncpeer.node.tasks import Tasks
+from sncpeer.node.traffic import Traffic
+from sncpeer.protocol.address import Address
+from sncpeer.protocol.manifest import Manifest
+from sncpeer.protocol.messages import PEER_ID_BYTES, Hello
+from sncpeer.protocol.swarm_id import SwarmId
+from sncpeer.storage.download import Download
+from sncpeer.storage.source import Source
+from sncpeer.swarm import contacts
+from sncpeer.swarm.holdings import Content
+from sncpeer.swarm.link import Link
+from sncpeer.swarm.membership import Membership
+from sncpeer.swarm.peer import TICK_SECONDS, Peer
+from sncpeer.text import printable
+
+log = logging.getLogger("sncpeer")
+_IDLE_TICK_SECONDS = 0.5  # for a holder without links
+
+
+class Session:
+    def __init__(self, host: Host, swarm_id: SwarmId) -> None:
+        self.host = host
+        self.swarm_id = swarm_id
+        self.credentials = tls.credentials(swarm_id.secret)
+        self.driver = NodeDriver(host.workers, self._fail)
+        self.traffic = Traffic(manifest_at=self.driver.now())
+        self.random = Random()
+        peer_id = secrets.token_bytes(PEER_ID_BYTES)
+        self.membership = Membership(peer_id, self.random, self.driver.drop)
+        self.manifest: Manifest | None = None
+        self.peer: Peer | None = None
+        self.unreachable = ""  # how the latest dial failed
+        self.tasks = Tasks(self._fail)
+        self._failure: BaseException | None = None
+        self._manifest_turn = asyncio.Lock()
+        self._begun = asyncio.Event()
+        self._ticking = asyncio.Event()
+
+    def begin(self, store: Source | Download) -> Peer:
+        manifest = self.manifest = store.manifest
+        layout = manifest.layout
+        self.driver.store = store
+        held = bytes(store.held) if isinstance(store, Download) else b"\1" * layout.blocks
+        self.peer = Peer(
+            Content(layout, manifest.matches, layout.packet_bytes),
+            held,
+            self.membership,
+            self.host.shelf,
+            self.driver,
+            self.random,
+            schedule=self.host.options.schedule,
+        )
+        self._begun.set()
+        return self.peer
+
+    async def until(
+        self, done: Callable[[], object], look: Callable[[], None], every: float
+    ) -> None:
+        """Wait for a condition, calling `look` now and then. Raises whatever ends the session."""
+        look_at = 0.0
+        while True:
+            if failure := self._failure or self.host.failure:
+                raise failure
+            if done():
+                return
+            if self.driver.now() >= look_at:
+                look_at = self.driver.now() + every
+                look()
+            self.driver.worked.clear()
+            with suppress(TimeoutError):
+                async with asyncio.timeout_at(look_at):
+                    await self.driver.worked.wait()
+
+    def start(self) -> None:
+        book = self.membership.book
+        for addresses in finding.given(self.host, self.swarm_id):
+            book.learn(addresses, contacts.Source.GIVEN)
+
+        def found(address: Address) -> None:
+            book.learn((address,), contacts.Source.DISCOVERY)
+
+        for search in finding.searches(
+            self.host, self.swarm_id, found, lambda: self.membership.holder
+        ):
+            self.tasks.start(search)
+        self.tasks.start(self._tick())
+
+    def accept(self, channel: Channel, remote: Address) -> None:
+        self._ticking.set()
+        if len(self.tasks) > 2 * limits.MAX_HOLDER_LINKS + limits.MAX_HANDSHAKES:
+            channel.close("too many connections")
+            return
+        task = self.tasks.start(self._converse(channel, remote, None))
+        task.add_done_callback(lambda _: channel.close("shutting down"))
+
+    def _fail(self, error: BaseException) -> None:
+        self._failure = self._failure or error
+        self.driver.worked.set()
+
+    async def _tick(self) -> None:
+        while True:
+            if self.peer:
+                self.peer.tick()
+            for entry in self.membership.dials(self.driver.now()):
+                self.tasks.start(self._dial(entry))
+            await asyncio.sleep(TICK_SECONDS)
+            if self.membership.holder and not self.membership.links:
+                self._ticking.clear()
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_IDLE_TICK_SECONDS):
+                        await self._ticking.wait()
+
+    async def _dial(self, entry: contacts.Entry) -> None:
+        self._ticking.set()
+        try:
+            channel, remote = await reach(entry.addresses, self.credentials, self.host.download)
+        except ConnectionError as error:
+            if entry.source is contacts.Source.GIVEN or not self.unreachable:
+                self.unreachable = str(error)
+            log.debug("dial failed", extra={"reason": str(error)})
+            self.membership.dial_failed(entry, self.driver.now())
+        else:
+            await self._converse(channel, remote, entry)
+
+    async def _converse(
+        self, channel: Channel, remote: Address, dialled: contacts.Entry | None
+    ) -> None:
+        connection, link = Connection(channel, self.traffic), None
+
+        def broke(error: BaseException) -> None:
+            if isinstance(error, ProtocolError) and link:
+                self.membership.ban(link, str(error), self.driver.now())
+            elif not isinstance(error, (OSError, ProtocolError)):
+                self._fail(error)
+            channel.close(describe(error))
+
+        tasks = Tasks(broke)
+        try:
+            link = await self._greet(connection, remote, dialled)
+            if link:
+                self.driver.connections[link] = connection
+                log.debug("link made", extra={"peer": str(remote)})
+                tasks.start(connection.watch())
+                tasks.start(self._serve(connection, link, tasks))
+                reason = await asyncio.shield(channel.closed)
+                level = logging.WARNING if reason.startswith("banned") else logging.DEBUG
+                log.log(level, "link closed", extra={"peer": str(remote), "reason": reason})
+        finally:
+            channel.close("shutting down")
+            if link:
+                del self.driver.connections[link]
+                self.membership.remove(link, self.driver.now())
+                if self.peer:
+                    self.peer.disconnect(link)
+            await tasks.stop()
+
+    async def _greet(
+        self, connection: Connection, remote: Address, dialled: contacts.Entry | None
+    ) -> Link | None:
+        membership, host, now = self.membership, self.host, self.driver.now
+        try:
+            async with asyncio.timeout(limits.HANDSHAKE_SECONDS):
+                if dialled:
+                    connection.send(membership.hello(host.addresses, host.guessable_port, now()))
+                hello = await connection.read_message()
+            if not isinstance(hello, Hello):
+                raise ProtocolError("it did not say hello")
+        except (OSError, ProtocolError) as error:
+            if dialled:
+                self.unreachable = f"{remote} ({describe(error)})"
+                membership.dial_failed(dialled, now())
+            return None
+        verdict = membership.admit(hello, _addresses(hello, remote), dialled, now())
+        refusal = verdict if isinstance(verdict, str) else ""
+        if not dialled:
+            connection.send(membership.hello(host.addresses, host.guessable_port, now(), refusal))
+        elif refusal not in ("", "self", "duplicate"):
+            self.unreachable = f"{remote} (refused: {printable(refusal)})"
+        return None if isinstance(verdict, str) else verdict
+
+    async def _serve(self, connection: Connection, link: Link, tasks: Tasks) -> None:
+        if not self.peer:
+            async with self._manifest_turn:
+                if not self.manifest:
+                    await self._get_manifest(connection)
+            await self._begun.wait()
+        assert self.peer and self.manifest
+        if not connection.channel.closed.done():
+            self.peer.connect(link)
+            tasks.start(connection.transmit(self.peer, link, self.host.upload, self.host.workers))
+            await connection.receive(self.peer, link, self.manifest.encoded, self.driver.worked)
+
+    async def _get_manifest(self, connection: Connection) -> None:
+        data = await connection.download_manifest(self.swarm_id.manifest_bytes)
+
+        def decode() -> Manifest:
+            if blake3(data).digest() != self.swarm_id.digest:
+                raise ProtocolError("its manifest is not the one in the id")
+            return Manifest.decode(data)
+
+        self.manifest = await asyncio.get_running_loop().run_in_executor(self.host.workers, decode)
+        self.driver.worked.set()
+
+
+def _addresses(hello: Hello, remote: Address) -> tuple[Address, ...]:
+    """Where others can reach the peer that said this."""
+    seen = [Address(remote.host, hello.port)] if hello.port and not remote.is_loopback else []
+    return tuple(dict.fromkeys([*seen, *hello.addresses]))[: limits.MAX_ID_ADDRESSES]
+
+
+@asynccontextmanager
+async def join(host: Host, swarm_id: SwarmId) -> AsyncIterator[Session]:
+    session = Session(host, swarm_id)
+    name = session.credentials.server_name
+    if name in host.tenants:
+        raise UsageError("this swarm is here already; remove it first")
+    host.tenants[name] = Tenant(session.credentials, session.accept)
+    try:
+        session.start()
+        yield session
+    finally:
+        del host.tenants[name]
+        try:
+            await session.tasks.stop()
+            await session.driver.stop()
+        finally:
+            if session.peer:
+                session.peer.close()

@@ -1,0 +1,83 @@
+"""Framing: a fixed header, then a control message or a burst of packets.
+
+A header is checked in full before its body is read, so a neighbour can never make us allocate more
+than the limits allow.
+"""
+
+import struct
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from sncpeer import limits
+from sncpeer.coding.burst import Burst
+from sncpeer.errors import ProtocolError
+from sncpeer.protocol import messages
+from sncpeer.protocol.layout import Layout
+
+_HEADER = struct.Struct(">BBHHHI")
+HEADER_BYTES = _HEADER.size
+CONTROL, CODED, UNCODED = 0, 1, 2
+_FIRST_HAND, _CHECKED = 1, 2
+
+
+@dataclass(slots=True)
+class Data:
+    segment: int
+    burst: Burst
+    first_hand: bool = False  # dealt by a holder to this receiver and to nobody else
+    checked: bool = False  # mixed only from packets that the sender verified or checked
+
+
+class Header(NamedTuple):
+    kind: int
+    flags: int
+    class_index: int
+    packets: int
+    first: int
+    value: int  # a data frame's segment, or a control frame's length
+
+    @classmethod
+    def parse(cls, data: bytes | memoryview) -> "Header":
+        return cls(*_HEADER.unpack(data))
+
+    def body_bytes(self, layout: Layout | None) -> int:
+        """The length of what follows. `layout` is None while no data frame is acceptable."""
+        if self.kind == CONTROL:
+            if self.value > limits.MAX_CONTROL_BYTES:
+                raise ProtocolError("a control frame is too long")
+            return self.value
+        if self.kind not in (CODED, UNCODED) or layout is None:
+            raise ProtocolError("a frame is of an unexpected kind")
+        sizes = layout.code.sizes
+        if self.value >= layout.segments or self.class_index >= len(sizes):
+            raise ProtocolError("a frame names a segment or class that does not exist")
+        size = sizes[self.class_index]
+        if not 0 < self.packets <= min(size - self.first, max_burst(layout, self.class_index)):
+            raise ProtocolError("a frame has too many packets, or none")
+        return self.packets * (layout.packet_bytes + (size if self.kind == CODED else 0))
+
+    def data(self, body: memoryview, layout: Layout) -> Data:
+        """The data frame with this header. Its payloads are a view of `body`."""
+        split = self.packets * layout.packet_bytes
+        coefficients = bytes(body[split:]) if self.kind == CODED else None
+        burst = Burst(self.class_index, self.packets, coefficients, body[:split], self.first)
+        return Data(self.value, burst, bool(self.flags & _FIRST_HAND), bool(self.flags & _CHECKED))
+
+
+def max_burst(layout: Layout, class_index: int) -> int:
+    """The most packets of a class that one frame may carry."""
+    return limits.MAX_BURST_BYTES // max(layout.packet_bytes, layout.code.sizes[class_index])
+
+
+def control_frame(message: messages.Message) -> bytes:
+    body = messages.encode(message)
+    return _HEADER.pack(CONTROL, 0, 0, 0, 0, len(body)) + body
+
+
+def data_frame(data: Data) -> tuple[bytes, memoryview, bytes]:
+    """The frame in three parts, so that the payloads need no copy."""
+    burst = data.burst
+    kind = UNCODED if burst.coefficients is None else CODED
+    flags = _FIRST_HAND * data.first_hand | _CHECKED * data.checked
+    header = _HEADER.pack(kind, flags, burst.class_index, burst.count, burst.first, data.segment)
+    return header, burst.payloads, burst.coefficients or b""

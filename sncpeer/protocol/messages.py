@@ -1,0 +1,173 @@
+"""Control messages: msgpack maps, validated by pydantic.
+
+Nothing here can name a packet or a rank. Unknown fields and unknown kinds are ignored, which is
+how a later version adds to the protocol without breaking this one.
+"""
+
+from collections.abc import Iterable
+from typing import Annotated, Any
+
+import msgpack
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
+
+from sncpeer import limits
+from sncpeer.coding.checksum import SEED_BYTES
+from sncpeer.errors import ProtocolError
+from sncpeer.protocol.address import Address, is_host
+
+WIRE_VERSION = 1
+PEER_ID_BYTES = 16
+
+
+def _checked(address: Address) -> Address:
+    if not (is_host(address.host) and 0 < address.port < 65536):
+        raise ValueError("not an address")
+    return address
+
+
+PeerId = Annotated[bytes, Field(min_length=PEER_ID_BYTES, max_length=PEER_ID_BYTES)]
+Addresses = Annotated[
+    tuple[Annotated[Address, AfterValidator(_checked)], ...],
+    Field(max_length=limits.MAX_ID_ADDRESSES),
+]
+SegmentIndex = Annotated[int, Field(ge=0, lt=limits.MAX_SEGMENTS)]
+BlockMap = Annotated[bytes, Field(max_length=limits.MAX_CLASSES // 8)]
+Seed = Annotated[bytes, Field(min_length=SEED_BYTES, max_length=SEED_BYTES)]
+
+
+class Message(BaseModel):
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+
+class Contact(Message):
+    """One peer and the ways to reach it."""
+
+    peer_id: PeerId
+    addresses: Addresses
+
+
+Contacts = Annotated[tuple[Contact, ...], Field(max_length=limits.MAX_CONTACTS_SENT)]
+
+
+class Hello(Message):
+    """The first message each way. The dialler speaks first."""
+
+    version: int = WIRE_VERSION
+    peer_id: PeerId
+    addresses: Addresses = ()
+    port: int = Field(
+        default=0, ge=0, le=65535
+    )  # if not 0: also try the address that you see, with this
+    ready: bool = True  # has the manifest, and can take a subscription
+    holder: bool = False  # has all of the content
+    needy: bool = False  # is cut off, and asks for a slot even if there is none
+    refusal: str = Field(default="", max_length=32)
+    contacts: Contacts = ()
+
+
+class Peers(Message):
+    contacts: Contacts
+
+
+class KeepAlive(Message):
+    pass
+
+
+class ManifestRequest(Message):
+    pass
+
+
+class ManifestChunk(Message):
+    data: bytes
+
+
+class Terms(Message):
+    """What a receiver expects of one link. It holds for all segments alike."""
+
+    share: float = Field(ge=0, le=1)  # of each class
+    dealers: int = Field(
+        default=0, ge=0, le=limits.MAX_HOLDER_LINKS
+    )  # holders that feed a crowd, or 0
+    sole: bool = False  # the receiver has no other link
+
+
+class Subscribe(Message):
+    """Sent once. The receiver listens to every segment that `done` leaves out."""
+
+    done: bytes = Field(max_length=limits.MAX_SEGMENTS // 8)
+    held: tuple[tuple[SegmentIndex, BlockMap], ...] = Field(
+        default=(), max_length=limits.MAX_PARTIAL_SEGMENTS
+    )
+    terms: Terms
+
+
+class Unsubscribe(Message):
+    segment: SegmentIndex
+
+
+class Resubscribe(Message):
+    """The receiver threw packets away, so the sender's ledger of the segment is void."""
+
+    segment: SegmentIndex
+    held: BlockMap
+    polluted: bool = False  # some came from this sender, and were bad
+
+
+class ChecksumRequest(Message):
+    segment: SegmentIndex
+    seed: Seed
+
+
+class Checksums(Message):
+    segment: SegmentIndex
+    seed: Seed
+    values: bytes
+
+
+_KINDS: dict[type[Message], str] = {
+    Hello: "hello",
+    Peers: "peers",
+    KeepAlive: "keep-alive",
+    ManifestRequest: "manifest-request",
+    ManifestChunk: "manifest-chunk",
+    Terms: "terms",
+    Subscribe: "subscribe",
+    Unsubscribe: "unsubscribe",
+    Resubscribe: "resubscribe",
+    ChecksumRequest: "checksum-request",
+    Checksums: "checksums",
+}
+_MODELS = {kind: model for model, kind in _KINDS.items()}
+
+
+def encode(message: Message) -> bytes:
+    encoded: bytes = msgpack.packb([_KINDS[type(message)], message.model_dump()])
+    return encoded
+
+
+def decode(data: bytes | memoryview) -> Message:
+    """Parse a message. One of an unknown kind comes back as a keep-alive."""
+    try:
+        parsed: Any = msgpack.unpackb(data, use_list=False, max_array_len=1024, max_map_len=64)
+    except (ValueError, TypeError, msgpack.UnpackException):
+        raise ProtocolError("a control message is not msgpack") from None
+    match parsed:
+        case (str(kind), dict(fields)):
+            try:
+                return _MODELS.get(kind, KeepAlive).model_validate(fields)
+            except ValidationError:
+                raise ProtocolError(f"a {kind} message is malformed") from None
+    raise ProtocolError("a control message has no kind")
+
+
+def pack_bits(flags: Iterable[int]) -> bytes:
+    """Flag i becomes bit i % 8 of byte i // 8. Trailing zero bytes are left out."""
+    digits = bytes(flags).translate(b"0" + b"1" * 255)[::-1]
+    number = int(digits or b"0", 2)
+    return number.to_bytes((number.bit_length() + 7) // 8, "little")
+
+
+def unpack_bits(bits: bytes, count: int) -> bytearray:
+    """The first `count` flags, one byte each."""
+    digits = f"{int.from_bytes(bits, 'little'):0{count}b}".encode()[::-1][:count]
+    return bytearray(digits.translate(bytes.maketrans(b"01", b"\0\1")))

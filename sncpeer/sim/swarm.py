@@ -1,0 +1,124 @@
+"""Simulated swarms: set one up from a scenario, run it, and compare it with the fluid bound."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from statistics import fmean
+
+import numpy as np
+
+from sncpeer.coding.spec import DEFAULT_CODE, parse_code
+from sncpeer.errors import UsageError
+from sncpeer.protocol.layout import Layout
+from sncpeer.sim.swarm_network import Host, Network
+from sncpeer.swarm.holdings import Content
+
+_STEP = 0.01  # of the bound, between looks at whether the run is over
+_GIVE_UP_SECONDS = 60.0  # without any peer gaining anything
+
+
+@dataclass(frozen=True)
+class Scenario:
+    peers: int = 16
+    size: int = 128 << 20
+    rate: float = 50e6 / 8  # bytes a second; uplinks are multiples of it
+    uplinks: tuple[float, ...] = (1.0,)  # handed out to the peers in turn
+    holders: tuple[float, ...] = (1.0,)  # the uplinks of the origin and any other complete holders
+    delay: float = 0.02  # one way, in seconds
+    join_over: float = 0.0  # peers start at random times within this many seconds
+    deaths: int = 0
+    die_at: float = 0.5  # of the bound
+    origin_leaves_after: float | None = None  # copies sent
+    leave_when_done: bool = False
+    code: str = DEFAULT_CODE
+    schedule: str = "balanced"
+    inactivation: bool = True
+    seed: int = 0
+
+    @property
+    def bound(self) -> float:
+        """No swarm can finish sooner than its holders send one copy, or its uplinks send all.
+
+        Peers that die count neither as receivers nor as uplinks.
+        """
+        living = range(self.deaths, self.peers)
+        relays = sum(self.uplinks[i % len(self.uplinks)] for i in living) * (len(living) > 1)
+        holders = sum(self.holders)
+        return self.size / self.rate * max(1 / holders, len(living) / (holders + relays))
+
+
+@dataclass(frozen=True)
+class Report:
+    bound: float
+    times: tuple[float, ...]  # from its own start, for each peer that finished; ascending
+    unfinished: int  # peers that stayed alive and never finished
+    overhead: float  # mean of (received - k) / k
+    origin_copies: float
+    most_sent: float  # copies, by any one peer
+    most_links: int  # of any one peer, at any look
+
+    @property
+    def last(self) -> float:
+        return self.times[-1] / self.bound if self.times and not self.unfinished else math.inf
+
+
+def simulate(scenario: Scenario, progress: Callable[[float], None] | None = None) -> Report:
+    if scenario.deaths >= scenario.peers:
+        raise UsageError("every peer would die; ask for fewer deaths than peers")
+    layout = Layout.for_content(scenario.size, parse_code(scenario.code))
+    truth = np.empty((layout.segments * layout.code.k, 0), np.uint8)
+    network = Network(Content(layout, lambda *_: True, 0), truth, scenario.delay, scenario.seed)
+    holders, peers = _populate(network, scenario)
+    origin, living = holders[0], peers[scenario.deaths :]
+    packets = layout.blocks * layout.code.block_size
+    leaves_after = (scenario.origin_leaves_after or math.inf) * packets
+    most_links, gained_at = 0, scenario.join_over
+    while waiting := [host for host in living if host.finished_at == math.inf]:
+        network.run(network.now + _STEP * scenario.bound)
+        running = [host for host in peers if host.alive]
+        most_links = max([most_links, *(len(host.peer.links) for host in running)])
+        gained_at = max([gained_at, *(host.peer.gained_at for host in waiting if host.alive)])
+        if network.now > gained_at + _GIVE_UP_SECONDS:
+            break
+        if origin.sent_packets >= leaves_after:
+            origin.kill()
+        for host in running:
+            if scenario.leave_when_done and host.peer.complete:
+                host.kill()
+        if progress and running:
+            progress(fmean(host.peer.rank_bytes() for host in running) / scenario.size)
+    done = [host for host in living if host.finished_at < math.inf]
+    return Report(
+        bound=scenario.bound,
+        times=tuple(sorted(host.finished_at - host.started_at for host in done)),
+        unfinished=len(living) - len(done),
+        overhead=fmean(host.peer.received_packets for host in done or living) / packets - 1,
+        origin_copies=origin.sent_packets / packets,
+        most_sent=max(host.sent_packets for host in peers) / packets,
+        most_links=most_links,
+    )
+
+
+def _populate(network: Network, scenario: Scenario) -> tuple[list[Host], list[Host]]:
+    def host(uplink: float, holder: bool) -> Host:
+        return Host(
+            network,
+            uplink * scenario.rate,
+            holder=holder,
+            schedule=scenario.schedule,
+            inactivation=scenario.inactivation,
+        )
+
+    holders = [host(uplink, True) for uplink in scenario.holders]
+    peers = [
+        host(scenario.uplinks[i % len(scenario.uplinks)], False) for i in range(scenario.peers)
+    ]
+    for holder in holders:
+        holder.start()
+    for peer in peers:
+        # A little jitter keeps the peers' ticks from falling together.
+        start = network.random.uniform(0, max(scenario.join_over, 0.05))
+        network.at(start, peer.start, *holders)
+    for peer in peers[: scenario.deaths]:
+        network.at(scenario.die_at * scenario.bound, peer.kill)
+    return holders, peers

@@ -1,0 +1,43 @@
+"""What a peer needs from the world. The node and the simulator each provide it.
+
+No method may call back into the peer before it returns: `then` always runs later, on the thread
+that owns the peer.
+"""
+
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+import numpy as np
+import numpy.typing as npt
+
+from sncpeer.protocol.messages import Message
+from sncpeer.swarm.link import Link
+
+Rows = npt.NDArray[np.uint8]
+T = TypeVar("T")
+
+
+class Driver(Protocol):
+    def now(self) -> float:
+        """Seconds on a clock that never goes back."""
+
+    def secret(self, size: int) -> bytes:
+        """Random bytes that no neighbour can predict."""
+
+    def send(self, link: Link, message: Message) -> None:
+        """Queue a control message behind whatever the link has already taken."""
+
+    def wake(self, link: Link) -> None:
+        """An idle link may have something to send: ask `Peer.next_packets` when it is writable."""
+
+    def drop(self, link: Link, reason: str) -> None:
+        """Close a link, and report that later through `Peer.disconnect`."""
+
+    def work(self, job: Callable[[], T], then: Callable[[T], None]) -> None:
+        """Run arithmetic where it holds up nothing else."""
+
+    def read(self, segment: int, then: Callable[[Rows], None]) -> None:
+        """Fetch a segment's verified blocks from disk, as k rows with the padding zeroed."""
+
+    def write(self, first_block: int, rows: Rows, then: Callable[[], None]) -> None:
+        """Put whole verified blocks on disk."""

@@ -1,0 +1,205 @@
+"""Pollution: finding bad packets, and whom to blame.
+
+A peer turns wary when a block fails its digest, or when a neighbour says that it sent bad packets.
+While wary it has a holder evaluate a secret checksum over each open segment, checks every packet
+against that, and relays nothing unchecked. The holder may lie, so a rejected packet is only kept
+as evidence; it is judged once the segment has matched the manifest.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from random import Random
+
+from sncpeer import limits
+from sncpeer.coding import checksum
+from sncpeer.errors import ProtocolError
+from sncpeer.protocol.messages import ChecksumRequest, Checksums
+from sncpeer.swarm.driver import Driver
+from sncpeer.swarm.link import Link
+from sncpeer.swarm.receiver import Receiver
+from sncpeer.swarm.reception import Arrival, Reception
+
+_CLEAN_SEGMENTS = 8  # in a row, after which a wary peer stops paying for checks
+_PATIENCE = 2 * limits.STALL_SECONDS  # for a holder to answer, or to be found
+_GRACE = 3.0  # seconds for an honest relay's bad packets to drain after it is warned
+
+
+@dataclass(slots=True)
+class _Audit:
+    """The checking of one open segment."""
+
+    since: float  # the request, the answer, or the last packet that passed
+    holder: Link | None = None
+    seed: bytes = b""
+    checker: checksum.Checker | None = None
+    rejected: int = 0  # packets since the last innovative one
+    evidence: dict[Link, tuple[Arrival, Link, bool]] = field(default_factory=dict)
+    tried: set[bytes] = field(default_factory=set)
+
+
+class Guard:
+    def __init__(
+        self,
+        receiver: Receiver,
+        links: Sequence[Link],
+        driver: Driver,
+        random: Random,
+        ban: Callable[[Link, str], None],
+    ) -> None:
+        self._receiver = receiver
+        self._links = links
+        self._driver = driver
+        self._random = random
+        self._ban = ban
+        self._wary_for = 0  # segments
+        self._audits: dict[int, _Audit] = {}
+        self.bad_at: float | None = None  # when pollution was last seen
+
+    @property
+    def needs_holder(self) -> bool:
+        return any(audit.holder is None for audit in self._audits.values())
+
+    def alarm(self) -> None:
+        self._wary_for = _CLEAN_SEGMENTS
+        for reception in self._receiver.receptions.values():
+            self._begin(reception)
+
+    def review(self, reception: Reception) -> None:
+        """A reception has opened, failed or completed."""
+        if reception.failed:
+            self._failed(reception)
+        elif not reception.segment.missing:
+            self._wary_for = max(0, self._wary_for - 1)
+            if audit := self._audits.pop(reception.segment.index, None):
+                self._judge(reception, audit)
+        elif self._wary_for:
+            self._begin(reception)
+
+    def admits(self, index: int, arrival: Arrival) -> bool:
+        audit = self._audits.get(index)
+        if audit is None or audit.checker is None:
+            return True
+        if audit.checker.passes(arrival.burst):
+            audit.since, audit.rejected = self._driver.now(), audit.rejected // 2
+            return True
+        self._reject(index, audit, arrival)
+        return False
+
+    def answered(self, link: Link, message: Checksums) -> None:
+        audit = self._audits.get(message.segment)
+        if audit is None or audit.checker or (audit.holder, audit.seed) != (link, message.seed):
+            return
+        reception = self._receiver.receptions[message.segment]
+        segment = reception.segment
+        if len(message.values) != segment.code.k * checksum.SIZE:
+            raise ProtocolError("its checksums have the wrong length")
+        secret = checksum.Checksum(audit.seed, segment.data.shape[1])
+        checker = audit.checker = checksum.Checker(secret, segment.code, message.values)
+        audit.since, audit.rejected = self._driver.now(), 0
+        good: list[Arrival] = []
+        bad: list[Arrival] = []
+        for arrivals in reception.arrivals.values():
+            for arrival in arrivals:
+                (good if checker.passes(arrival.burst) else bad).append(arrival)
+        segment.checked = True
+        segment.seal(False)
+        if reception.failed and not bad:
+            self._failed(reception)
+        elif bad:
+            self._receiver.restart(reception, good)
+            for arrival in bad:
+                if audit.checker:
+                    self._reject(segment.index, audit, arrival)
+
+    def tick(self) -> None:
+        now = self._driver.now()
+        for index, audit in list(self._audits.items()):
+            reception = self._receiver.receptions[index]
+            waited = now - audit.since
+            if audit.checker:
+                # Either everybody pollutes or the checksums are false: get a second opinion.
+                stuck = audit.rejected and waited > limits.STALL_SECONDS
+                if stuck or audit.rejected > reception.segment.code.k // 4:
+                    self._distrust(reception, audit)
+            elif audit.holder and (audit.holder not in self._links or waited > _PATIENCE):
+                self._distrust(reception, audit)
+            elif not audit.holder and not self._ask(index, audit) and waited > _PATIENCE:
+                self._go_unchecked(reception)
+
+    def _begin(self, reception: Reception) -> None:
+        segment = reception.segment
+        if segment.missing and segment.index not in self._audits:
+            audit = self._audits[segment.index] = _Audit(self._driver.now())
+            segment.seal(True)
+            self._ask(segment.index, audit)
+
+    def _ask(self, index: int, audit: _Audit) -> bool:
+        able = [link for link in self._links if link.has(index) and link.peer_id not in audit.tried]
+        if not able:
+            return False
+        audit.holder = self._random.choice([link for link in able if link.holder] or able)
+        audit.seed = self._driver.secret(checksum.SEED_BYTES)
+        audit.since = self._driver.now()
+        self._driver.send(audit.holder, ChecksumRequest(segment=index, seed=audit.seed))
+        return True
+
+    def _distrust(self, reception: Reception, audit: _Audit) -> None:
+        """Set the holder's word aside, and ask another."""
+        assert audit.holder is not None
+        audit.tried.add(audit.holder.peer_id)
+        audit.holder, audit.checker, audit.since = None, None, self._driver.now()
+        reception.segment.checked = False
+        reception.segment.seal(True)
+        for link in self._links:
+            if reception.segment.index in link.discarded:
+                self._receiver.resubscribe(link, reception.segment.index)
+        self._ask(reception.segment.index, audit)
+
+    def _go_unchecked(self, reception: Reception) -> None:
+        """With no holder to ask, all that is left is to try again and hope for clean packets."""
+        del self._audits[reception.segment.index]
+        reception.segment.seal(False)
+        if reception.failed:
+            self._receiver.restart(reception, [])
+
+    def _failed(self, reception: Reception) -> None:
+        self.bad_at = self._driver.now()
+        audit = self._audits.get(reception.segment.index)
+        if audit and audit.checker and audit.holder:
+            self._ban(audit.holder, "its checksums let bad packets through")
+            self._distrust(reception, audit)
+        self.alarm()
+
+    def _reject(self, index: int, audit: _Audit, arrival: Arrival) -> None:
+        assert audit.holder is not None
+        link, now = arrival.link, self._driver.now()
+        self.bad_at, self._wary_for = now, _CLEAN_SEGMENTS
+        audit.rejected += arrival.burst.count
+        if link is audit.holder:
+            self._ban(link, "its packets fail its own checksums")
+            link.discarded.add(index)
+            self._distrust(self._receiver.receptions[index], audit)
+            return
+        if link not in audit.evidence and link in self._links:
+            link.warned_at = link.warned_at or now
+            self._receiver.resubscribe(link, index, polluted=True)
+        else:
+            link.discarded.add(index)
+        guilty = arrival.checked or now > (link.warned_at or now) + _GRACE
+        if guilty if link in audit.evidence else len(audit.evidence) < limits.MAX_HOLDER_LINKS:
+            audit.evidence[link] = (arrival, audit.holder, guilty)
+
+    def _judge(self, reception: Reception, audit: _Audit) -> None:
+        """The segment is known now, so each rejected packet can be compared with the truth."""
+        segment = reception.segment
+        for arrival, holder, guilty in audit.evidence.values():
+            truth = partial(checksum.combine, arrival.burst, segment.code, segment.data)
+            self._driver.work(truth, partial(self._sentence, arrival, holder, guilty))
+
+    def _sentence(self, arrival: Arrival, holder: Link, guilty: bool, truth: bytes) -> None:
+        if truth == bytes(arrival.burst.payloads):
+            arrival.link.warned_at = None
+            self._ban(holder, "its checksums rejected good packets")
+        elif guilty:
+            self._ban(arrival.link, "it sends corrupt packets")

@@ -1,0 +1,71 @@
+"""Where each segment of the content is: missing, being received, on the shelf or on disk."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from sncpeer.protocol.layout import Layout
+from sncpeer.swarm.driver import Driver, Rows
+from sncpeer.swarm.segment import Segment
+from sncpeer.swarm.shelf import Shelf, Slot
+
+
+@dataclass(frozen=True)
+class Content:
+    layout: Layout
+    matches: Callable[[int, memoryview], bool]  # whether a block's bytes are the manifest's
+    width: int  # of a payload: the layout's packet size, or 0 to simulate without payloads
+
+
+class Holdings:
+    def __init__(
+        self, content: Content, held: bytes, shelf: Shelf, driver: Driver, wake: Callable[[], None]
+    ) -> None:
+        """`held` has a byte for each block, set if it is on disk. `wake` hears of each load."""
+        self.content = content
+        self.layout = layout = content.layout
+        self._shelf = shelf
+        self._driver = driver
+        self._wake = wake
+        self.verified = bytearray(held)
+        self.verified_blocks = self.verified.count(1)
+        self.stored = bytearray(0 not in self.blocks(index) for index in range(layout.segments))
+        self.open: dict[int, Segment] = {}
+
+    def blocks(self, index: int) -> bytearray:
+        """A byte for each block of the segment, set if it is verified or is padding."""
+        blocks = self.layout.blocks_of(index)
+        return self.verified[blocks.start : blocks.stop].ljust(self.layout.code.blocks, b"\1")
+
+    def find(self, index: int, urgent: bool) -> Segment | None:
+        """The segment if it is in memory. If it is on disk, start to read it when there is room."""
+        if segment := self.open.get(index):
+            return segment
+        if not self.stored[index]:
+            return None
+        if slot := self._shelf.get(self, index):
+            return slot.segment
+        size = self.layout.segment_bytes
+        if slot := self._shelf.claim(self, index, size, self._driver.now(), urgent):
+            self._driver.read(index, lambda rows: self._loaded(slot, index, rows))
+        return None
+
+    def is_loading(self, index: int) -> bool:
+        slot = self._shelf.get(self, index)
+        return slot is not None and slot.segment is None
+
+    def used(self, index: int) -> None:
+        if slot := self._shelf.get(self, index):
+            slot.used = self._driver.now()
+
+    def shelve(self, index: int) -> None:
+        """An open segment is now all on disk."""
+        self.stored[index] = 1
+        self._shelf.put(self, self.open.pop(index), self.layout.segment_bytes, self._driver.now())
+
+    def keep_only(self, wanted: set[int]) -> None:
+        self._shelf.keep_only(self, wanted)
+
+    def _loaded(self, slot: Slot, index: int, rows: Rows) -> None:
+        slot.segment = Segment.whole(index, self.layout.code, rows)
+        slot.since = slot.used = self._driver.now()
+        self._wake()

@@ -1,0 +1,67 @@
+"""Complete segments that are kept in memory to be served. Several swarms may share one shelf.
+
+Its bytes never exceed its capacity. When neighbours want more segments than fit, they take turns.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+from sncpeer.swarm.segment import Segment
+
+_UNUSED_SECONDS = 0.5  # after which a segment gives way to one that a link is waiting for
+_TURN_SECONDS = 2.0  # after which it does so even while in use
+
+
+@dataclass(slots=True)
+class Slot:
+    size: int
+    since: float
+    used: float
+    segment: Segment | None = None  # None while it is being read
+
+
+class Shelf:
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self.reserved = 0  # by the windows of fetchers
+        self._slots: dict[tuple[Hashable, int], Slot] = {}
+
+    def get(self, owner: Hashable, index: int) -> Slot | None:
+        return self._slots.get((owner, index))
+
+    def claim(
+        self, owner: Hashable, index: int, size: int, now: float, urgent: bool
+    ) -> Slot | None:
+        """Make a slot if there is room. An urgent claim takes one whose turn is over."""
+        while not self._fits(size):
+            over = [
+                key
+                for key, slot in self._slots.items()
+                if slot.segment
+                and (now - slot.used > _UNUSED_SECONDS or now - slot.since > _TURN_SECONDS)
+            ]
+            if not (urgent and over):
+                return None
+            del self._slots[min(over, key=lambda key: self._slots[key].used)]
+        slot = self._slots[owner, index] = Slot(size, now, now)
+        return slot
+
+    def put(self, owner: Hashable, segment: Segment, size: int, now: float) -> None:
+        """Keep a segment that was just received, at the cost of the longest unused."""
+        self._slots[owner, segment.index] = Slot(size, now, now, segment)
+        self.trim()
+
+    def trim(self) -> None:
+        for key in sorted(self._slots, key=lambda key: self._slots[key].used):
+            if self._slots[key].segment and not self._fits(0):
+                del self._slots[key]
+
+    def keep_only(self, owner: Hashable, wanted: set[int]) -> None:
+        """Let go of the owner's other segments. With none wanted, forget those being read too."""
+        for key, slot in list(self._slots.items()):
+            if key[0] is owner and key[1] not in wanted and (slot.segment or not wanted):
+                del self._slots[key]
+
+    def _fits(self, size: int) -> bool:
+        used = sum(slot.size for slot in self._slots.values())
+        return self.reserved + used + size <= self.capacity

@@ -1,0 +1,97 @@
+"""Peers that misbehave. Each is the real peer with one habit changed, and exists only here.
+
+`python -m tests.rogues KIND CHANCE fetch ...` runs one as a process.
+"""
+
+import random
+import sys
+from dataclasses import replace
+
+from sncpeer.coding.burst import Burst
+from sncpeer.protocol import messages
+from sncpeer.sim.swarm_network import Host
+
+
+def corrupt(data, chance, rng):
+    """Flip one bit in each payload, with that chance."""
+    burst = data.burst
+    hit = [i for i in range(burst.count) if rng.random() < chance]
+    if not hit:
+        return data
+    payloads, width = bytearray(burst.payloads), len(burst.payloads) // burst.count
+    for i in hit:
+        payloads[i * width + rng.randrange(width)] ^= 1 << rng.randrange(8)
+    return replace(data, burst=replace(burst, payloads=memoryview(payloads)))
+
+
+def spoil(data):
+    """Valid, and of no use to anybody: the zero combination."""
+    burst = data.burst
+    zeros = bytes(len(burst.coefficients or b"")) or None
+    if zeros is None:
+        return None
+    blank = Burst(burst.class_index, burst.count, zeros, memoryview(bytes(len(burst.payloads))))
+    return replace(data, burst=blank)
+
+
+def lie(message, rng):
+    if isinstance(message, messages.Checksums):
+        return message.model_copy(update={"values": rng.randbytes(len(message.values))})
+    return message
+
+
+class Polluter(Host):
+    chance = 1.0
+
+    def emit(self, data):
+        return corrupt(data, self.chance, self._random)
+
+
+class RarePolluter(Polluter):
+    chance = 0.001
+
+
+class Useless(Host):
+    def emit(self, data):
+        return spoil(data) or data
+
+
+class Liar(Host):
+    """Sends good packets, but false checksums."""
+
+    def send(self, link, message):
+        super().send(link, lie(message, self._random))
+
+
+class Mute(Host):
+    """Says nothing on a link after it has subscribed."""
+
+    def send(self, link, message):
+        if isinstance(message, messages.Subscribe):
+            super().send(link, message)
+
+
+def main(argv):
+    from sncpeer import cli
+    from sncpeer.node.driver import NodeDriver
+    from sncpeer.swarm.sender import Outgoing
+
+    kind, chance, rng = argv[0], float(argv[1]), random.Random()
+    data, send = Outgoing.data, NodeDriver.send
+    if kind == "polluter":
+        Outgoing.data = lambda self: corrupt(data(self), chance, rng)
+    elif kind == "useless":
+        Outgoing.data = lambda self: spoil(data(self)) or data(self)
+    elif kind == "liar":
+        NodeDriver.send = lambda self, link, message: send(self, link, lie(message, rng))
+    elif kind == "mute":
+        NodeDriver.send = lambda self, link, message: (
+            send(self, link, message) if isinstance(message, messages.Subscribe) else None
+        )
+    else:
+        raise SystemExit(f"unknown rogue {kind}")
+    cli.main(argv[2:])
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
