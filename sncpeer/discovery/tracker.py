@@ -148,6 +148,7 @@ class _Announcer:
         # The URL stays out of the log: its path or query may be a pass key.
         reason = printable(str(error)) or "it does not answer"
         facts = {"tracker": str(self._tracker), "ip_version": version, "reason": reason}
+        facts["info_hash"] = self._identity.info_hash.hex()  # for the tracker's whitelist
         report = log.debug if self._failures else log.warning
         report("a tracker failed; still trying", extra=facts)
 

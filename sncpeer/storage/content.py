@@ -29,6 +29,9 @@ READ = os.O_RDONLY | os.O_NONBLOCK
 
 _CHUNK_BYTES = limits.MIB  # read at once: few calls, yet still in the cache when it is hashed
 _WRITE_BACK_BYTES = 128 * limits.KIB  # smaller writes are cheaper left for the kernel to merge
+# A big file keeps only its newest bytes in the page cache, for neighbours that lag a little.
+# It then pushes nothing else out, and reusing pages is far cheaper than taking fresh ones in a VM.
+_CACHED_BYTES = 2 * limits.MAX_SEGMENT_BYTES
 _FILES_SYNCED_SINGLY = 64  # past this, one sync of the file system beats a flush for each file
 
 
@@ -72,6 +75,8 @@ class Content:
                         done += os.pwrite(file, data[done:length], offset + done)
                     if length >= _WRITE_BACK_BYTES:
                         system.start_write_back(file, offset, length)
+                        behind = offset - _CACHED_BYTES
+                        system.drop_from_cache(file, max(0, behind - _CACHED_BYTES), behind)
             except OSError as error:
                 raise system.disk_error("write", self.path_of(entry), error) from error
             data = data[length:]

@@ -61,6 +61,13 @@ def start_write_back(descriptor: int, offset: int, length: int) -> None:
         _linux("sync_file_range", descriptor, *span, _SYNC_FILE_RANGE_WRITE)
 
 
+def drop_from_cache(descriptor: int, start: int, stop: int) -> None:
+    """Let the kernel reuse the memory of a range that has reached the disk. A hint too."""
+    if sys.platform == "linux" and start < stop:
+        with suppress(OSError):
+            os.posix_fadvise(descriptor, start, stop - start, os.POSIX_FADV_DONTNEED)
+
+
 def sync_file_system(descriptor: int) -> bool:
     """Sync all of the descriptor's file system in one call. False where there is no such call."""
     return _linux("syncfs", descriptor)

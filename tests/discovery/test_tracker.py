@@ -93,6 +93,7 @@ def test_a_key_that_is_not_on_the_whitelist_is_logged(port, scheme, caplog):
 
     asyncio.run(scenario())
     assert "refused" in caplog.records[0].reason
+    assert caplog.records[0].info_hash == "00" * 20
     assert "hush" not in str(vars(caplog.records[0]))
 
 

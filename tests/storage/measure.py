@@ -14,7 +14,7 @@ from sncpeer.protocol.layout import Layout
 from sncpeer.protocol.manifest import DIGEST_BYTES, Manifest
 from sncpeer.protocol.names import Kind, TreeBuilder
 from sncpeer.storage.source import scan
-from tests.storage.helpers import opened, quiet
+from tests.storage.helpers import opened, quiet, store
 
 CODE = parse_code(DEFAULT_CODE)
 
@@ -32,10 +32,10 @@ def copy(path):
         source = scan(path, CODE, quiet)
     layout, output = source.manifest.layout, path.with_name("copy")
     with timed("read and verify"):
-        segments = [source.read_segment(index) for index in range(layout.segments)]
-    with timed("create, write, sync and rename"), opened(source, output) as download:
-        for index, segment in enumerate(segments):
-            download.write_blocks(layout.blocks_of(index).start, segment)
+        for index in range(layout.segments):
+            source.read_segment(index)
+    with timed("read, verify and store"), opened(source, output) as download:
+        store(source, download)
         with timed("  the last sync and the rename"):
             download.finish()
     with timed("verify a finished copy"), opened(source, output) as download:
