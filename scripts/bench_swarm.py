@@ -1,0 +1,166 @@
+#!/usr/bin/env python3
+"""Race sncpeer against libtorrent in swarms on shaped links. Needs Linux and root.
+
+    bench_swarm.py --list
+    bench_swarm.py flash killed --repeats 3 --results swarm.json
+    bench_swarm.py flash --systems sncpeer --peers 8 --mib 32 --logs logs
+    bench_swarm.py --results swarm.json --plot swarm.png
+
+Each run is added to the results file as it ends, so a long series can be made in pieces. The
+table of the whole file goes to stdout. The exit code is 1 if a run of sncpeer failed.
+"""
+
+import argparse
+import os
+import shlex
+import shutil
+import signal
+import sys
+import tempfile
+import time
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from swarmbench import content, machine, race, report
+from swarmbench.cases import CASES, Case
+from swarmbench.libtorrent_runner import LibtorrentRunner, parse_setting
+from swarmbench.process import BenchError
+from swarmbench.sncpeer_runner import SncpeerRunner
+
+SYSTEMS = ["sncpeer", "libtorrent"]
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("cases", nargs="*", metavar="CASE", help="names from --list, or `all`")
+    add("--list", action="store_true", help="show the cases and their bounds")
+    add("--systems", nargs="+", choices=SYSTEMS, default=SYSTEMS)
+    add("--peers", type=int, help="override the number of fetchers")
+    add("--mib", type=int, help="override the size")
+    add("--mbit", type=float, help="override the base uplink; 0 for unshaped")
+    add("--congestion", metavar="NAME", help=f"override TCP's {Case.congestion}, as with bbr")
+    add("--repeats", type=int, default=1)
+    add("--time-limit", type=float, metavar="SECONDS", help="per run; default: 4 x bound + 60")
+    add("--sncpeer-args", default="", metavar="ARGS", help="for every peer: --sncpeer-args='...'")
+    add("--seed-args", default="", metavar="ARGS", help="for sncpeer's origin alone")
+    add("--libtorrent-set", type=parse_setting, action="append", default=[], metavar="NAME=JSON")
+    add("--results", type=Path, metavar="FILE", help="the JSON file to add to and report from")
+    add("--plot", type=Path, metavar="FILE", help="draw the results")
+    add("--logs", type=Path, metavar="DIR", help="keep every peer's stderr")
+    add("--work", type=Path, metavar="DIR", help="where both systems keep data; default: $TMPDIR")
+    options = parser.parse_args()
+    if unknown := set(options.cases) - {*CASES, "all"}:
+        parser.error(f"there is no case {min(unknown)!r}; see --list")
+    if not (options.cases or options.list or options.results):
+        parser.error("name a case, or `all`; see --list")
+    return options
+
+
+def chosen_cases(options: argparse.Namespace) -> list[Case]:
+    names = list(CASES) if "all" in options.cases else options.cases
+    overrides = {key: getattr(options, key) for key in ("peers", "mib", "mbit", "congestion")}
+    overrides = {key: value for key, value in overrides.items() if value is not None}
+    cases = [replace(CASES[name], **overrides) for name in names]
+    for case in cases:
+        if not case.timed or case.mib < 1 or case.mbit < 0:
+            raise BenchError(f"{report.label(case)} has nothing to time; raise the override")
+        if case.killed_share and not (case.victims and case.mbit):
+            raise BenchError(f"{case.name} needs shaped links and at least 3 peers")
+    return cases
+
+
+def check_machine(cases: list[Case]) -> None:
+    if os.geteuid():
+        raise BenchError("making network namespaces needs root; run this with sudo")
+    tools = {"ip": "iproute2", "tc": "iproute2", "sysctl": "procps", "setpriv": "util-linux"}
+    if any(case.loss for case in cases):
+        tools["nft"] = "nftables"
+    if any(case.round_trip_ms for case in cases):
+        tools |= {"vde_switch": "vde-switch", "wirefilter": "vde-wirefilter"}
+    if missing := {package for tool, package in tools.items() if not shutil.which(tool)}:
+        raise BenchError(f"tools are missing; run: apt-get install {' '.join(sorted(missing))}")
+
+
+def run_once(case: Case, system: str, source: Path, options: argparse.Namespace) -> race.Record:
+    runner: race.Runner
+    if system == "sncpeer":
+        runner = SncpeerRunner(shlex.split(options.sncpeer_args), shlex.split(options.seed_args))
+        extra = f"{options.sncpeer_args} {options.seed_args}".strip()
+    else:
+        settings = dict(options.libtorrent_set)
+        runner = LibtorrentRunner(settings)
+        extra = " ".join(f"{name}={value}" for name, value in settings.items())
+    limit = options.time_limit or 4 * (case.bound or 60) + 60
+    with tempfile.TemporaryDirectory(dir=source.parent.parent) as folder:
+        work, logs = Path(folder), Path(folder, "logs")
+        logs.mkdir()
+        try:
+            record = race.run(case, runner, source, work, logs, limit)
+        finally:
+            if options.logs:
+                kept = options.logs / f"{case.name}-{system}-{time.strftime('%H%M%S')}"
+                kept.mkdir(parents=True, exist_ok=True)
+                for log in logs.glob("*.log"):
+                    if log.stat().st_size:
+                        shutil.copy(log, kept)
+    return {
+        "case": case.name,
+        "label": report.label(case),
+        "shape": asdict(case),
+        "bound": case.bound,
+        "system": system,
+        "options": extra,
+        "program": machine.version(system),
+        "machine": machine.describe(source),
+        **record,
+    }
+
+
+def measure(cases: list[Case], results: race.Record, options: argparse.Namespace) -> bool:
+    """Add the runs to `results`. Return whether all of sncpeer's were good."""
+    check_machine(cases)
+    good = True
+    with tempfile.TemporaryDirectory(prefix="swarmbench-", dir=options.work) as folder:
+        work = Path(folder).resolve()
+        if options.results and not results["bare_tcp"]:
+            results["bare_tcp"] = race.calibrate(Case.mbit, work)
+        for case in cases:
+            source = content.make(work / "source", case.mib)
+            systems = [s for s in options.systems if s == "sncpeer" or not case.sncpeer_only]
+            # The systems take turns, so that a drift in the machine's speed falls on all alike.
+            for system in systems * options.repeats:
+                record = run_once(case, system, source, options)
+                results["runs"].append(record)
+                if options.results:
+                    report.save(options.results, results)
+                print(" | ".join([case.name, system, *report.row([record])[1:]]), file=sys.stderr)
+                good &= system != "sncpeer" or not record["failure"]
+    return good
+
+
+def main() -> int:
+    options = parse_arguments()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if options.list:
+        for case in CASES.values():
+            print(report.label(case), f"bound {case.bound:.1f} s" if case.bound else "")
+        return 0
+    results = report.load(options.results) if options.results else report.empty()
+    cases = chosen_cases(options)
+    good = measure(cases, results, options) if cases else True
+    print(report.table(results))
+    if options.plot:
+        report.plot(results, options.plot)
+    return 0 if good else 1
+
+
+if __name__ == "__main__":
+    try:
+        sys.exit(main())
+    except (BenchError, OSError) as error:
+        sys.exit(f"bench_swarm: {error}")
+    except KeyboardInterrupt:
+        sys.exit(130)

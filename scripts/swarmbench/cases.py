@@ -1,0 +1,108 @@
+"""The swarms that are measured, and the fluid bound of each.
+
+Hosts are numbered: first the complete holders, of which host 0 is the origin, then the fetchers.
+Only uplinks are shaped. Rates are tbf's own, so they include Ethernet, IP and TCP headers.
+"""
+
+from dataclasses import dataclass, replace
+
+MIB = 1 << 20
+GIB = 1 << 30
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    peers: int = 16
+    mib: int = 128
+    mbit: float = 50  # 0 leaves the links unshaped
+    holder_speeds: tuple[float, ...] = (1,)  # times `mbit`, one for each complete holder
+    peer_speeds: tuple[float, ...] = (1,)  # times `mbit`, dealt to the fetchers in turn
+    killed_share: float = 0  # of the fetchers, killed when half of the bound has passed
+    origin_copies: float = 0  # the origin is killed once it has sent this many; 0 means never
+    round_trip_ms: float = 0
+    loss: float = 0
+    congestion: str = "cubic"  # Linux's default; fixed, so that results compare across machines
+    polluters: int = 0
+    pollution: float = 0  # the share of its packets that a polluter corrupts
+    schedule: str = ""
+    code: str = ""
+
+    @property
+    def size(self) -> int:
+        return self.mib * MIB
+
+    @property
+    def sncpeer_only(self) -> bool:
+        return bool(self.polluters or self.schedule or self.code)
+
+    @property
+    def holders(self) -> range:
+        return range(len(self.holder_speeds))
+
+    @property
+    def fetchers(self) -> range:
+        return range(len(self.holders), len(self.holders) + self.peers)
+
+    @property
+    def victims(self) -> range:
+        return self.fetchers[self.peers - round(self.peers * self.killed_share) :]
+
+    @property
+    def rogues(self) -> range:
+        return self.fetchers[: self.polluters]
+
+    @property
+    def timed(self) -> list[int]:
+        """The fetchers that must finish: those that are honest and left alive."""
+        return [i for i in self.fetchers if i not in self.victims and i not in self.rogues]
+
+    @property
+    def uplinks(self) -> list[float]:
+        """Bytes per second, by host."""
+        dealt = [self.peer_speeds[i % len(self.peer_speeds)] for i in range(self.peers)]
+        return [speed * self.mbit * 1e6 / 8 for speed in (*self.holder_speeds, *dealt)]
+
+    @property
+    def bound(self) -> float | None:
+        """max(size / holders' uplinks, peers x size / all uplinks), over the hosts left alive."""
+        if not self.mbit:
+            return None
+        alive = [rate for host, rate in enumerate(self.uplinks) if host not in self.victims]
+        holders = len(self.holders)
+        return self.size * max(1 / sum(alive[:holders]), (len(alive) - holders) / sum(alive))
+
+
+def _with_variants(case: Case) -> list[Case]:
+    """The case, then the same without each of the two things that sncpeer adds by default."""
+    return [
+        case,
+        replace(case, name=f"{case.name}-paper", schedule="paper"),
+        replace(case, name=f"{case.name}-chunked", code="chunked:k=1024,d=32"),
+    ]
+
+
+CASES = {
+    case.name: case
+    for case in [
+        *_with_variants(Case("flash")),
+        Case("large", mib=512),
+        Case("unequal", peer_speeds=(0.4, 1.6)),
+        *_with_variants(Case("killed", killed_share=0.25)),
+        Case("origin-leaves", origin_copies=1.1),
+        Case("slow-origin", mib=512, holder_speeds=(0.25,)),
+        Case("two", peers=2),
+        Case("three", peers=3),
+        Case("late-joiner", peers=1, holder_speeds=(0.4, 0.8, 1.2, 1.6)),
+        # Delay is made in user space, at a cost per packet that two cores bear for few peers.
+        Case("delay", peers=4, round_trip_ms=50),
+        Case("loss", loss=0.01),
+        Case("unshaped", peers=4, mib=1024, mbit=0),
+        Case("few-fast", peers=7, mib=200, mbit=100),
+        Case("many-slow", peers=24, mib=48, mbit=20),
+        Case("polluter-1-always", polluters=1, pollution=1),
+        Case("polluter-1-rare", polluters=1, pollution=0.001),
+        Case("polluter-3-always", polluters=3, pollution=1),
+        Case("polluter-3-rare", polluters=3, pollution=0.001),
+    ]
+}

@@ -1,0 +1,80 @@
+"""One libtorrent peer: `python -m swarmbench.libtorrent_peer ROLE TORRENT FOLDER ADDRESS JSON`.
+
+It can reach only the addresses that it is told: every way of finding others is off. It prints its
+port when it is ready. A fetcher then reads a line of HOST:PORT words, dials them, and prints a JSON
+line when every piece is verified. With `sync` it prints another once the file is on the disk.
+
+This file imports little, because bench_pair.py counts its start-up.
+"""
+
+import json
+import os
+import signal
+import sys
+from typing import Any
+
+import libtorrent as lt
+
+ISOLATED = {
+    "enable_dht": False,
+    "dht_bootstrap_nodes": "",
+    "enable_lsd": False,
+    "enable_upnp": False,
+    "enable_natpmp": False,
+    "enable_ip_notifier": False,
+    "webtorrent_stun_server": "",
+}
+
+
+def wait_for(session: Any, kind: type) -> Any:
+    while True:
+        session.wait_for_alert(200)
+        for alert in session.pop_alerts():
+            if isinstance(alert, kind):
+                return alert
+            if isinstance(alert, lt.torrent_error_alert | lt.listen_failed_alert):
+                sys.exit(alert.message())
+
+
+def main(role: str, torrent: str, folder: str, address: str, settings_json: str) -> None:
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    settings = json.loads(settings_json)
+    super_seeding = settings.pop("super_seeding", False)
+    sync = settings.pop("sync", False)
+    alerts = lt.alert_category.status | lt.alert_category.error | lt.alert_category.storage
+    own = {"listen_interfaces": f"{address}:0", "alert_mask": alerts}
+    session = lt.session(settings | own | ISOLATED)
+
+    params = lt.load_torrent_file(torrent)
+    assert params.ti
+    params.save_path = folder
+    params.flags &= ~(lt.torrent_flags.auto_managed | lt.torrent_flags.paused)
+    if role == "seed":
+        # Taken as verified, so that none of the holder's hashing falls inside the run.
+        params.have_pieces = [True] * params.ti.num_pieces()
+        params.flags |= lt.torrent_flags.super_seeding if super_seeding else 0
+    handle = session.add_torrent(params)
+    wait_for(session, lt.torrent_checked_alert)
+    if role == "fetch":
+        # Resuming dials at once; a running torrent would wait up to a second for its next tick.
+        handle.pause()
+    print(session.listen_port(), flush=True)
+
+    if role == "fetch":
+        for host, port in (word.split(":") for word in input().split()):
+            if (host, int(port)) != (address, session.listen_port()):
+                handle.connect_peer((host, int(port)))
+        handle.resume()
+        wait_for(session, lt.torrent_finished_alert)
+        print("{}", flush=True)
+    if role == "fetch" and sync:
+        handle.flush_cache()
+        wait_for(session, lt.cache_flushed_alert)
+        with open(os.path.join(folder, params.ti.name()), "rb") as file:
+            os.fsync(file.fileno())
+        print(json.dumps({"received_bytes": handle.status().total_download}), flush=True)
+    sys.stdin.read()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

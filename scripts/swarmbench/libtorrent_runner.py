@@ -1,0 +1,92 @@
+"""libtorrent's peers, with the best settings found.
+
+It starts with advantages: each peer already has the torrent and a running session, is told every
+other peer's address, encrypts nothing, and counts as finished before its copy is synced.
+"""
+
+import json
+import shutil
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from swarmbench import content
+from swarmbench.cases import Case
+from swarmbench.network import Host
+from swarmbench.process import Child, module
+
+# libtorrent's own settings, and two of ours: `piece_size` and `super_seeding`.
+Settings = Mapping[str, int | bool | str]
+
+COMMON: Settings = {
+    "enable_outgoing_utp": False,
+    "enable_incoming_utp": False,
+    "out_enc_policy": 2,  # disabled
+    "unchoke_slots_limit": -1,
+    "connection_speed": 500,
+    "torrent_connect_boost": 255,
+    "min_reconnect_time": 1,
+    "tick_interval": 100,
+}
+SHAPED: Settings = {
+    **COMMON,
+    "piece_size": 64 << 10,
+    # With a long queue, many peers ask the origin for one piece before any of them has it.
+    "max_out_request_queue": 8,
+    # Many peers share few cores, and these two save a fifth of the CPU time.
+    "send_redundant_have": False,
+    "aio_threads": 1,
+}
+UNSHAPED: Settings = {
+    **COMMON,
+    "piece_size": 4 << 20,
+    "max_out_request_queue": 1500,
+    "send_buffer_low_watermark": 1 << 20,
+    "send_buffer_watermark": 3 << 20,
+    "send_buffer_watermark_factor": 150,
+    "send_not_sent_low_watermark": 512 << 10,
+    "max_peer_recv_buffer_size": 5 << 20,
+}
+
+
+def parse_setting(text: str) -> tuple[str, int | bool | str]:
+    """Read NAME=VALUE, where the value is JSON: 3, true or "text"."""
+    name, _, value = text.partition("=")
+    return name, json.loads(value)
+
+
+def make_torrent(source: Path, settings: Settings) -> Path:
+    import libtorrent as lt
+
+    # Version 1 hashes with SHA-1 alone; a hybrid torrent would have every byte hashed twice.
+    files = lt.list_files(str(source))
+    torrent = lt.create_torrent(files, int(settings["piece_size"]), lt.create_torrent.v1_only)
+    lt.set_piece_hashes(torrent, str(source.parent))
+    path = source.with_suffix(".torrent")
+    path.write_bytes(lt.bencode(torrent.generate()))
+    return path
+
+
+def command(role: str, torrent: Path, folder: Path, address: str, settings: Settings) -> list[str]:
+    session = {name: value for name, value in settings.items() if name != "piece_size"}
+    return module("libtorrent_peer", role, torrent, folder, address, json.dumps(session))
+
+
+@dataclass(frozen=True)
+class LibtorrentRunner:
+    overrides: Settings = field(default_factory=dict)
+
+    def launch(
+        self, case: Case, hosts: list[Host], source: Path, folders: list[Path]
+    ) -> tuple[list[Child], str]:
+        settings = {**(SHAPED if case.mbit else UNSHAPED), **self.overrides}
+        torrent = make_torrent(source, settings)
+        children = []
+        for host, folder in zip(hosts, [source.parent, *folders[1:]], strict=True):
+            if host.number in case.holders[1:]:
+                shutil.copyfile(source, folder / content.NAME)
+            role = "seed" if host.number in case.holders else "fetch"
+            argv = command(role, torrent, folder, host.address, settings)
+            children.append(host.start(f"peer{host.number}", argv))
+        ports = [child.expect().text for child in children]
+        return children, " ".join(f"{h.address}:{p}" for h, p in zip(hosts, ports, strict=True))
