@@ -31,8 +31,9 @@ COMMON: Settings = {
 SHAPED: Settings = {
     **COMMON,
     "piece_size": 64 << 10,
-    # With a long queue, many peers ask the origin for one piece before any of them has it.
-    "max_out_request_queue": 8,
+    # By default, many peers book the same long runs of pieces from the origin, seconds ahead.
+    "whole_pieces_threshold": 1,
+    "request_queue_time": 1,
     # Many peers share few cores, and these two save a fifth of the CPU time.
     "send_redundant_have": False,
     "aio_threads": 1,
