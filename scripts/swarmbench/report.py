@@ -83,6 +83,9 @@ def row(runs: list[Record]) -> list[str]:
     spread = f" ({min(last):.1f} to {max(last):.1f})" if len(last) > 1 else ""
     if any(run["cpu_bound"] for run in good):
         notes.append(f"CPU-bound (machine {median('machine_busy', '.0%')} busy)")
+    leaves_at = good[0]["shape"]["origin_copies"]
+    if stayed := sum(run["origin_copies"] < leaves_at for run in good):
+        notes.append(f"in {stayed} of {len(good)}, all finished before the origin was to leave")
     if good[0]["shape"]["round_trip_ms"]:
         idle, loaded = (
             statistics.median(run["round_trip_ms"][when] or 0 for run in good)
