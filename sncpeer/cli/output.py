@@ -25,6 +25,8 @@ def set_up(level: str, log_format: str) -> None:
     root = logging.getLogger()
     root.handlers = [_Handler(log_format == "json")]
     log.setLevel(level.upper())
+    # zeroconf warns of every interface that cannot multicast, which is nothing to act on.
+    logging.getLogger("zeroconf").setLevel("WARNING" if level == "debug" else "CRITICAL")
 
 
 def is_json() -> bool:

@@ -29,7 +29,7 @@ def searches(
     for address in map(parse_address, options.peers):
         if not address.ip:
             yield dns.watch_name(address, found)
-    source = None if host.everywhere else host.bound.host
+    source = None if host.bound.host == "::" else host.bound.host
     for url in list(dict.fromkeys([*options.trackers, *swarm_id.trackers]))[: limits.MAX_TRACKERS]:
         yield tracker.announce(url, key, port, found, complete=complete, source_host=source)
     if options.dht:

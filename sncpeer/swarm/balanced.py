@@ -34,7 +34,7 @@ _OVERDUE = 6  # from a segment's last new class to the top-up
 _OVERDUE_WHEN_COMPLETE = 1  # or from our own completion, if that is sooner
 _RESCUE = 12  # from the end of a deal until the dealer concludes that packets were lost
 
-_LEAD = 0.75  # the part of full rank at which a relay has paid its whole quota
+_LEAD = 0.6  # the part of full rank at which a relay has paid its whole quota
 _LEAST_TOP_UP = 1 / 8  # of a class, for each beat overdue; a larger share counts instead
 _BRIDGE_PREFERENCE = 4  # in a top-up, over what p gives them
 _LONGEST_DRAW = 4  # packets; longer runs leave the classes too uneven
@@ -63,7 +63,7 @@ class BalancedSchedule(Schedule):
         for segment, ledger in offers:
             choice = None
             if link.terms.sole and not segment.missing:
-                choice = self._deal(segment, ledger, 1, limit) or self._copy(segment, ledger, limit)
+                choice = self._copy(segment, ledger, limit)
             elif segment.stored and link.terms.dealers:
                 dealing.append((segment, ledger))
                 choice = self._first_pass(link, segment, ledger, limit, beat)
@@ -106,44 +106,42 @@ class BalancedSchedule(Schedule):
             if not any(index in link.window for link in self._links):
                 del self._decks[index]  # whoever comes next gets a pass of their own
             elif not deck.absorbed:
-                deck.absorbed = any(
-                    link.terms and link.terms.dealers and link.has(index) for link in self._links
-                )
+                deck.absorbed = any(_is_dealt_to(link) and link.has(index) for link in self._links)
 
     def _first_pass(
         self, link: Link, segment: Segment, ledger: Ledger, limit: int, beat: float
     ) -> Choice | None:
         assert link.terms is not None
         even = max(1, self._code.block_size // len(self._links))
-        if choice := self._deal(segment, ledger, link.terms.dealers, min(limit, even)):
-            return choice
-        deck = self._decks[segment.index]
+        deck, dealers = self._deck(segment), link.terms.dealers
+        if cards := deck.deal(ledger, dealers, min(limit, even)):
+            block, first, count = cards
+            if first == 0:
+                deck.dealt_at = self._pace.pulse(self._now())
+            return Choice(segment, ledger, block, count, first if dealers == 1 else None, True)
         if deck.absorbed:
             return None
         rate = self._code.block_size / len(self._links)
         return self._top_up(segment, ledger, limit, (beat - deck.dealt_at - _RESCUE) * rate)
 
-    def _deal(self, segment: Segment, ledger: Ledger, dealers: int, limit: int) -> Choice | None:
-        deck = self._decks.get(segment.index)
-        if deck is None:
-            deck = self._decks[segment.index] = Deck(self._code.block_size, [0] * self._code.blocks)
-        cards = deck.deal(ledger, dealers, limit)
-        if cards is None:
-            return None
-        block, first, count = cards
-        if first == 0:
-            deck.dealt_at = self._pace.pulse(self._now())
-        return Choice(segment, ledger, block, count, first if dealers == 1 else None, True)
+    def _deck(self, segment: Segment) -> Deck:
+        if segment.index not in self._decks:
+            self._decks[segment.index] = Deck(self._code.block_size, [0] * self._code.blocks)
+        return self._decks[segment.index]
 
     def _copy(self, segment: Segment, ledger: Ledger, limit: int) -> Choice | None:
         """Serve a receiver that has no other source: the first block that it lacks."""
         size = self._code.block_size
-        for block in range(self._code.blocks):
-            if room := size - ledger.known[block]:
-                # Uncoded packets are sure to be new only while the ledger is a prefix of them.
-                first = ledger.known[block] if ledger.prefix[block] == size - room else None
-                return Choice(segment, ledger, block, min(limit, room), first)
-        return None
+        block = next(block for block, known in enumerate(ledger.known) if known < size)
+        first = ledger.known[block]
+        count = min(limit, size - first)
+        if ledger.prefix[block] != first:  # then no uncoded packet is sure to be new
+            return Choice(segment, ledger, block, count)
+        # It may be the first of a crowd. If so these count as dealt, and it will pass them on.
+        deck = self._deck(segment)
+        dealt = deck.dealt[block] == first and not any(map(_is_dealt_to, self._links))
+        deck.dealt[block] += count * dealt
+        return Choice(segment, ledger, block, count, first, dealt)
 
     def _relay(
         self, link: Link, segment: Segment, ledger: Ledger, limit: int, beat: float
@@ -232,3 +230,7 @@ class BalancedSchedule(Schedule):
         else:
             ledger.ready.discard(class_index)
         return owed
+
+
+def _is_dealt_to(link: Link) -> bool:
+    return link.terms is not None and link.terms.dealers > 0

@@ -9,6 +9,7 @@ as evidence; it is judged once the segment has matched the manifest.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 from random import Random
 
 from sncpeer import limits
@@ -29,11 +30,13 @@ _GRACE = 3.0  # seconds for an honest relay's bad packets to drain after it is w
 class _Audit:
     """The checking of one open segment."""
 
-    since: float  # the request, the answer, or the last packet that passed
+    since: float  # the request, the answer, or the last gain in rank
+    rank: int = 0
     holder: Link | None = None
     seed: bytes = b""
     checker: checksum.Checker | None = None
-    rejected: int = 0  # packets since the last innovative one
+    pure: bool = False  # the decoder has had nothing that did not pass this checker
+    rejected: bool = False  # the checker has refused a packet
     evidence: dict[Link, tuple[Arrival, Link, bool]] = field(default_factory=dict)
     tried: set[bytes] = field(default_factory=set)
 
@@ -81,7 +84,6 @@ class Guard:
         if audit is None or audit.checker is None:
             return True
         if audit.checker.passes(arrival.burst):
-            audit.since, audit.rejected = self._driver.now(), audit.rejected // 2
             return True
         self._reject(index, audit, arrival)
         return False
@@ -95,32 +97,20 @@ class Guard:
         if len(message.values) != segment.code.k * checksum.SIZE:
             raise ProtocolError("its checksums have the wrong length")
         secret = checksum.Checksum(audit.seed, segment.data.shape[1])
-        checker = audit.checker = checksum.Checker(secret, segment.code, message.values)
-        audit.since, audit.rejected = self._driver.now(), 0
-        good: list[Arrival] = []
-        bad: list[Arrival] = []
-        for arrivals in reception.arrivals.values():
-            for arrival in arrivals:
-                (good if checker.passes(arrival.burst) else bad).append(arrival)
-        segment.checked = True
-        segment.seal(False)
-        if reception.failed and not bad:
-            self._failed(reception)
-        elif bad:
-            self._receiver.restart(reception, good)
-            for arrival in bad:
-                if audit.checker:
-                    self._reject(segment.index, audit, arrival)
+        audit.checker = checksum.Checker(secret, segment.code, message.values)
+        audit.since, audit.rejected = self._driver.now(), False
+        audit.pure = not reception.started
+        self._sift(reception, audit)
 
     def tick(self) -> None:
         now = self._driver.now()
         for index, audit in list(self._audits.items()):
             reception = self._receiver.receptions[index]
+            if audit.checker and reception.rank != audit.rank:
+                audit.since, audit.rank = now, reception.rank
             waited = now - audit.since
             if audit.checker:
-                # Either everybody pollutes or the checksums are false: get a second opinion.
-                stuck = audit.rejected and waited > limits.STALL_SECONDS
-                if stuck or audit.rejected > reception.segment.code.k // 4:
+                if audit.rejected and waited > limits.STALL_SECONDS and self._doubts(index, audit):
                     self._distrust(reception, audit)
             elif audit.holder and (audit.holder not in self._links or waited > _PATIENCE):
                 self._distrust(reception, audit)
@@ -134,8 +124,20 @@ class Guard:
             segment.seal(True)
             self._ask(segment.index, audit)
 
+    def _doubts(self, index: int, audit: _Audit) -> bool:
+        """Nothing passes: either only polluters are sending, or the checksums are false.
+
+        Another holder can settle that. So can this one, by sending packets that decode or do not.
+        """
+        assert audit.holder is not None
+        silent = self._driver.now() - audit.holder.useful_at > _PATIENCE
+        return silent or any(link is not audit.holder for link in self._able(index, audit))
+
+    def _able(self, index: int, audit: _Audit) -> list[Link]:
+        return [link for link in self._links if link.has(index) and link.peer_id not in audit.tried]
+
     def _ask(self, index: int, audit: _Audit) -> bool:
-        able = [link for link in self._links if link.has(index) and link.peer_id not in audit.tried]
+        able = self._able(index, audit)
         if not able:
             return False
         audit.holder = self._random.choice([link for link in able if link.holder] or able)
@@ -143,6 +145,22 @@ class Guard:
         audit.since = self._driver.now()
         self._driver.send(audit.holder, ChecksumRequest(segment=index, seed=audit.seed))
         return True
+
+    def _sift(self, reception: Reception, audit: _Audit) -> None:
+        """Check the packets that came before the checksums did."""
+        assert audit.checker is not None
+        good: list[Arrival] = []
+        bad: list[Arrival] = []
+        for arrival in chain.from_iterable(reception.arrivals.values()):
+            (good if audit.checker.passes(arrival.burst) else bad).append(arrival)
+        if bad or reception.failed:
+            audit.pure = True
+            self._receiver.restart(reception, good)
+        reception.segment.checked = True
+        reception.segment.seal(False)
+        for arrival in bad:
+            if audit.checker:
+                self._reject(reception.segment.index, audit, arrival)
 
     def _distrust(self, reception: Reception, audit: _Audit) -> None:
         """Set the holder's word aside, and ask another."""
@@ -167,15 +185,18 @@ class Guard:
         self.bad_at = self._driver.now()
         audit = self._audits.get(reception.segment.index)
         if audit and audit.checker and audit.holder:
-            self._ban(audit.holder, "its checksums let bad packets through")
-            self._distrust(reception, audit)
+            if audit.pure:
+                self._ban(audit.holder, "its checksums let bad packets through")
+                self._distrust(reception, audit)
+            else:
+                self._sift(reception, audit)
         self.alarm()
 
     def _reject(self, index: int, audit: _Audit, arrival: Arrival) -> None:
         assert audit.holder is not None
         link, now = arrival.link, self._driver.now()
         self.bad_at, self._wary_for = now, _CLEAN_SEGMENTS
-        audit.rejected += arrival.burst.count
+        audit.rejected = True
         if link is audit.holder:
             self._ban(link, "its packets fail its own checksums")
             link.discarded.add(index)
@@ -186,7 +207,7 @@ class Guard:
             self._receiver.resubscribe(link, index, polluted=True)
         else:
             link.discarded.add(index)
-        guilty = arrival.checked or now > (link.warned_at or now) + _GRACE
+        guilty = arrival.checked or arrival.at > (link.warned_at or now) + _GRACE
         if guilty if link in audit.evidence else len(audit.evidence) < limits.MAX_HOLDER_LINKS:
             audit.evidence[link] = (arrival, audit.holder, guilty)
 

@@ -137,7 +137,7 @@ class Peer:
     def receive_data(self, link: Link, data: Data) -> None:
         self.received_packets += data.burst.count
         reception = self._receiver.receptions.get(data.segment)
-        arrival = Arrival(link, data.burst, data.checked)
+        arrival = Arrival(link, data.burst, data.checked, self._driver.now())
         gained = 0
         if self._receiver.awaits(data.segment):
             if len(link.discarded) < limits.MAX_PARTIAL_SEGMENTS:

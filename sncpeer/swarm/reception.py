@@ -20,6 +20,7 @@ class Arrival:
     link: Link
     burst: Burst
     checked: bool  # as its sender claimed
+    at: float
 
 
 @dataclass(slots=True)

@@ -97,11 +97,10 @@ class Segment:
         size = self.code.sizes[class_index]
         if self._plain[class_index] == size:
             return None
-        buffer = self.buffers.get(class_index)
-        if buffer is None:
-            buffer = self.buffers[class_index] = ClassBuffer(size)
+        buffer = self.buffers.get(class_index) or ClassBuffer(size)
         if not buffer.add(burst):
             return None
+        self.buffers[class_index] = buffer
         self._count(class_index)
         return buffer.bursts[-1]
 

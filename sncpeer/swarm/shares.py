@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from sncpeer.protocol.messages import Terms
 from sncpeer.swarm.link import Link
 
-_SLACK = 0.0  # shares add up to a little more than one, as some packets are dependent
+_SLACK = 0.02  # shares add up to a little more than one, as some packets are dependent
 _FADE = 0.25  # what is left of a link's credit after a segment
 _EVEN = 0.05  # the part of the whole that is split evenly, so that no link is written off
 _NOTICEABLE = 0.02  # a smaller change of share, in proportion, is not worth a message

@@ -1,0 +1,62 @@
+"""One random swarm from a seed: churn, partitions and rogues. `scripts/soak.py` runs hundreds."""
+
+import math
+from random import Random
+
+from sncpeer import limits
+from sncpeer.sim.swarm_network import Host
+from tests.rogues import Liar, Mute, Polluter, RarePolluter, Useless
+from tests.swarm.world import SMALL_CODE, World
+
+CODES = [
+    SMALL_CODE,
+    SMALL_CODE,
+    "chunked:k=128,d=16",
+    "dense:k=48",
+    "grid:rows=8,columns=16",
+    "diagonal:k=128,d=16,L=14",
+    "random-layer:k=96,d=8,L=20+bridge:size=48,count=1",
+]
+
+
+def run(seed):
+    """Returns the last honest peer's time over the bound. Any wrong byte or hang raises."""
+    rng = Random(seed)
+    world = World(
+        rng.randint(1, 6), rng.choice(CODES), seed, rng.randrange(40), rng.choice([0.001, 0.05])
+    )
+    options = {"schedule": rng.choice(["balanced"] * 4 + ["paper"])}
+    origin = world.add(holder=True, uplink=rng.choice([0.3, 1, 4]), **options)
+    known = [origin]
+    if rng.random() < 0.3:
+        known.append(world.add(holder=True, kind=rng.choice([Host, Liar, Polluter]), **options))
+    honest = []
+    for i in range(rng.randint(1, 18)):
+        rogue = i and rng.random() < 0.15
+        start = rng.choice([0, 0, rng.uniform(0, world.bound)])
+        host = world.add(
+            *known,
+            kind=rng.choice([Polluter, RarePolluter, Useless, Liar, Mute]) if rogue else Host,
+            uplink=rng.choice([0.3, 1, 1, 2]),
+            held=(lambda _: rng.random() < 0.5) if rng.random() < 0.15 else None,
+            start=start,
+            inactivation=rng.random() < 0.9,
+            **options,
+        )
+        if i and rng.random() < 0.2:
+            world.at(start + 0.1 + rng.uniform(0, world.bound), host.kill)
+        elif not rogue:
+            honest.append(host)
+    if rng.random() < 0.4:
+        cut = rng.uniform(0, world.bound)
+        healed = cut + rng.uniform(1, 40)
+        for host in world.hosts.values():
+            world.at(cut, setattr, host, "side", rng.randrange(2))
+            world.at(healed, setattr, host, "side", 0)
+    world.run(0.1)
+    honest = [host for host in honest if 0 in host.held]
+    finished = world.finish(honest, within=60 + 600 / world.bound) if honest else 0
+    assert finished < math.inf
+    for host in world.hosts.values():
+        assert not host.alive or len(host.membership.links) <= limits.MAX_HOLDER_LINKS
+    return finished / world.bound

@@ -1,0 +1,104 @@
+from collections import Counter
+
+import pytest
+
+from sncpeer.sim.swarm_network import Host
+from tests.swarm.world import World
+
+
+class Watched(Host):
+    def start(self, *known):
+        self.frames = []
+        super().start(*known)
+
+    def emit(self, data):
+        self.frames.append((data, 1 in self.held))
+        return data
+
+
+def test_a_sole_source_sends_each_packet_once_and_uncoded():
+    world = World(segments=5, padding=40)
+    origin = world.add(holder=True, kind=Watched)
+    peer = world.add(origin)
+    assert world.finish([peer]) < 1.05 * world.bound
+    assert all(data.burst.coefficients is None for data, _ in origin.frames)
+    assert origin.sent_packets == world.layout.blocks * world.layout.code.block_size
+
+
+def test_the_first_pass_deals_each_packet_to_one_link():
+    world = World()
+    origin = world.add(holder=True, kind=Watched)
+    world.finish([world.add(origin) for _ in range(6)])
+    dealt = Counter(
+        (data.segment, data.burst.class_index, data.burst.first)
+        for data, _ in origin.frames
+        if data.first_hand
+    )
+    assert len(dealt) == 4 * 128
+    assert set(dealt.values()) == {1}
+
+
+def test_relays_recode_before_they_have_decoded_anything():
+    world = World()
+    origin = world.add(holder=True)
+    peers = [world.add(origin, kind=Watched) for _ in range(6)]
+    world.finish(peers)
+    early = [data for peer in peers for data, decoded in peer.frames if not decoded]
+    mixed = [data for data in early if sum(map(bool, data.burst.coefficients)) > 1]
+    assert len(mixed) > 6
+
+
+@pytest.mark.parametrize("schedule", ["paper", "balanced"])
+def test_classes_are_drawn_by_p(schedule):
+    world = World(segments=6, code="chunked:k=128,d=16+bridge:size=128,count=1,weight=4")
+    holders = [world.add(holder=True, kind=Watched, schedule=schedule) for _ in range(2)]
+    world.finish([world.add(*holders)])
+    classes = [data.burst.class_index for holder in holders for data, _ in holder.frames]
+    assert classes.count(8) / len(classes) == pytest.approx(4 / 12, abs=0.06)
+
+
+def test_the_balanced_schedule_wastes_far_less_than_the_papers():
+    def overhead(schedule):
+        world = World(segments=2, code="chunked:k=512,d=32+bridge:size=256,count=2")
+        origin = world.add(holder=True, schedule=schedule)
+        peers = [world.add(origin, schedule=schedule) for _ in range(10)]
+        world.finish(peers)
+        return sum(map(world.overhead, peers)) / len(peers)
+
+    assert overhead("balanced") < 0.15 < 0.3 < overhead("paper")
+
+
+def test_a_resumed_peer_is_sent_only_what_it_lacks():
+    world = World(segments=6)
+    origin = world.add(holder=True)
+    peer = world.add(origin, held=lambda block: block < 16 or block % 3 == 0)
+    world.finish([peer])
+    assert peer.peer.received_packets == 16 * sum(block % 3 != 0 for block in range(16, 48))
+
+
+def test_two_halves_complete_each_other_without_any_holder():
+    world = World(segments=5)
+    even = world.add(held=lambda block: block % 2 == 0)
+    odd = world.add(even, held=lambda block: block % 2 == 1)
+    world.finish([even, odd])
+
+
+def test_a_second_crowd_gets_a_first_pass_of_its_own():
+    world = World()
+    origin = world.add(holder=True)
+    first = [world.add(origin) for _ in range(5)]
+    world.finish(first)
+    for host in first:
+        host.kill()
+    began = world.now
+    assert world.finish([world.add(origin) for _ in range(5)]) - began < 1.3 * world.bound
+
+
+def test_a_holder_takes_turns_when_neighbours_want_more_segments_than_fit():
+    world = World(segments=30, code="chunked:k=1024,d=32")
+    origin = world.add(holder=True, uplink=200)
+    peers = [
+        world.add(origin, uplink=0.01, held=lambda block, i=i: block // 32 != 3 * i)
+        for i in range(10)
+    ]
+    world.finish(peers, within=1)

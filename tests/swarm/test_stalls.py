@@ -1,0 +1,88 @@
+import math
+
+from sncpeer import limits
+from sncpeer.swarm.contacts import Source
+from tests.swarm.world import World
+
+
+def test_links_stay_bounded_in_a_swarm_larger_than_the_origin_takes():
+    world = World(segments=1)
+    origin = world.add(holder=True)
+    peers = [world.add(origin) for _ in range(limits.MAX_HOLDER_LINKS + 30)]
+    world.run(1.5)
+    assert len(origin.peer.links) == limits.MAX_HOLDER_LINKS
+    assert all(1 < len(peer.peer.links) <= limits.MAX_NEIGHBOURS for peer in peers)
+    world.finish(peers, within=3)
+
+
+def test_the_rest_finish_when_a_quarter_die_with_packets_that_only_they_had():
+    world = World(segments=6)
+    origin = world.add(holder=True)
+    peers = [world.add(origin) for _ in range(12)]
+    world.run(world.bound / 2)
+    for peer in peers[:3]:
+        peer.kill()
+    assert world.finish(peers[3:]) < 1.5 * world.bound
+
+
+def test_a_swarm_heals_after_a_long_partition():
+    world = World()
+    origin = world.add(holder=True)
+    peers = [world.add(origin) for _ in range(10)]
+    world.run(world.bound / 3)
+    for peer in peers[:5]:
+        peer.side = 1
+    world.finish(peers[5:])
+    origin.kill()
+    world.run(world.now + 300)
+    assert all(peer.finished_at == math.inf for peer in peers[:5])
+    for peer in peers[:5]:
+        peer.side = 0
+    world.finish(peers[:5], within=4)
+
+
+def test_peers_without_data_cannot_keep_each_other_cut_off():
+    world = World(segments=2)
+    empty = [world.add() for _ in range(limits.MAX_NEIGHBOURS + 1)]
+    world.run(0.1)
+    for host in empty:
+        for other in empty:
+            if other is not host:
+                host.membership.book.learn((other.address,), Source.GIVEN)
+    world.run(10)
+    assert all(len(host.peer.links) == limits.MAX_NEIGHBOURS for host in empty)
+
+    holder = world.add(holder=True)
+    empty[0].membership.book.learn((holder.address,), Source.GOSSIP)
+    world.finish(empty, within=10)
+
+
+def test_a_swarm_that_lacks_rank_says_what_and_finishes_when_a_holder_returns():
+    world = World()
+    origin = world.add(holder=True)
+    peers = [world.add(origin) for _ in range(5)]
+    while origin.sent_packets < 128 + 50:
+        world.run(world.now + 0.01)
+    origin.kill()
+    world.run(world.now + 60)
+    for peer in peers:
+        gap = peer.peer.gaps()[0]
+        assert gap.segment == 1
+        assert 0 < gap.packets <= 128 - 40
+        assert peer.membership.needy
+    sent = [peer.sent_packets for peer in peers]
+    world.run(world.now + 60)
+    assert sent == [peer.sent_packets for peer in peers], "a stalled swarm must fall silent"
+
+    world.add(peers[0], holder=True)
+    world.finish(peers)
+
+
+def test_all_finish_if_the_origin_leaves_after_little_more_than_one_copy():
+    world = World(segments=5)
+    origin = world.add(holder=True)
+    peers = [world.add(origin) for _ in range(12)]
+    while origin.sent_packets < 1.1 * 5 * 128 and world.now < 2 * world.bound:
+        world.run(world.now + 0.01)
+    origin.kill()
+    world.finish(peers)

@@ -1,0 +1,58 @@
+"""Simulated swarms with real (64-byte) payloads, in which every write is compared with the truth."""
+
+import math
+
+import numpy as np
+
+from sncpeer.coding.spec import parse_code
+from sncpeer.protocol.layout import Layout
+from sncpeer.sim.swarm_network import Host, Network
+from sncpeer.swarm.holdings import Content
+
+SMALL_CODE = "chunked:k=128,d=16+bridge:size=64,count=2"
+PACKET, WIDTH, RATE = 32768, 64, 1e6
+
+
+class World(Network):
+    def __init__(self, segments=4, code=SMALL_CODE, seed=0, padding=0, delay=0.01):
+        code = parse_code(code)
+        packets = segments * code.k - padding
+        truth = np.random.default_rng(seed).integers(0, 256, (segments * code.k, WIDTH), np.uint8)
+        truth[packets:] = 0
+        self.layout = Layout(packets * PACKET, code, PACKET)
+        self.bound = self.layout.size / RATE
+        super().__init__(Content(self.layout, self._matches, WIDTH), truth, delay, seed)
+
+    def _rows(self, block, count):
+        first = block * self.layout.code.block_size
+        return self.truth[first : first + count]
+
+    def _matches(self, block, data):
+        return bytes(data) == self._rows(block, self.layout.code.block_size).tobytes()
+
+    def add(self, *known, kind=Host, uplink=1.0, held=None, start=0.0, **options):
+        host = kind(self, uplink * RATE, **options)
+        if held is not None:
+            host.held[:] = bytes(map(held, range(self.layout.blocks)))
+        write = host.write
+
+        def checked_write(block, rows, then):
+            assert np.array_equal(rows, self._rows(block, len(rows))), "a wrong byte was written"
+            write(block, rows, then)
+
+        host.write = checked_write
+        self.at(self.now + start + self.random.uniform(0, 0.05), host.start, *known)
+        return host
+
+    def finish(self, hosts, within=20):
+        """Run until the hosts are complete, which must be within so many bounds. Returns when."""
+        deadline = self.now + within * self.bound
+        while waiting := [host for host in hosts if host.finished_at == math.inf]:
+            gaps = {host.address.host: host.peer.gaps() for host in waiting if host.alive}
+            assert self.now < deadline, f"still waiting: {gaps}"
+            self.run(self.now + 0.25)
+        assert all(0 not in host.held for host in hosts)
+        return max(host.finished_at for host in hosts)
+
+    def overhead(self, host):
+        return host.peer.received_packets / host.peer.needed_packets - 1
