@@ -14,8 +14,15 @@
 enum {
     INPUTS = 32, /* rows read side by side: more streams than this defeat the prefetcher */
     TILE = 4096, /* bytes of each row that stay in cache while all the outputs use them */
-    AHEAD = 256, /* bytes between the prefetch and the load */
+    AHEAD = 384, /* bytes between a prefetch and the use */
 };
+
+/* Once for each cache line of a full strip. A prefetch past a row's end is harmless. */
+INLINE void prefetch(const uint8_t *at, int lane, int lanes)
+{
+    if (lanes == LANES && lane * sizeof(vector) % 64 == 0)
+        __builtin_prefetch((const void *)((uintptr_t)at + AHEAD), 0, 2);
+}
 
 /* Adds to a strip's sums the products of `depth` inputs from j on. */
 INLINE void add_inputs(vector sum[ROWS][LANES], const gf_product *p, size_t stride, size_t j,
@@ -25,8 +32,7 @@ INLINE void add_inputs(vector sum[ROWS][LANES], const gf_product *p, size_t stri
     UNROLLED for (int d = 0; d < depth; d++) {
         UNROLLED for (int l = 0; l < lanes; l++) {
             const uint8_t *source = p->in[j + d] + x + l * bytes;
-            if (lanes == LANES && l * sizeof(vector) % 64 == 0)
-                __builtin_prefetch((const void *)((uintptr_t)source + AHEAD), 0, 2);
+            prefetch(source, l, lanes);
             in[d][l] = operand_of(load(source, bytes));
         }
     }
@@ -44,9 +50,13 @@ INLINE void add_inputs(vector sum[ROWS][LANES], const gf_product *p, size_t stri
 INLINE void strip(const gf_product *p, size_t stride, size_t x, int rows, int lanes, size_t bytes)
 {
     vector sum[ROWS][LANES];
-    UNROLLED for (int r = 0; r < rows; r++)
-        UNROLLED for (int l = 0; l < lanes; l++)
-            sum[r][l] = p->accumulate ? load(p->out[r] + x + l * bytes, bytes) : zero();
+    UNROLLED for (int r = 0; r < rows; r++) {
+        UNROLLED for (int l = 0; l < lanes; l++) {
+            const uint8_t *target = p->out[r] + x + l * bytes;
+            prefetch(target, l, lanes);
+            sum[r][l] = p->accumulate ? load(target, bytes) : zero();
+        }
+    }
     size_t j = 0;
     for (; j + DEPTH <= p->n_in; j += DEPTH)
         add_inputs(sum, p, stride, j, DEPTH, x, rows, lanes, bytes);
