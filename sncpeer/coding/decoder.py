@@ -8,6 +8,7 @@ are determined; `flush` then computes them. Between calls:
   that a flush has returned. The decoder itself belongs to one thread at a time.
 """
 
+import heapq
 from collections.abc import Iterable
 
 import numpy as np
@@ -38,7 +39,7 @@ class Decoder:
         self._unknown_in = list(code.sizes)  # for each class: the paper's shrinking d
         self._classes: dict[int, Equations] = {}
         self._equations = 0  # in all classes; at least the rank that they add to what is known
-        self._ripple: list[int] = []  # classes that may have become decodable
+        self._ripple: list[tuple[int, int]] = []  # a heap of (size, class) that may be decodable
         self._shortfall: Shortfall | None = None
         self._plan = Plan(self.data)
         self._finished_blocks: list[int] = []
@@ -75,7 +76,7 @@ class Decoder:
             if self._shortfall is not None and equations.count > before:
                 self._shortfall.add_coded(equations.members, burst.coefficients)
             if equations.count >= self._unknown_in[c]:
-                self._ripple.append(c)
+                heapq.heappush(self._ripple, (self.code.sizes[c], c))
         self._back_substitute()
 
     def assume(self, blocks: Iterable[int]) -> None:
@@ -129,8 +130,9 @@ class Decoder:
         self._learn(packets)
 
     def _back_substitute(self) -> None:
+        """Smallest class first, since a packet costs an operation for each member of its class."""
         while self._ripple:
-            self._decode_class(self._ripple.pop())
+            self._decode_class(heapq.heappop(self._ripple)[1])
 
     def _decode_class(self, c: int) -> None:
         equations = self._classes.get(c)
@@ -158,11 +160,10 @@ class Decoder:
                 unknown_in[c] -= 1
                 touched.add(c)
         self.unknown -= len(packets)
-        # Largest first, so that the small classes come off the ripple first: they cost less.
-        for c in sorted(touched, key=self.code.sizes.__getitem__, reverse=True):
+        for c in touched:
             if c < self.code.blocks and not unknown_in[c]:
                 self._finished_blocks.append(c)
             if c in self._classes and self._classes[c].count >= unknown_in[c]:
-                self._ripple.append(c)
+                heapq.heappush(self._ripple, (self.code.sizes[c], c))
         if not self.unknown:
             self._shortfall = None

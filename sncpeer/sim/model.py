@@ -8,6 +8,7 @@ combine, so it runs the real decoder on random coefficients, which meets assumpt
 chance of about 1/256 at each class's last packet.
 """
 
+import heapq
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -66,19 +67,18 @@ class RankCounter:
             lacking[drawn] -= 1
             if lacking[drawn]:
                 continue
-            ripple = [drawn]
+            ripple = [(sizes[drawn], drawn)]
             while ripple:
-                c = min(ripple, key=sizes.__getitem__)
-                ripple.remove(c)
+                size, c = heapq.heappop(ripple)
                 solved = [packet for packet in self._members[c] if not known[packet]]
-                operations += len(solved) * sizes[c]
+                operations += len(solved) * size
                 unknown -= len(solved)
                 for packet in solved:
                     known[packet] = 1
                     for other in classes_of[packet]:
                         lacking[other] -= 1
                         if not lacking[other]:
-                            ripple.append(other)
+                            heapq.heappush(ripple, (sizes[other], other))
             if not unknown:
                 return received, operations
         return None

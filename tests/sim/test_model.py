@@ -48,7 +48,7 @@ def test_counting_ranks_matches_the_real_decoder(code, seed):
         c = source.draw()
         decoder.add(source.combine(c, cauchy_row(draws.count(c), code.sizes[c])))
         draws.append(c)
-    assert RankCounter(code).run(draws)[0] == len(draws)
+    assert RankCounter(code).run(draws) == (len(draws), round(decoder.complexity * code.k))
 
 
 @pytest.mark.parametrize(
