@@ -101,7 +101,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--code", default=DEFAULT_CODE)
-    parser.add_argument("--packet-bytes", type=int, default=32768)
+    parser.add_argument("--packet-bytes", type=int, default=65536)
     parser.add_argument("--trials", type=int, default=15)
     args = parser.parse_args()
     code, rng = parse_code(args.code), np.random.default_rng(0)

@@ -19,7 +19,7 @@ MAX_SEGMENTS = 1 << 20  # a subscription spends one bit on each
 
 # Segments. These and the window bound a peer's memory, whatever the content's size.
 PACKET_ALIGNMENT = 64
-MAX_PACKET_BYTES = 32 * KIB
+MAX_PACKET_BYTES = 64 * KIB
 MAX_SEGMENT_BYTES = 32 * MIB
 WINDOW = 3  # segments that a link may carry at once; part of the protocol
 OPEN_SEGMENTS = WINDOW + 1  # being received; the one more is being written
@@ -41,14 +41,14 @@ MAX_CONTACTS_SENT = 32  # in one peer list
 
 # Frames.
 MAX_CONTROL_BYTES = 512 * KIB  # the largest is a subscription, with a bit for each segment
-MAX_BURST_BYTES = 512 * KIB  # payloads in one data frame, and again their coefficients
+MAX_BURST_BYTES = MIB  # payloads in one data frame, and again their coefficients
 MAX_PARTIAL_SEGMENTS = 256  # that a subscription describes block by block
 MANIFEST_CHUNK_BYTES = 256 * KIB
 MAX_BACKLOG_BYTES = 4 * MIB  # written to a link and not yet taken by its socket
 
 # Links.
 NEIGHBOURS = 8  # a fetcher dials until it has this many
-MAX_NEIGHBOURS = 14  # and accepts up to this many
+MAX_NEIGHBOURS = 10  # and accepts up to this many; more would spread its uplink thinner than theirs
 MAX_HOLDER_LINKS = 64  # a complete holder needs nothing back, so it can afford more
 MAX_DIALS = 8  # under way at once, for each swarm
 MAX_HANDSHAKES = 128  # accepted connections that have not yet shown the swarm's certificate

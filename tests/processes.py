@@ -13,7 +13,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 LOOPBACK = ("--listen", "127.0.0.1:0")
-SMALL_CODE = "chunked:k=64,d=16+bridge:size=32,count=2"  # segments of 2 MiB
+SMALL_CODE = "chunked:k=32,d=8+bridge:size=16,count=2"  # segments of 2 MiB
 
 
 def wait_for(condition, seconds=60):

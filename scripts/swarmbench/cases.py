@@ -78,7 +78,7 @@ def _with_variants(case: Case) -> list[Case]:
     return [
         case,
         replace(case, name=f"{case.name}-paper", schedule="paper"),
-        replace(case, name=f"{case.name}-chunked", code="chunked:k=1024,d=32"),
+        replace(case, name=f"{case.name}-chunked", code="chunked:k=512,d=32"),
     ]
 
 

@@ -1,5 +1,6 @@
 """The `sncpeer` command, and the one place where a failure becomes a line and an exit code."""
 
+import gc
 import os
 import sys
 from typing import NoReturn
@@ -73,6 +74,7 @@ for _command in (simulate_code.code, simulate_code.paper, simulate_swarm.swarm):
 def main(argv: list[str] | None = None) -> NoReturn:
     # NumPy's BLAS is never used here, and starting its threads takes longer than a small transfer.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(200_000)  # until a command runs: collecting would slow the imports by a fifth
     sys.exit(_run(argv))
 
 

@@ -1,5 +1,6 @@
 """Running a command's coroutine on uvloop, until it ends or a signal ends it."""
 
+import gc
 import os
 import signal
 from collections.abc import Coroutine
@@ -35,6 +36,9 @@ def run(command: Coroutine[Any, Any, object]) -> None:
             asyncio.get_running_loop().add_signal_handler(number, stop, number)
         await command
 
+    # What the imports made stays for good, and the collector need not visit it again and again.
+    gc.freeze()
+    gc.set_threshold(20_000)
     try:
         uvloop.run(supervise())
     except asyncio.CancelledError:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument("path", type=flags.PATH)
 @click.option("--id-file", type=flags.PATH, metavar="FILE", help="Also write the id here.")
-@click.option("--code", metavar="SPEC", help="The code, like chunked:k=1024,d=32.")
+@click.option("--code", metavar="SPEC", help="The code, like chunked:k=512,d=32.")
 @flags.shared
 def seed(path: str, id_file: str | None, code: str | None, **given: Any) -> None:
     """Serve a file or folder until stopped, and print its swarm id."""

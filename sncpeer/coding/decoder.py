@@ -17,7 +17,8 @@ from sncpeer.coding.burst import Burst
 from sncpeer.coding.code import Code
 from sncpeer.coding.equations import Equations
 from sncpeer.coding.inactivation import Inactivation, Shortfall
-from sncpeer.coding.plan import Plan, empty_rows
+from sncpeer.coding.memory import empty_rows
+from sncpeer.coding.plan import Plan
 from sncpeer.gf.reference import Matrix
 
 

@@ -19,7 +19,8 @@ import numpy as np
 from sncpeer import gf
 from sncpeer.coding.code import Code, Indices
 from sncpeer.coding.equations import Equations, Mask, Solution
-from sncpeer.coding.plan import Plan, empty_rows
+from sncpeer.coding.memory import empty_rows
+from sncpeer.coding.plan import Plan
 from sncpeer.gf.reference import Buffer, Matrix
 
 

@@ -15,12 +15,6 @@ from sncpeer.coding.code import Indices
 from sncpeer.gf.reference import Buffer, Matrix
 
 
-def empty_rows(count: int, width: int) -> Matrix:
-    """Untouched memory that starts on a cache line: stores that straddle two are slower."""
-    raw = np.empty(count * width + 63, np.uint8)
-    return raw[-raw.ctypes.data % 64 :][: count * width].reshape(count, width)
-
-
 class Plan:
     def __init__(self, data: Matrix) -> None:
         self.data = data

@@ -16,7 +16,7 @@ from sncpeer.coding import constructions
 from sncpeer.coding.code import Code, Indices
 from sncpeer.errors import UsageError
 
-DEFAULT_CODE = "chunked:k=1024,d=32+bridge:size=256,count=4"
+DEFAULT_CODE = "chunked:k=512,d=32+bridge:size=128,count=4"
 
 _KEYS = {
     "dense": ("k",),

@@ -9,16 +9,24 @@ One task reads and one task waits to write. Anybody may call `write` and `close`
 
 import asyncio
 import os
+import select
 import socket
 import ssl
+import sys
 from collections import deque
-from contextlib import suppress
+from collections.abc import Callable
 
 from sncpeer import limits
 from sncpeer.net.rate import RateLimit
 
-_LONGEST_READ = 256 * limits.KIB  # stays in the cache while it is decrypted
+_LONGEST_READ = 512 * limits.KIB  # stays in the cache while it is decrypted
 _LEAST_UNSENT = 16 * limits.KIB
+_LONGEST_RUN = 256 * limits.KIB  # written without letting other tasks run
+# When a receiver is short of CPU, the kernel grows its buffer to megabytes, and all that waits there
+# is stale. A near link needs no more than this to run at full speed.
+_NEAR_BUFFER = limits.MIB
+_NEAR_MICROSECONDS = 500
+_RTT_OFFSET = 68  # of tcpi_rtt in struct tcp_info
 _RECORD_HEADER = 5
 _LIMITED_READ_SECONDS = 0.02  # of a download limit, taken in one read
 
@@ -50,15 +58,20 @@ class Channel:
         self._record_left = self._record_had = 0
         self._record_header = b""
         self._low_water = 1
-        self._most_unsent = 0
+        self._most_unsent = _LEAST_UNSENT
+        self._waited_at = 0
+        self._poll = select.poll()
+        self._poll.register(self._fd, select.POLLOUT)
         self._longest_read = _LONGEST_READ
         if download:
             allowed = int(download.rate * _LIMITED_READ_SECONDS)
             self._longest_read = min(_LONGEST_READ, max(limits.KIB, allowed))
             # Packets that queue here go stale, so keep the kernel from buffering many.
             self._set(socket.SOL_SOCKET, socket.SO_RCVBUF, max(32 * limits.KIB, 2 * allowed))
+        elif _is_near(sock):
+            self._set(socket.SOL_SOCKET, socket.SO_RCVBUF, _NEAR_BUFFER)
         self._set(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self.keep_unsent(0)
+        self._mark_unsent(self._most_unsent)
 
     async def handshake(self) -> None:
         while True:
@@ -74,6 +87,8 @@ class Channel:
     async def read_into(self, view: memoryview) -> None:
         read, size, done = self.tls.read, len(view), 0
         while done < size:
+            if not (done or self._incoming.pending or self.tls.pending()):
+                await self._fill(size)  # which spares the exception below, at twice a read's cost
             try:
                 count: int = read(size - done, view[done:])  # type: ignore[assignment]
             except ssl.SSLWantReadError:
@@ -89,8 +104,7 @@ class Channel:
             return
         try:
             for part in parts:
-                if part:
-                    self.tls.write(part)
+                self.tls.write(part)
         except ssl.SSLError as error:
             self.close(describe(error))
             return
@@ -105,15 +119,21 @@ class Channel:
 
     async def writable(self) -> None:
         """Wait until all that was written has gone, and the kernel is nearly out of it too."""
-        self._writable = self._loop.create_future()
-        self._watch_writes(True)
-        await self._writable
+        if self.closed.done():
+            raise ConnectionError(self.closed.result())
+        # Asking the kernel is cheaper than a turn of the loop, but others must get their turns too.
+        if self._unsent or self.sent - self._waited_at > _LONGEST_RUN or not self._poll.poll(0):
+            self._writable = self._loop.create_future()
+            self._watch_writes(True)
+            await self._writable
+            self._waited_at = self.sent
 
     def keep_unsent(self, count: int) -> None:
         """Let the kernel hold about this much that it has not sent. Fast links need more."""
-        count = max(_LEAST_UNSENT, count)
-        if count != self._most_unsent and hasattr(socket, "TCP_NOTSENT_LOWAT"):
-            self._most_unsent = count
+        self._most_unsent = min(max(_LEAST_UNSENT, count), limits.MAX_BURST_BYTES)
+
+    def _mark_unsent(self, count: int) -> None:
+        if hasattr(socket, "TCP_NOTSENT_LOWAT"):
             self._set(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, count)
 
     def nudge(self) -> None:
@@ -124,8 +144,8 @@ class Channel:
     def close(self, reason: str) -> None:
         """The owner watches `closed`, and cancels whichever tasks are waiting here."""
         if not self.closed.done():
-            self._watch_reads(False)
-            self._watch_writes(False)
+            self._loop.remove_reader(self._fd)
+            self._loop.remove_writer(self._fd)
             self._sock.close()
             self._unsent.clear()
             self.closed.set_result(reason)
@@ -147,9 +167,11 @@ class Channel:
                 since, self.starved_since = self.starved_since, None
                 await self._download.turn()
                 self.starved_since = since
-            with suppress(BlockingIOError):
+            try:
                 data = self._sock.recv(self._longest_read)
                 break
+            except BlockingIOError:
+                continue
         if not data:
             raise ConnectionError("it closed the link")
         self.starved_since = None
@@ -178,6 +200,10 @@ class Channel:
         self._record_left = at - end
 
     def _flush(self) -> None:
+        # The mark is for choosing the next frame. It must not make this one go in by the spoonful.
+        large = self.backlog > _LEAST_UNSENT
+        if large:
+            self._mark_unsent(limits.MAX_BACKLOG_BYTES)
         try:
             while self._unsent:
                 count = self._sock.send(self._unsent[0])
@@ -190,6 +216,8 @@ class Channel:
             pass
         except OSError as error:
             self.close(describe(error))
+        if large:
+            self._mark_unsent(self._most_unsent)
         if self._unsent:
             self._watch_writes(True)
 
@@ -208,24 +236,47 @@ class Channel:
             self._writable.set_result(None)
 
     def _watch_reads(self, on: bool) -> None:
-        if on != self._watching_reads and not self.closed.done():
+        if on != self._watching_reads:
             self._watching_reads = on
-            if on:
-                self._loop.add_reader(self._fd, self._on_readable)
-            else:
-                self._loop.remove_reader(self._fd)
+            loop = self._loop
+            self._watch(on, loop.add_reader, loop.remove_reader, self._on_readable)
 
     def _watch_writes(self, on: bool) -> None:
-        if on != self._watching_writes and not self.closed.done():
+        if on != self._watching_writes:
             self._watching_writes = on
-            if on:
-                self._loop.add_writer(self._fd, self._on_writable)
-            else:
-                self._loop.remove_writer(self._fd)
+            loop = self._loop
+            self._watch(on, loop.add_writer, loop.remove_writer, self._on_writable)
+
+    def _watch(
+        self,
+        on: bool,
+        add: Callable[[int, Callable[[], None]], object],
+        remove: Callable[[int], object],
+        callback: Callable[[], None],
+    ) -> None:
+        if self.closed.done():
+            return
+        try:
+            add(self._fd, callback) if on else remove(self._fd)
+        except RuntimeError:  # uvloop gives up its watch on a socket that has an error pending
+            self.close("connection reset by peer")
 
     def _set(self, level: int, option: int, value: int) -> None:
-        with suppress(OSError):  # these only tune, and a dead socket shows at its next use
+        try:
             self._sock.setsockopt(level, option, value)
+        except OSError:
+            return  # these only tune, and a dead socket shows at its next use
+
+
+def _is_near(sock: socket.socket) -> bool:
+    """Whether the round trip of TCP's handshake was short. Only Linux tells."""
+    if sys.platform != "linux":
+        return False
+    try:
+        info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _RTT_OFFSET + 4)
+    except OSError:
+        return False
+    return int.from_bytes(info[_RTT_OFFSET:], sys.byteorder) < _NEAR_MICROSECONDS
 
 
 def describe(error: BaseException) -> str:

@@ -5,7 +5,6 @@ run dry, and the reader stops reading while the peer is behind with its own work
 """
 
 import asyncio
-import math
 from concurrent.futures import Executor
 
 import numpy as np
@@ -20,9 +19,8 @@ from sncpeer.protocol.frames import Header
 from sncpeer.swarm.link import Link
 from sncpeer.swarm.peer import Peer
 
-_BURST_SECONDS = 0.01  # of the link's recent rate, in one frame: fast links code many at a time
-_RATE_SECONDS = 0.1  # over which that rate is taken
-_INLINE_OPERATIONS = 12 * limits.MIB  # about a millisecond; more goes to a thread
+_UNSENT_SECONDS = 0.01  # of a link's rate, left with the kernel so that it never runs dry
+_INLINE_OPERATIONS = 32 * limits.MIB  # a millisecond or two; more goes to a thread
 
 
 class Connection:
@@ -82,7 +80,6 @@ class Connection:
         loop, channel = asyncio.get_running_loop(), self.channel
         packet_bytes = peer.layout.packet_bytes
         inline = 0 if gf.kernel() == "galois" else _INLINE_OPERATIONS
-        recent, at = 0.0, loop.time()
         while await self.has_work.wait():
             await channel.writable()
             if upload:
@@ -90,26 +87,22 @@ class Connection:
             if self._manifest_left:
                 self._send_manifest_chunk(self._manifest_left, upload)
                 continue
-            now = loop.time()
-            recent, at = recent * math.exp((at - now) / _RATE_SECONDS), now
-            burst = int(min(limits.MAX_BURST_BYTES, recent * _BURST_SECONDS / _RATE_SECONDS))
-            outgoing = peer.next_packets(link, max(1, burst // packet_bytes))
-            if outgoing is None:
+            outgoing = peer.next_packets(link)
+            if link.idle:
                 self.has_work.clear()
+            if outgoing is None:
                 continue
             size = outgoing.frame_bytes(packet_bytes)
-            recent += size
             self._traffic.sent += size
             if upload:
                 upload.spend(size)
-            channel.keep_unsent(1 << burst.bit_length() >> 1)  # rounded, so that it seldom changes
+            channel.keep_unsent(int(link.rate * _UNSENT_SECONDS))
             if outgoing.cost > inline:
-                channel.write(
-                    *frames.data_frame(await loop.run_in_executor(workers, outgoing.data))
-                )
+                data = await loop.run_in_executor(workers, outgoing.data)
             else:
-                channel.write(*frames.data_frame(outgoing.data()))
-            del outgoing  # it would keep a segment in memory while the link waits
+                data = outgoing.data()
+            channel.write(*frames.data_frame(data))
+            del outgoing, data  # they would keep a segment in memory while the link waits
 
     async def watch(self) -> None:
         """Keep a quiet link alive, and give up on a silent one."""

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, TypeVar
 from sncpeer.protocol.messages import Message
 from sncpeer.storage.download import Download
 from sncpeer.storage.source import Source
-from sncpeer.swarm.driver import Rows
 from sncpeer.swarm.link import Link
+from sncpeer.swarm.segment import Rows
 
 if TYPE_CHECKING:
     from sncpeer.node.connection import Connection
@@ -53,9 +53,9 @@ class NodeDriver:
     def work(self, job: Callable[[], T], then: Callable[[T], None]) -> None:
         self._run(self._workers, job, then)
 
-    def read(self, segment: int, then: Callable[[Rows], None]) -> None:
+    def read(self, segment: int, into: Rows, then: Callable[[Rows], None]) -> None:
         assert self.store is not None
-        self._run(self._reader, partial(self.store.read_segment, segment), then)
+        self._run(self._reader, partial(self.store.read_segment, segment, into), then)
 
     def write(self, first_block: int, rows: Rows, then: Callable[[], None]) -> None:
         assert isinstance(self.store, Download)

@@ -9,6 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
+import numpy as np
+
 from sncpeer import limits
 from sncpeer.discovery import dns
 from sncpeer.discovery.interfaces import local_hosts
@@ -117,6 +119,9 @@ async def open_host(
     options: Options, memory: int = DEFAULT_MEMORY, origin: Sequence[Address] = ()
 ) -> AsyncIterator[Host]:
     """Listen. If `origin` is on this machine, its port is left free for it."""
+    # glibc hands freed memory back to the kernel in proportion to the largest block that it has seen
+    # freed. Without this one, it would return and fault in the buffers of every few frames.
+    np.empty(16 * limits.MIB, np.uint8)
     with await _listen(options, origin) as listener:
         host = Host(options, listener, memory)
         tasks = Tasks(host.fail)

@@ -8,7 +8,7 @@ from sncpeer import limits
 from sncpeer.node.session import Session
 from sncpeer.text import format_bytes, printable
 
-REPORT_SECONDS = 0.1
+REPORT_SECONDS = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)

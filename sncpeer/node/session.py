@@ -75,6 +75,7 @@ class Session:
             schedule=self.host.options.schedule,
         )
         self._begun.set()
+        self._dial_more()
         return self.peer
 
     async def until(
@@ -125,14 +126,17 @@ class Session:
         while True:
             if self.peer:
                 self.peer.tick()
-            for entry in self.membership.dials(self.driver.now()):
-                self.tasks.start(self._dial(entry))
+            self._dial_more()
             await asyncio.sleep(TICK_SECONDS)
             if self.membership.holder and not self.membership.links:
                 self._ticking.clear()
                 with suppress(TimeoutError):
                     async with asyncio.timeout(_IDLE_TICK_SECONDS):
                         await self._ticking.wait()
+
+    def _dial_more(self) -> None:
+        for entry in self.membership.dials(self.driver.now()):
+            self.tasks.start(self._dial(entry))
 
     async def _dial(self, entry: contacts.Entry) -> None:
         self._ticking.set()

@@ -58,9 +58,9 @@ class Header(NamedTuple):
 
     def data(self, body: memoryview, layout: Layout) -> Data:
         """The data frame with this header. Its payloads are a view of `body`."""
-        split = self.packets * layout.packet_bytes
-        coefficients = bytes(body[split:]) if self.kind == CODED else None
-        burst = Burst(self.class_index, self.packets, coefficients, body[:split], self.first)
+        split = len(body) - self.packets * layout.packet_bytes
+        coefficients = bytes(body[:split]) if self.kind == CODED else None
+        burst = Burst(self.class_index, self.packets, coefficients, body[split:], self.first)
         return Data(self.value, burst, bool(self.flags & _FIRST_HAND), bool(self.flags & _CHECKED))
 
 
@@ -74,10 +74,10 @@ def control_frame(message: messages.Message) -> bytes:
     return _HEADER.pack(CONTROL, 0, 0, 0, 0, len(body)) + body
 
 
-def data_frame(data: Data) -> tuple[bytes, memoryview, bytes]:
-    """The frame in three parts, so that the payloads need no copy."""
+def data_frame(data: Data) -> tuple[bytes, memoryview]:
+    """The frame in two parts, so that the payloads need no copy."""
     burst = data.burst
     kind = UNCODED if burst.coefficients is None else CODED
     flags = _FIRST_HAND * data.first_hand | _CHECKED * data.checked
     header = _HEADER.pack(kind, flags, burst.class_index, burst.count, burst.first, data.segment)
-    return header, burst.payloads, burst.coefficients or b""
+    return header + (burst.coefficients or b""), burst.payloads

@@ -12,6 +12,8 @@ from typing import Self
 from sncpeer import limits
 from sncpeer.coding.code import Code
 
+_SMALL_PACKET = 8 * limits.KIB
+
 
 def ceil_div(a: int, b: int) -> int:
     return -(-a // b)
@@ -25,11 +27,17 @@ class Layout:
 
     @classmethod
     def for_content(cls, size: int, code: Code) -> Self:
-        """Take the fewest segments, then the smallest packets that fill them evenly."""
+        """Take the fewest segments, then the smallest packets that fill them evenly.
+
+        Tiny packets cost more to handle than they save, so small content fills fewer blocks.
+        """
         step = limits.PACKET_ALIGNMENT
         largest = min(limits.MAX_PACKET_BYTES, limits.MAX_SEGMENT_BYTES // code.k // step * step)
-        segments = max(1, ceil_div(size, code.k * largest))
-        return cls(size, code, max(1, ceil_div(size, segments * code.k * step)) * step)
+        packets = max(1, ceil_div(size, code.k * largest)) * code.k
+        packets = min(packets, max(1, size // _SMALL_PACKET // code.block_size) * code.block_size)
+        if size > packets * largest:
+            packets = ceil_div(size, code.block_size * largest) * code.block_size
+        return cls(size, code, max(1, ceil_div(size, packets * step)) * step)
 
     @cached_property
     def block_bytes(self) -> int:

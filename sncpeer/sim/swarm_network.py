@@ -19,11 +19,11 @@ from sncpeer.protocol.address import Address
 from sncpeer.protocol.frames import Data
 from sncpeer.protocol.messages import PEER_ID_BYTES, Hello, Message
 from sncpeer.swarm.contacts import Entry, Source
-from sncpeer.swarm.driver import Rows
 from sncpeer.swarm.holdings import Content
 from sncpeer.swarm.link import Link
 from sncpeer.swarm.membership import Membership
 from sncpeer.swarm.peer import TICK_SECONDS, Peer
+from sncpeer.swarm.segment import Rows
 from sncpeer.swarm.shelf import Shelf
 
 T = TypeVar("T")
@@ -135,9 +135,10 @@ class Host:
     def work(self, job: Callable[[], T], then: Callable[[T], None]) -> None:
         self._soon(lambda: then(job()))
 
-    def read(self, segment: int, then: Callable[[Rows], None]) -> None:
+    def read(self, segment: int, into: Rows, then: Callable[[Rows], None]) -> None:
         k = self.network.content.layout.code.k
-        self._soon(lambda: then(self.network.truth[segment * k : (segment + 1) * k].copy()))
+        into[:] = self.network.truth[segment * k : (segment + 1) * k]
+        self._soon(lambda: then(into))
 
     def write(self, first_block: int, rows: Rows, then: Callable[[], None]) -> None:
         def written() -> None:
@@ -188,7 +189,7 @@ class Host:
             end.host.peer.connect(end.link)
 
     def _pull(self, end: _End) -> None:
-        outgoing = self.peer.next_packets(end.link, 1) if end.open else None
+        outgoing = self.peer.next_packets(end.link) if end.open else None
         if outgoing is None:
             end.sending = False
             return

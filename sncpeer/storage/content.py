@@ -6,7 +6,7 @@ file is open at a time, so their number does not meet the limit on descriptors.
 
 import errno
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,10 +28,12 @@ Segment = NDArray[np.uint8]
 READ = os.O_RDONLY | os.O_NONBLOCK
 
 _CHUNK_BYTES = limits.MIB  # read at once: few calls, yet still in the cache when it is hashed
+_DIRECT_BYTES = limits.MIB  # smaller writes would spend their time waiting for the disk
 _WRITE_BACK_BYTES = 128 * limits.KIB  # smaller writes are cheaper left for the kernel to merge
-# A big file keeps only its newest bytes in the page cache, for neighbours that lag a little.
-# It then pushes nothing else out, and reusing pages is far cheaper than taking fresh ones in a VM.
-_CACHED_BYTES = 2 * limits.MAX_SEGMENT_BYTES
+# A big file keeps only its newest bytes in the page cache, until they are on disk. It then pushes
+# nothing else out, and reusing pages is far cheaper than taking fresh ones in a VM.
+_CACHED_BYTES = 4 * limits.MIB
+_DROPPED_BYTES = 2 * limits.MAX_SEGMENT_BYTES  # looked at each time, as dirty pages stay
 _FILES_SYNCED_SINGLY = 64  # past this, one sync of the file system beats a flush for each file
 
 
@@ -71,12 +73,15 @@ class Content:
             try:
                 with system.closing(self.open(entry, os.O_WRONLY | os.O_NOFOLLOW)) as file:
                     done = 0
+                    if length >= _DIRECT_BYTES:
+                        done = system.write_past_cache(file, data[:length], offset)
+                    cached = length - done
                     while done < length:
                         done += os.pwrite(file, data[done:length], offset + done)
-                    if length >= _WRITE_BACK_BYTES:
+                    if cached >= _WRITE_BACK_BYTES:
                         system.start_write_back(file, offset, length)
                         behind = offset - _CACHED_BYTES
-                        system.drop_from_cache(file, max(0, behind - _CACHED_BYTES), behind)
+                        system.drop_from_cache(file, max(0, behind - _DROPPED_BYTES), behind)
             except OSError as error:
                 raise system.disk_error("write", self.path_of(entry), error) from error
             data = data[length:]
@@ -103,10 +108,14 @@ class Content:
             for place, block in enumerate(run):
                 yield block, buffer[place * size : (place + 1) * size]
 
-    def read_segment(self, manifest: Manifest, index: int, wanted: Iterable[int]) -> Segment:
+    def read_segment(
+        self, manifest: Manifest, index: int, wanted: Sequence[int], into: Segment | None
+    ) -> Segment:
         """A segment's packets: the wanted blocks, verified, and zeros for all else."""
         layout, size = manifest.layout, manifest.layout.block_bytes
-        packets = np.zeros((layout.code.k, layout.packet_bytes), np.uint8)
+        packets = np.empty((layout.code.k, layout.packet_bytes), np.uint8) if into is None else into
+        if len(wanted) < layout.code.blocks:
+            packets.fill(0)
         view, first = packets.data.cast("B"), layout.blocks_of(index).start
         for run in _runs(layout, wanted):
             data = view[(run.start - first) * size : (run.stop - first) * size]

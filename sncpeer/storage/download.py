@@ -64,13 +64,13 @@ class Download:
             content.write(first_block * size, view)
         self.held[blocks.start : blocks.stop] = b"\1" * len(blocks)
 
-    def read_segment(self, index: int) -> Segment:
+    def read_segment(self, index: int, into: Segment | None = None) -> Segment:
         """A segment's k packets: the blocks held when the call began, verified, and zeros."""
         blocks = self.manifest.layout.blocks_of(index)
         wanted = [block for block in blocks if self.held[block]]
         with self._content() as content:
             try:
-                return content.read_segment(self.manifest, index, wanted)
+                return content.read_segment(self.manifest, index, wanted, into)
             except IntegrityError:
                 # Somebody else wrote here, so `finish` must not vouch for it.
                 self.held[blocks.start : blocks.stop] = bytes(len(blocks))

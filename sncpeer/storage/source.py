@@ -19,7 +19,7 @@ class Source:
     manifest: Manifest
     skipped: list[listing.Skipped]
 
-    def read_segment(self, index: int) -> Segment:
+    def read_segment(self, index: int, into: Segment | None = None) -> Segment:
         """A segment's k packets, verified, with the padding zeroed."""
         try:
             # Opened by name each time: a descriptor would hide that the source is gone.
@@ -28,10 +28,8 @@ class Source:
             raise read_error(self.path, error) from error
         with system.closing(root):
             content = Content(self.manifest.tree, root, self.path)
-            return content.read_segment(self.manifest, index, self.manifest.layout.blocks_of(index))
-
-    def close(self) -> None:
-        """Nothing stays open between reads. This lets a source stand wherever a download can."""
+            blocks = self.manifest.layout.blocks_of(index)
+            return content.read_segment(self.manifest, index, blocks, into)
 
 
 def scan(path: Path, code: Code, progress: Progress) -> Source:

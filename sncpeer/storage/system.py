@@ -14,6 +14,7 @@ from sncpeer.text import printable
 _AT_FDCWD = -100
 _RENAME_NOREPLACE = 1
 _RENAME_EXCHANGE = 2
+_PAGE_BYTES = 4096
 _SYNC_FILE_RANGE_WRITE = 2
 # How kernels, file systems and sandboxes say that they do not have a call or a flag.
 _UNSUPPORTED = {errno.ENOSYS, errno.EINVAL, errno.ENOTSUP, errno.EPERM}
@@ -52,6 +53,22 @@ def closing(descriptor: int) -> Iterator[int]:
         yield descriptor
     finally:
         os.close(descriptor)
+
+
+def write_past_cache(descriptor: int, data: memoryview, offset: int) -> int:
+    """Write leading whole pages straight to the disk, which saves a copy. Returns how many bytes.
+
+    That is 0 wherever it cannot be done. An ordinary write then does it, or tells what is wrong.
+    """
+    length = len(data) - len(data) % _PAGE_BYTES
+    if sys.platform != "linux" or offset % _PAGE_BYTES:
+        return 0
+    try:
+        # Opened anew, as the flag would otherwise hold for every copy of the descriptor.
+        with closing(os.open(f"/proc/self/fd/{descriptor}", os.O_WRONLY | os.O_DIRECT)) as direct:
+            return os.pwrite(direct, data[:length], offset)
+    except OSError:
+        return 0
 
 
 def start_write_back(descriptor: int, offset: int, length: int) -> None:

@@ -29,15 +29,18 @@ from sncpeer.swarm.schedule import Choice, Offer, Schedule
 from sncpeer.swarm.segment import Segment
 
 # Waits, in beats of `Pace`.
-_HOLD = 2  # from a class's first packet to its second-hand quota
-_OVERDUE = 6  # from a segment's last new class to the top-up
+_HOLD = 1.5  # from a class's first packet to its second-hand quota
+_OVERDUE = 2  # from a segment's last new class to the top-up
 _OVERDUE_WHEN_COMPLETE = 1  # or from our own completion, if that is sooner
-_RESCUE = 12  # from the end of a deal until the dealer concludes that packets were lost
+_RESCUE = 9  # from the end of a deal until the dealer concludes that packets were lost
 
 _LEAD = 0.6  # the part of full rank at which a relay has paid its whole quota
+_POSTPONE = 0.5  # for each class's worth of packets that the segment still gains
+_GENTLE = 0.25  # of the full rate, at which a top-up starts
+_RAMP = 24  # beats, over which its mean rate gains one full rate
 _LEAST_TOP_UP = 1 / 8  # of a class, for each beat overdue; a larger share counts instead
 _BRIDGE_PREFERENCE = 4  # in a top-up, over what p gives them
-_LONGEST_DRAW = 4  # packets; longer runs leave the classes too uneven
+_LONGEST_DRAW = 3  # packets; longer runs leave the classes too uneven
 
 
 class BalancedSchedule(Schedule):
@@ -59,54 +62,70 @@ class BalancedSchedule(Schedule):
     def choose(self, link: Link, offers: list[Offer], limit: int, loading: bool) -> Choice | None:
         assert link.terms is not None
         beat = self._pace.beat(self._now())
-        dealing = []
+        stored, relayed = [], []
         for segment, ledger in offers:
             choice = None
             if link.terms.sole and not segment.missing:
                 choice = self._copy(segment, ledger, limit)
-            elif segment.stored and link.terms.dealers:
-                dealing.append((segment, ledger))
-                choice = self._first_pass(link, segment, ledger, limit, beat)
             elif segment.stored:
-                choice = self._draw(segment, ledger, self._worth, limit)
+                stored.append((segment, ledger))
+                if link.terms.dealers:
+                    choice = self._first_pass(link, segment, ledger, limit, beat)
             else:
-                choice = self._relay(link, segment, ledger, limit, beat)
+                relayed.append((segment, ledger))
+                choice = self._quota(link, segment, ledger, limit)
+                if choice and not any(self._has_more(*offer, beat) for offer in offers):
+                    return choice._replace(last=True)
             if choice:
                 return choice
-        # With nothing left to deal, a holder's uplink is spare.
-        if dealing and not loading:
-            segment, ledger = dealing[0]
-            return self._draw(segment, ledger, self._top_up_worth, limit)
-        return None
+        for segment, ledger in relayed:
+            if choice := self._late(link, segment, ledger, limit, beat):
+                return choice
+        # A holder sends its share of each segment and moves on. To wait for the receiver's word
+        # would waste all that is under way when it finishes.
+        for segment, ledger in () if link.terms.dealers else stored:
+            if (owed := math.ceil(link.terms.share * self._code.k) - sum(ledger.sent)) > 0:
+                return self._draw(segment, ledger, self._worth, min(limit, owed))
+        return None if loading or not stored else self._draw(*stored[0], self._top_up_worth, limit)
 
-    def gained(self, segment: Segment, class_index: int) -> list[Link]:
+    def gained(self, segment: Segment, class_index: int, count: int, dealt: bool) -> list[Link]:
         if class_index >= self._code.blocks:
             return []
+        segment.first_hand[class_index] += count * dealt
+        # While its quotas are still coming in, a segment is slow rather than short.
+        segment.due += _POSTPONE * count / self._code.block_size
+        woken = []
+        if class_index not in segment.seen:
+            segment.seen.add(class_index)
+            beat = self._pace.pulse(self._now())
+            segment.due = beat + _OVERDUE
+            self._holding.append((beat + _HOLD, ref(segment), class_index))
+            woken = self._release(beat)
         if not segment.missing:
             beat = self._pace.beat(self._now())
             segment.due = min(segment.due, beat + _OVERDUE_WHEN_COMPLETE)
-        if class_index in segment.seen:
-            return self._review(segment, class_index)
-        segment.seen.add(class_index)
-        beat = self._pace.pulse(self._now())
-        if segment.missing:
-            segment.due = beat + _OVERDUE
-        self._holding.append((beat + _HOLD, ref(segment), class_index))
-        self._review(segment, class_index)
-        self._release(beat)
-        return list(self._links)
+        if dealt or class_index in segment.released:
+            woken += self._review(segment, class_index)
+        return woken
 
     def opened(self, link: Link, segment: Segment, ledger: Ledger) -> None:
         for class_index in segment.seen:
             self._owed(link, segment, ledger, class_index)
 
-    def tick(self) -> None:
-        self._release(self._pace.beat(self._now()))
+    def tick(self) -> list[Link]:
+        beat = self._pace.beat(self._now())
         for index, deck in list(self._decks.items()):
             if not any(index in link.window for link in self._links):
                 del self._decks[index]  # whoever comes next gets a pass of their own
             elif not deck.absorbed:
                 deck.absorbed = any(_is_dealt_to(link) and link.has(index) for link in self._links)
+        return self._release(beat)
+
+    def is_due(self, segment: Segment) -> bool:
+        return not segment.missing or segment.due < self._pace.beat(self._now())
+
+    def _has_more(self, segment: Segment, ledger: Ledger, beat: float) -> bool:
+        return bool(ledger.ready) or segment.stored or segment.due < beat
 
     def _first_pass(
         self, link: Link, segment: Segment, ledger: Ledger, limit: int, beat: float
@@ -143,10 +162,7 @@ class BalancedSchedule(Schedule):
         deck.dealt[block] += count * dealt
         return Choice(segment, ledger, block, count, first, dealt)
 
-    def _relay(
-        self, link: Link, segment: Segment, ledger: Ledger, limit: int, beat: float
-    ) -> Choice | None:
-        assert link.terms is not None
+    def _quota(self, link: Link, segment: Segment, ledger: Ledger, limit: int) -> Choice | None:
         while ledger.ready:
             class_index = self._lowest(ledger.ready, segment, ledger, self._worth)
             if class_index is None:
@@ -155,8 +171,19 @@ class BalancedSchedule(Schedule):
                 if owed <= limit:
                     ledger.ready.discard(class_index)
                 return Choice(segment, ledger, class_index, min(limit, owed))
+        return None
+
+    def _late(
+        self, link: Link, segment: Segment, ledger: Ledger, limit: int, beat: float
+    ) -> Choice | None:
+        assert link.terms is not None
+        # Whatever is under way when the receiver finishes is wasted. So start gently, unless the
+        # link has no later segment to spend itself on.
+        late = beat - segment.due
+        if late > 0 and segment.index != link.window[-1]:
+            late *= _GENTLE + late / _RAMP
         rate = self._code.block_size * max(link.terms.share, _LEAST_TOP_UP)
-        return self._top_up(segment, ledger, limit, (beat - segment.due) * rate)
+        return self._top_up(segment, ledger, limit, late * rate)
 
     def _top_up(self, segment: Segment, ledger: Ledger, limit: int, budget: float) -> Choice | None:
         if ledger.extra >= budget:
@@ -194,14 +221,16 @@ class BalancedSchedule(Schedule):
             return tied[0] if tied else None
         return self._random.choices(tied, [self._code.p[index] for index in tied])[0]
 
-    def _release(self, beat: float) -> None:
+    def _release(self, beat: float) -> list[Link]:
+        woken = []
         while self._holding and self._holding[0][0] <= beat:
             _, reference, class_index = self._holding.popleft()
             if segment := reference():
-                self._samples = min(self._samples + 1, 16)
+                self._samples = min(self._samples + 1, 64)
                 self._usual += (segment.first_hand[class_index] - self._usual) / self._samples
                 segment.released[class_index] = self._usual
-                self._review(segment, class_index)
+                woken += self._review(segment, class_index)
+        return woken
 
     def _review(self, segment: Segment, class_index: int) -> list[Link]:
         return [

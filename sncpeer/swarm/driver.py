@@ -7,13 +7,10 @@ that owns the peer.
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
-import numpy as np
-import numpy.typing as npt
-
 from sncpeer.protocol.messages import Message
 from sncpeer.swarm.link import Link
+from sncpeer.swarm.segment import Rows
 
-Rows = npt.NDArray[np.uint8]
 T = TypeVar("T")
 
 
@@ -36,7 +33,7 @@ class Driver(Protocol):
     def work(self, job: Callable[[], T], then: Callable[[T], None]) -> None:
         """Run arithmetic where it holds up nothing else."""
 
-    def read(self, segment: int, then: Callable[[Rows], None]) -> None:
+    def read(self, segment: int, into: Rows, then: Callable[[Rows], None]) -> None:
         """Fetch a segment's verified blocks from disk, as k rows with the padding zeroed."""
 
     def write(self, first_block: int, rows: Rows, then: Callable[[], None]) -> None:

@@ -96,7 +96,7 @@ class Guard:
         segment = reception.segment
         if len(message.values) != segment.code.k * checksum.SIZE:
             raise ProtocolError("its checksums have the wrong length")
-        secret = checksum.Checksum(audit.seed, segment.data.shape[1])
+        secret = checksum.Checksum(audit.seed, segment.width)
         audit.checker = checksum.Checker(secret, segment.code, message.values)
         audit.since, audit.rejected = self._driver.now(), False
         audit.pure = not reception.started

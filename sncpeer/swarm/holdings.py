@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from sncpeer.protocol.layout import Layout
-from sncpeer.swarm.driver import Driver, Rows
-from sncpeer.swarm.segment import Segment
+from sncpeer.swarm.driver import Driver
+from sncpeer.swarm.segment import Rows, Segment
 from sncpeer.swarm.shelf import Shelf, Slot
 
 
@@ -36,6 +36,13 @@ class Holdings:
         blocks = self.layout.blocks_of(index)
         return self.verified[blocks.start : blocks.stop].ljust(self.layout.code.blocks, b"\1")
 
+    def blank(self, index: int) -> Rows:
+        """Memory for a segment, with its padding in place."""
+        code = self.layout.code
+        rows = self._shelf.recycler.take(code.k, self.content.width)
+        rows[len(self.layout.blocks_of(index)) * code.block_size :] = 0
+        return rows
+
     def find(self, index: int, urgent: bool) -> Segment | None:
         """The segment if it is in memory. If it is on disk, start to read it when there is room."""
         if segment := self.open.get(index):
@@ -46,7 +53,9 @@ class Holdings:
             return slot.segment
         size = self.layout.segment_bytes
         if slot := self._shelf.claim(self, index, size, self._driver.now(), urgent):
-            self._driver.read(index, lambda rows: self._loaded(slot, index, rows))
+            self._driver.read(
+                index, self.blank(index), lambda rows: self._loaded(slot, index, rows)
+            )
         return None
 
     def is_loading(self, index: int) -> bool:

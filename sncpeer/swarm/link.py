@@ -36,7 +36,9 @@ class Link:
     window: list[int] = field(default_factory=list)
     held: dict[int, bytes] = field(default_factory=dict)  # block maps, until a ledger takes them
     ledgers: dict[int, Ledger] = field(default_factory=dict)
-    idle: bool = True  # the last chance to send found nothing
+    idle: bool = True  # there is nothing to send until it is woken
+    rate: float = 0.0  # bytes a second that it has taken lately
+    rated_at: float = 0.0
 
     # Our subscription to it.
     asked: Terms | None = None

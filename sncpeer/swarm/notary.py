@@ -42,7 +42,7 @@ class Notary:
             segment = self._holdings.find(index, urgent=True)
             if segment and not segment.missing:
                 seed = self._requests.pop((link, index))
-                job = partial(Checksum(seed, segment.data.shape[1]).of, flat(segment.data))
+                job = partial(Checksum(seed, segment.width).of, flat(segment.data))
                 self._busy = True
                 self._holdings.used(index)
                 self._driver.work(job, partial(self._answer, link, index, seed))

@@ -19,7 +19,7 @@ from sncpeer.swarm.reception import Arrival
 from sncpeer.swarm.sender import Outgoing, Sender
 from sncpeer.swarm.shelf import Shelf
 
-TICK_SECONDS = 0.05
+TICK_SECONDS = 0.1
 _SETTLE_SECONDS = 0.25  # to wait for a second link before calling the first our only source
 _GOSSIP_SECONDS = (0.2, 10.0)  # between peer lists, doubling from the first to the second
 _REQUESTS_EARNED = 8  # by each segment that a neighbour finishes
@@ -127,8 +127,8 @@ class Peer:
     def close(self) -> None:
         self._holdings.keep_only(set())
 
-    def next_packets(self, link: Link, limit: int) -> Outgoing | None:
-        return self._sender.next_packets(link, limit)
+    def next_packets(self, link: Link) -> Outgoing | None:
+        return self._sender.next_packets(link)
 
     def must_wait(self, segment: int) -> bool:
         """Whether a link should stop being read, as its next packets are ahead of our own work."""
@@ -187,7 +187,8 @@ class Peer:
                     self._guard.alarm()
             case _:
                 raise ProtocolError(f"it sent {type(message).__name__} out of turn")
-        self._sender.wake((link,))
+        if not isinstance(message, messages.KeepAlive):
+            self._sender.wake((link,))
 
     def tick(self) -> None:
         """Call every TICK_SECONDS."""
@@ -206,6 +207,7 @@ class Peer:
         self._subscribe()
         self._gossip(now)
         self._guard.tick()
+        self._receiver.tick()
         self._notary.serve()
         self._sender.tick()
         self._tidy()

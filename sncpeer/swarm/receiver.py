@@ -8,16 +8,14 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import groupby, islice
 
-import numpy as np
-
 from sncpeer import limits
 from sncpeer.protocol.messages import Resubscribe, Subscribe, Unsubscribe, pack_bits
 from sncpeer.swarm import shares
-from sncpeer.swarm.driver import Driver, Rows
+from sncpeer.swarm.driver import Driver
 from sncpeer.swarm.holdings import Holdings
 from sncpeer.swarm.link import DONE, WANTED, Link, first_wanted
 from sncpeer.swarm.reception import Arrival, Outcome, Reception
-from sncpeer.swarm.segment import Segment
+from sncpeer.swarm.segment import Rows, Segment
 from sncpeer.swarm.sender import Sender
 
 
@@ -95,9 +93,7 @@ class Receiver:
         self._sender.supplied(arrival.link, segment, burst)
         if gained:
             self.gained_at = self._driver.now()
-            if first_hand:
-                segment.first_hand[burst.class_index] += gained
-            self._sender.gained(segment, burst.class_index)
+            self._sender.gained(segment, burst.class_index, gained, first_hand)
             if not reception.started:
                 reception.started = True
                 self.revise()
@@ -116,6 +112,10 @@ class Receiver:
             self.resubscribe(link, index)
         self._decode(reception)
 
+    def tick(self) -> None:
+        for reception in self.receptions.values():
+            self._decode(reception)
+
     def fill_window(self) -> None:
         for index in first_wanted(self._states):
             if index not in self.receptions and len(self.receptions) < limits.OPEN_SEGMENTS:
@@ -124,12 +124,12 @@ class Receiver:
     def _open(self, index: int) -> None:
         code, content = self._layout.code, self._holdings.content
         held = [block for block, has in enumerate(self._holdings.blocks(index)) if has]
-        segment = Segment(index, code, np.zeros((code.k, content.width), np.uint8))
+        segment = Segment(index, code, content.width, partial(self._holdings.blank, index))
         reception = self.receptions[index] = Reception(content, segment, self._inactivation)
         self._holdings.open[index] = segment
         if self._held(index):
             reception.busy = True
-            self._driver.read(index, partial(self._resumed, reception, held))
+            self._driver.read(index, segment.data, partial(self._resumed, reception, held))
         else:
             reception.resume(held)  # padding
         for link in self._links:
@@ -137,16 +137,15 @@ class Receiver:
                 self.resubscribe(link, index)
         self._decoded(reception)
 
-    def _resumed(self, reception: Reception, held: list[int], rows: Rows) -> None:
+    def _resumed(self, reception: Reception, held: list[int], _: Rows) -> None:
         reception.busy = False
-        reception.segment.data = rows
         reception.resume(held)
         for block in held:
             self._sender.gained(reception.segment, block)
         self._decode(reception)
 
     def _decode(self, reception: Reception) -> None:
-        if job := reception.next_job():
+        if job := reception.next_job(self._driver.now()):
             self._driver.work(job, partial(self._worked, reception, job))
 
     def _worked(self, reception: Reception, job: Callable[[], Outcome], outcome: Outcome) -> None:

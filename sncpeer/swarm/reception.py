@@ -14,6 +14,10 @@ from sncpeer.swarm.holdings import Content
 from sncpeer.swarm.link import Link
 from sncpeer.swarm.segment import Segment, flat
 
+# Short of the end, blocks are decoded in batches: a job costs as much to start as a block to decode.
+_BATCH = 1 / 8  # of a segment
+_WAIT = 0.4  # seconds, if that much does not come sooner
+
 
 @dataclass(slots=True)
 class Arrival:
@@ -38,6 +42,7 @@ class Reception:
         self.busy = False  # a job is running, or resumed blocks are being read
         self.writes = 0
         self.started = False
+        self._worked_rank, self._worked_at = 0, 0.0
         self.restart()
 
     def restart(self) -> None:
@@ -77,11 +82,14 @@ class Reception:
         self.rank += len(blocks) * self.segment.code.block_size
         self._promising = bool(self._waiting)
 
-    def next_job(self) -> Callable[[], Outcome] | None:
+    def next_job(self, now: float) -> Callable[[], Outcome] | None:
         if self.busy or self.failed or not self.segment.missing:
             return None
-        if not (self._promising or self.solved):
+        k = self.segment.code.k
+        batched = self.rank - self._worked_rank >= k * _BATCH or now > self._worked_at + _WAIT
+        if not (self.solved or (self._promising and (self.rank >= k or batched))):
             return None
+        self._worked_rank, self._worked_at = self.rank, now
         if self._decoder is None:
             segment = self.segment
             self._decoder = Decoder(

@@ -19,6 +19,7 @@ class Choice(NamedTuple):
     packets: int
     first: int | None = None  # send uncoded, from this member on
     first_hand: bool = False
+    last: bool = False  # the link need not ask again until it is woken
 
 
 class Schedule:
@@ -41,15 +42,20 @@ class Schedule:
         """
         raise NotImplementedError
 
-    def gained(self, segment: Segment, class_index: int) -> list[Link]:
-        """A class has grown. Return the links that this may give something to send."""
+    def gained(self, segment: Segment, class_index: int, count: int, dealt: bool) -> list[Link]:
+        """A class has `count` new packets, or 0 if it was verified. Return the links concerned."""
         return list(self._links)
 
     def opened(self, link: Link, segment: Segment, ledger: Ledger) -> None:
         """A ledger is new."""
 
-    def tick(self) -> None:
-        """Time has passed."""
+    def tick(self) -> list[Link]:
+        """Time has passed. Return the links that this has given something to send."""
+        return []
+
+    def is_due(self, segment: Segment) -> bool:
+        """Whether links that want the segment should look again as time passes."""
+        return True
 
 
 class PaperSchedule(Schedule):

@@ -5,8 +5,9 @@ So a relay recodes from its first packet on, and its bridges fill up as its bloc
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from random import Random
 
 import numpy as np
@@ -17,10 +18,11 @@ from sncpeer.coding.buffer import ClassBuffer
 from sncpeer.coding.burst import Burst
 from sncpeer.coding.code import Code
 
+Rows = npt.NDArray[np.uint8]
 _NO_PAYLOAD = memoryview(b"")
 
 
-def flat(rows: npt.NDArray[np.uint8]) -> memoryview:
+def flat(rows: Rows) -> memoryview:
     return rows.reshape(-1).data
 
 
@@ -63,11 +65,12 @@ class Mix:
 
 
 class Segment:
-    def __init__(self, index: int, code: Code, data: npt.NDArray[np.uint8]) -> None:
+    def __init__(self, index: int, code: Code, width: int, memory: Callable[[], Rows]) -> None:
         classes = len(code.sizes)
         self.index = index
         self.code = code
-        self.data = data  # k rows, of which only those of verified blocks mean anything
+        self.width = width
+        self._memory = memory
         self.verified = bytearray(code.blocks)
         self.missing = code.blocks
         self.buffers: dict[int, ClassBuffer] = {}
@@ -82,9 +85,14 @@ class Segment:
         self.released: dict[int, float] = {}  # class -> first-hand packets that were usual then
         self.due = math.inf  # the beat by which neighbours should have finished it
 
+    @cached_property
+    def data(self) -> Rows:
+        """k rows, of which only those of verified blocks mean anything. Taken when first needed."""
+        return self._memory()
+
     @classmethod
-    def whole(cls, index: int, code: Code, data: npt.NDArray[np.uint8]) -> "Segment":
-        segment = cls(index, code, data)
+    def whole(cls, index: int, code: Code, data: Rows) -> "Segment":
+        segment = cls(index, code, data.shape[1], lambda: data)
         segment.verified = bytearray(b"\1" * code.blocks)
         segment.missing = 0
         segment.ranks, segment._plain = list(code.sizes), list(code.sizes)
@@ -142,7 +150,7 @@ class Segment:
 
     def mix(self, class_index: int, count: int, random: Random) -> Mix:
         """The paper's encoder: random linear combinations of all that the class offers."""
-        size, width = self.code.sizes[class_index], self.data.shape[1]
+        size, width = self.code.sizes[class_index], self.width
         buffer = None if self._sealed else self.buffers.get(class_index)
         plain = self._plain[class_index]
         weights = random.randbytes(count * (plain + (buffer.rank if buffer else 0)))

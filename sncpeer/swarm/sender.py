@@ -4,10 +4,12 @@ Nothing is queued. A packet is chosen at the moment that its link can take it, a
 the link's ledger at once.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from random import Random
 
+from sncpeer import limits
 from sncpeer.coding.burst import Burst, unit_rows
 from sncpeer.errors import ProtocolError
 from sncpeer.protocol.frames import HEADER_BYTES, Data, max_burst
@@ -21,6 +23,10 @@ from sncpeer.swarm.schedule import Choice, Offer, PaperSchedule, Schedule
 from sncpeer.swarm.segment import Mix, Segment
 
 SCHEDULES: dict[str, type[Schedule]] = {"balanced": BalancedSchedule, "paper": PaperSchedule}
+# A frame costs about the same to handle whatever it holds, and one pass over a class can make
+# several packets. So a frame carries as many as are due, up to this much of its link's time.
+_BURST_SECONDS = 0.4
+_RATE_SECONDS = 0.5  # over which a link's rate is taken
 _DRAWS = 4  # a useful mix fails one time in 256, so this many failures mean that there is none
 
 
@@ -79,8 +85,12 @@ class Sender:
         if message.segment in link.window:
             link.held[message.segment] = message.held
 
-    def next_packets(self, link: Link, limit: int) -> Outgoing | None:
-        """Up to `limit` packets of one class, or None, after which the link is woken when due."""
+    def next_packets(self, link: Link) -> Outgoing | None:
+        """Packets of one class, if any are due. If that leaves the link idle it will be woken."""
+        now, packet_bytes = self._driver.now(), self._layout.packet_bytes
+        link.rate *= math.exp((link.rated_at - now) / _RATE_SECONDS)
+        link.rated_at = now
+        limit = int(min(link.rate * _BURST_SECONDS, limits.MAX_BURST_BYTES) / packet_bytes) or 1
         while link.window:
             offers: list[Offer] = []
             loading = False
@@ -98,6 +108,8 @@ class Sender:
             if packets := self._take(choice):
                 segment = choice.segment
                 self._holdings.used(segment.index)
+                link.rate += packets.count * packet_bytes / _RATE_SECONDS
+                link.idle = choice.last and choice.ledger.lacking > 0
                 checked = segment.vouches_for(choice.class_index)
                 return Outgoing(segment.index, packets, choice.first_hand, checked)
         link.idle = True
@@ -109,8 +121,10 @@ class Sender:
             rows = burst.rows(self._code.sizes[burst.class_index])
             self._ledger(link, segment).note(burst.class_index, rows)
 
-    def gained(self, segment: Segment, class_index: int) -> None:
-        self.wake(self._schedule.gained(segment, class_index))
+    def gained(
+        self, segment: Segment, class_index: int, count: int = 0, dealt: bool = False
+    ) -> None:
+        self.wake(self._schedule.gained(segment, class_index, count, dealt))
 
     def retract(self, index: int) -> None:
         """Some of what we sent of this segment may have been bad, so no ledger of it holds."""
@@ -120,8 +134,15 @@ class Sender:
             link.ledgers.pop(index, None)
 
     def tick(self) -> None:
-        self._schedule.tick()
-        self.wake(self._links)
+        self.wake(self._schedule.tick())
+        # Waking a link costs as much as sending on it, so leave alone those that wait for news.
+        quiet = {i for i, each in self._holdings.open.items() if not self._schedule.is_due(each)}
+        stored = self._holdings.stored
+        self.wake(
+            link
+            for link in self._links
+            if any(i not in quiet and (stored[i] or i in self._holdings.open) for i in link.window)
+        )
 
     def wake(self, links: Iterable[Link]) -> None:
         for link in links:
@@ -141,7 +162,7 @@ class Sender:
 
     def _take(self, choice: Choice) -> Mix | Burst | None:
         """Settle the coefficients of a choice and enter them in the ledger."""
-        segment, ledger, class_index, count, first, _ = choice
+        segment, ledger, class_index, count, first, _, _ = choice
         if first is not None:
             ledger.note(class_index, unit_rows(self._code.block_size, first, count))
             ledger.sent[class_index] += count

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from sncpeer.protocol.messages import Terms
 from sncpeer.swarm.link import Link
 
-_SLACK = 0.02  # shares add up to a little more than one, as some packets are dependent
+_SLACK = 0.03  # relays are asked for a little more, as some of their packets are dependent
 _FADE = 0.25  # what is left of a link's credit after a segment
-_EVEN = 0.05  # the part of the whole that is split evenly, so that no link is written off
+_EVEN = 0.02  # the part of the whole that is split evenly, so that no link is written off
 _NOTICEABLE = 0.02  # a smaller change of share, in proportion, is not worth a message
 
 
@@ -35,9 +35,11 @@ def terms(links: Sequence[Link], base: int, k: int) -> list[Terms]:
     dealers = holders if len(links) - ahead >= ahead else 0
     total = sum(link.credit for link in links)
     even = (_EVEN * total + k / 16) / len(links)  # a few early packets prove nothing
-    scale = (1 + _SLACK) / (total + even * len(links))
+    whole = total + even * len(links)
     return [
-        Terms(share=min(1.0, (link.credit + even) * scale), dealers=dealers * link.holder)
+        Terms(share=(link.credit + even) / whole, dealers=dealers)
+        if link.holder
+        else Terms(share=min(1.0, (1 + _SLACK) * (link.credit + even) / whole))
         for link in links
     ]
 

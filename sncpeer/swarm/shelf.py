@@ -6,6 +6,7 @@ Its bytes never exceed its capacity. When neighbours want more segments than fit
 from collections.abc import Hashable
 from dataclasses import dataclass
 
+from sncpeer.coding.memory import Recycler
 from sncpeer.swarm.segment import Segment
 
 _UNUSED_SECONDS = 0.5  # after which a segment gives way to one that a link is waiting for
@@ -24,6 +25,7 @@ class Shelf:
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
         self.reserved = 0  # by the windows of fetchers
+        self.recycler = Recycler()
         self._slots: dict[tuple[Hashable, int], Slot] = {}
 
     def get(self, owner: Hashable, index: int) -> Slot | None:

@@ -85,7 +85,7 @@ def test_cancelling_in_any_phase_leaks_nothing_and_the_fetch_resumes(source, tmp
 
                 def cancel(progress, phase=phase):
                     if progress.phase == phase and (phase != "fetching" or progress.done > 3 * MIB):
-                        task.cancel()
+                        asyncio.current_task().cancel()
 
                 copy = tmp_path / "copy"
                 task = asyncio.create_task(

@@ -1,4 +1,4 @@
-"""Simulated swarms with real (64-byte) payloads, in which every write is compared with the truth."""
+"""Simulated swarms with real 64-byte payloads, where every write is compared with the truth."""
 
 import math
 

@@ -1,0 +1,35 @@
+"""Memory for payloads. Fresh pages cost more than decoding into them, so segments' are reused."""
+
+import weakref
+from collections import deque
+
+import numpy as np
+
+from sncpeer.gf.reference import Matrix
+
+_PAGE = 4096  # stores that straddle cache lines are slower, and direct writes need whole pages
+
+
+def empty_rows(count: int, width: int) -> Matrix:
+    """Untouched memory that starts on a page."""
+    raw = np.empty(count * width + _PAGE - 1, np.uint8)
+    return raw[-raw.ctypes.data % _PAGE :][: count * width].reshape(count, width)
+
+
+class Recycler:
+    """Hands out arrays, and takes one back when the last view of it is gone, on whatever thread."""
+
+    def __init__(self) -> None:
+        self._spare: deque[Matrix] = deque(maxlen=1)
+
+    def take(self, count: int, width: int) -> Matrix:
+        """An array with arbitrary contents."""
+        if not width:
+            return np.empty((count, 0), np.uint8)
+        memory = self._spare.pop() if self._spare else None
+        if memory is None or memory.shape != (count, width):
+            memory = empty_rows(count, width)
+        # Going through a memoryview makes `lent` the array that all views of it keep alive.
+        lent = np.frombuffer(memory.data, np.uint8)
+        weakref.finalize(lent, self._spare.append, memory).atexit = False
+        return lent.reshape(count, width)
