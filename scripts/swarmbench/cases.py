@@ -90,6 +90,7 @@ CASES = {
         Case("unequal", peer_speeds=(0.4, 1.6)),
         *_with_variants(Case("killed", killed_share=0.25)),
         Case("origin-leaves", origin_copies=1.1),
+        Case("origin-leaves-early", origin_copies=1.02),
         Case("slow-origin", mib=512, holder_speeds=(0.25,)),
         Case("two", peers=2),
         Case("three", peers=3),

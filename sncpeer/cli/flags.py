@@ -82,7 +82,8 @@ def read_id(argument: str | None) -> str:
         if not argument:
             raise UsageError("no swarm id; give the one that `sncpeer seed` printed")
     if argument == "-":
-        return decode_text(sys.stdin.buffer.read(MAX_TEXT_FILE_BYTES), "standard input")
+        data = sys.stdin.buffer.read(MAX_TEXT_FILE_BYTES) if sys.stdin else b""
+        return decode_text(data, "standard input")
     if argument.startswith("@"):
         return read_text(Path(os.path.expanduser(argument[1:])), "the id file")
     return argument

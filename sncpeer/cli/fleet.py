@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -58,7 +59,7 @@ def add(
     ID may also be @FILE, or - for stdin. Default: $SNCPEER_ID.
     """
     from sncpeer.daemon.client import ask
-    from sncpeer.protocol.swarm_id import looks_like_id
+    from sncpeer.protocol.swarm_id import SwarmId, looks_like_id
 
     with Display() as display:
 
@@ -76,7 +77,7 @@ def add(
             return
         if code is not None:
             raise UsageError("--code goes with a path, as an id's code is settled; leave it out")
-        request = {"do": "fetch", "id": flags.read_id(what), "force": force}
+        request = {"do": "fetch", "id": SwarmId.parse(flags.read_id(what)).encode(), "force": force}
         request |= {"output": _absolute(where or "."), "wait": timeout if wait else None}
         added = ask(request, report)
     path = printable(added["path"])
@@ -110,8 +111,15 @@ def remove(swarm_id: str) -> None:
     ID may also be @FILE, - for stdin, or the key that `sncpeer status` shows.
     """
     from sncpeer.daemon.client import ask
+    from sncpeer.protocol.swarm_id import SwarmId
 
-    removed = ask({"do": "remove", "id": flags.read_id(swarm_id)})
+    text = flags.read_id(swarm_id).strip()
+    is_key = re.fullmatch("[0-9a-f]{16}", text)
+    removed = ask(
+        {"do": "remove", "key": text}
+        if is_key
+        else {"do": "remove", "id": SwarmId.parse(text).encode()}
+    )
     output.say(f"Removed {removed['key']}; its files are still there.", "removed")
 
 

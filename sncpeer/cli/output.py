@@ -61,7 +61,8 @@ def error(text: str) -> None:
 
 def _write(line: str) -> None:
     with suppress(OSError, ValueError):  # a transfer outlives its terminal
-        print(line, file=sys.stderr, flush=True)
+        if sys.stderr:
+            print(line, file=sys.stderr, flush=True)
 
 
 def _formatter(as_json: bool) -> logging.Formatter:

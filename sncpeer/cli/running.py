@@ -3,6 +3,7 @@
 import gc
 import os
 import signal
+import sys
 from collections.abc import Coroutine
 from typing import Any
 
@@ -36,6 +37,7 @@ def run(command: Coroutine[Any, Any, object]) -> None:
             asyncio.get_running_loop().add_signal_handler(number, stop, number)
         await command
 
+    sys.unraisablehook = _report_unraisable
     # What the imports made stays for good, and the collector need not visit it again and again.
     gc.freeze()
     gc.set_threshold(20_000)
@@ -43,6 +45,12 @@ def run(command: Coroutine[Any, Any, object]) -> None:
         uvloop.run(supervise())
     except asyncio.CancelledError:
         raise Interrupted(received[0]) from None
+
+
+def _report_unraisable(report: "sys.UnraisableHookArgs") -> None:
+    # The ssl module reports a stranger's server name that is not ASCII this way, and hangs up.
+    if not isinstance(report.exc_value, UnicodeDecodeError):
+        sys.__unraisablehook__(report)
 
 
 def warn_if_slow() -> None:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import shlex
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -38,7 +39,8 @@ def seed(path: str, id_file: str | None, code: str | None, **given: Any) -> None
             if id_file is not None:
                 await asyncio.to_thread(write_private, Path(id_file), seeding.id + "\n")
             display.result(seeding.id)
-            command = " ".join(["sncpeer fetch", seeding.id, *["--dht"] * options.dht])
+            nodes = [word for node in options.dht_nodes for word in ("--dht-node", node)]
+            command = shlex.join(["sncpeer", "fetch", seeding.id, *["--dht"] * options.dht, *nodes])
             output.say(f"\nOn the other machines, run:\n\n  {command}\n", "seeding")
             with suppress(asyncio.CancelledError):  # being stopped is how seeding ends
                 await seeding.wait()

@@ -77,9 +77,8 @@ async def _act(swarms: Swarms, request: object, report: OnProgress) -> object:
                 entry = await _wait(lambda: swarms.entries.get(entry.key), patience, report)
             return entry.status()
         case {"do": "remove", "id": str(text)}:
-            key = text.strip()
-            if key not in swarms.entries and key.lstrip("\"'").startswith("snc"):
-                key = key_of(SwarmId.parse(text))
+            return await _act(swarms, {"do": "remove", "key": key_of(SwarmId.parse(text))}, report)
+        case {"do": "remove", "key": str(key)}:
             await swarms.remove(key)
             return {"key": key}
     raise UsageError("the daemon does not know this request; restart it after an upgrade")

@@ -1,6 +1,7 @@
 """The daemon's set of swarms. A change is on disk before it is acknowledged."""
 
 import asyncio
+import gc
 import logging
 from pathlib import Path
 
@@ -69,6 +70,7 @@ class Swarms:
             await self.entries[key].stop()
             del self.entries[key]
             await asyncio.to_thread(self._state.forget, key)
+        gc.collect()  # a swarm's parts refer to each other, and an idle daemon never collects
         log.info("removed", extra={"swarm": key})
 
     async def _make_room(self, key: str) -> None:

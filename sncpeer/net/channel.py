@@ -22,7 +22,7 @@ from sncpeer.net.rate import RateLimit
 _LONGEST_READ = 512 * limits.KIB  # stays in the cache while it is decrypted
 _LEAST_UNSENT = 16 * limits.KIB
 _LONGEST_RUN = 256 * limits.KIB  # written without letting other tasks run
-# When a receiver is short of CPU, the kernel grows its buffer to megabytes, and all that waits there
+# When a receiver is short of CPU the kernel grows its buffer to megabytes, and all that waits there
 # is stale. A near link needs no more than this to run at full speed.
 _NEAR_BUFFER = limits.MIB
 _NEAR_MICROSECONDS = 500

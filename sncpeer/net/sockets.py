@@ -73,7 +73,8 @@ async def dial(address: Address, rank: int = 0) -> socket.socket:
 
 
 def _native(address: Address) -> tuple[socket.AddressFamily, Any]:
-    family, _, _, _, name = socket.getaddrinfo(*address, flags=socket.AI_NUMERICHOST)[0]
+    host = address.host.encode()  # text would go through IDNA, which chokes on some IPv6 zones
+    family, _, _, _, name = socket.getaddrinfo(host, address.port, flags=socket.AI_NUMERICHOST)[0]
     return family, name
 
 

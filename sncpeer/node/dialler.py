@@ -1,6 +1,7 @@
 """Reaching one peer, by whichever of its addresses first proves to be a member of the swarm."""
 
 import asyncio
+from collections.abc import Container
 
 from sncpeer import limits
 from sncpeer.discovery import dns
@@ -12,9 +13,12 @@ from sncpeer.protocol.address import Address
 
 
 async def reach(
-    addresses: tuple[Address, ...], credentials: Credentials, download: RateLimit | None
+    addresses: tuple[Address, ...],
+    ours: Container[Address],
+    credentials: Credentials,
+    download: RateLimit | None,
 ) -> tuple[Channel, Address]:
-    """Dial all addresses at once. Raises ConnectionError, which says how each failed."""
+    """Dial all addresses but `ours` at once. Raises ConnectionError, saying how each failed."""
     winner: asyncio.Future[tuple[Channel, Address]] = asyncio.get_running_loop().create_future()
     failures = dict.fromkeys(addresses, "no answer")
 
@@ -40,7 +44,10 @@ async def reach(
         if not found:
             failures[given] = "no such name"
         for later, address in enumerate(found[: limits.MAX_ID_ADDRESSES]):
-            group.create_task(attempt(given, address, rank + later))
+            if address in ours:
+                failures[given] = "that is this peer"
+            else:
+                group.create_task(attempt(given, address, rank + later))
 
     try:
         async with asyncio.timeout(limits.HANDSHAKE_SECONDS) as deadline:

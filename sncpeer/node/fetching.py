@@ -1,6 +1,7 @@
 """Fetching: get the manifest, open the download, receive, name the result, and linger."""
 
 import asyncio
+import logging
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from sncpeer import limits
-from sncpeer.errors import IntegrityError, NetworkError
+from sncpeer.errors import DiskError, IntegrityError, NetworkError
 from sncpeer.node import progress
 from sncpeer.node.host import Host
 from sncpeer.node.progress import REPORT_SECONDS, OnProgress, Result, snapshot
@@ -18,6 +19,7 @@ from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.swarm_id import SwarmId
 from sncpeer.storage.download import Download
 
+log = logging.getLogger("sncpeer")
 DEFAULT_TIMEOUT = 300.0
 _COURTESY_SECONDS = 30.0  # the longest that a peer stays unasked, for neighbours that need it
 
@@ -102,6 +104,12 @@ class Fetch:
             unneeded = self.linger is None and all(link.complete for link in links.values())
             return unneeded or now() >= leave_at
 
-        await session.until(
-            may_leave, lambda: self.report(snapshot(session, "serving")), REPORT_SECONDS
-        )
+        try:
+            await session.until(
+                may_leave, lambda: self.report(snapshot(session, "serving")), REPORT_SECONDS
+            )
+        except (DiskError, IntegrityError) as error:
+            if self.linger is not None:
+                raise
+            # The result is the user's now, to change or move. Serving it was only a courtesy.
+            log.warning("stopped serving", extra={"reason": str(error)})

@@ -119,7 +119,7 @@ async def open_host(
     options: Options, memory: int = DEFAULT_MEMORY, origin: Sequence[Address] = ()
 ) -> AsyncIterator[Host]:
     """Listen. If `origin` is on this machine, its port is left free for it."""
-    # glibc hands freed memory back to the kernel in proportion to the largest block that it has seen
+    # glibc keeps freed memory from the kernel in proportion to the largest block that it has seen
     # freed. Without this one, it would return and fault in the buffers of every few frames.
     np.empty(16 * limits.MIB, np.uint8)
     with await _listen(options, origin) as listener:

@@ -46,8 +46,11 @@ def overhead(session: Session) -> float:
 
 
 def idle_seconds(session: Session) -> float:
-    since = session.peer.gained_at if session.peer else session.traffic.manifest_at
-    return session.driver.now() - since
+    now, peer = session.driver.now(), session.peer
+    if peer is None:
+        return now - session.traffic.manifest_at
+    # Rank that is gained and thrown away again is no progress.
+    return now - (peer.verified_at if is_polluted(session) else peer.gained_at)
 
 
 def snapshot(session: Session, phase: str, done: int | None = None, total: int = 0) -> Progress:

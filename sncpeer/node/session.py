@@ -55,6 +55,7 @@ class Session:
         self.peer: Peer | None = None
         self.unreachable = ""  # how the latest dial failed
         self.tasks = Tasks(self._fail)
+        self._ours: set[Address] = set()  # addresses that have turned out to lead back here
         self._failure: BaseException | None = None
         self._manifest_turn = asyncio.Lock()
         self._begun = asyncio.Event()
@@ -141,7 +142,9 @@ class Session:
     async def _dial(self, entry: contacts.Entry) -> None:
         self._ticking.set()
         try:
-            channel, remote = await reach(entry.addresses, self.credentials, self.host.download)
+            channel, remote = await reach(
+                entry.addresses, self._ours, self.credentials, self.host.download
+            )
         except ConnectionError as error:
             if entry.source is contacts.Source.GIVEN or not self.unreachable:
                 self.unreachable = str(error)
@@ -202,7 +205,9 @@ class Session:
         refusal = verdict if isinstance(verdict, str) else ""
         if not dialled:
             connection.send(membership.hello(host.addresses, host.guessable_port, now(), refusal))
-        elif refusal not in ("", "self", "duplicate"):
+        elif hello.peer_id == membership.peer_id:
+            self._ours.add(remote)
+        elif refusal not in ("", "duplicate"):
             self.unreachable = f"{remote} (refused: {printable(refusal)})"
         return None if isinstance(verdict, str) else verdict
 

@@ -34,9 +34,8 @@ class Layout:
         step = limits.PACKET_ALIGNMENT
         largest = min(limits.MAX_PACKET_BYTES, limits.MAX_SEGMENT_BYTES // code.k // step * step)
         packets = max(1, ceil_div(size, code.k * largest)) * code.k
-        packets = min(packets, max(1, size // _SMALL_PACKET // code.block_size) * code.block_size)
-        if size > packets * largest:
-            packets = ceil_div(size, code.block_size * largest) * code.block_size
+        blocks = max(2, ceil_div(size, code.block_size * min(largest, _SMALL_PACKET)))
+        packets = min(packets, blocks * code.block_size)
         return cls(size, code, max(1, ceil_div(size, packets * step)) * step)
 
     @cached_property

@@ -9,7 +9,8 @@ Quota   A relay owes each link, in each class, one packet for each that it got f
         the class has been dealt in full, and is paid as the relay's own rank grows, so that the
         last packets mix in everything.
 Top-up  Quotas leave a few classes a little short, and the sender cannot know which. Once a segment
-        is overdue it sends more, bridges first, as a bridge packet makes up for any class.
+        is overdue, a link with no quota left sends more of it, bridges first, as a bridge packet
+        makes up for any class.
 
 Within each ground the class is the one with the lowest sent / held, ties drawn by p.
 """

@@ -74,6 +74,10 @@ class Holdings:
     def keep_only(self, wanted: set[int]) -> None:
         self._shelf.keep_only(self, wanted)
 
+    def close(self) -> None:
+        self.open.clear()
+        self._shelf.clear(self)
+
     def _loaded(self, slot: Slot, index: int, rows: Rows) -> None:
         slot.segment = Segment.whole(index, self.layout.code, rows)
         slot.since = slot.used = self._driver.now()

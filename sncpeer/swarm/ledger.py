@@ -20,6 +20,7 @@ class Ledger:
         self.sent = [0] * classes
         self.prefix = [0] * code.blocks  # leading members of each block that went out uncoded
         self.lacking = code.blocks  # blocks that are not yet known at full rank
+        self.repeats = 0  # packets sent in a row that were known to be dependent
         # The balanced schedule's notes.
         self.quotas: dict[int, int] = {}  # second-hand packets due in each released class
         self.ready: set[int] = set()  # classes that have some of their quota left

@@ -49,6 +49,7 @@ class Link:
     warned_at: float | None = None  # when we told it that it sends bad packets
 
     requests: float = 0.0  # a leaky bucket of its control messages
+    unsubscribes: int = 0
 
     @property
     def complete(self) -> bool:
@@ -58,7 +59,7 @@ class Link:
         return not self.window and SENT not in self.states
 
     def has(self, segment: int) -> bool:
-        return self.holder or (self.terms is not None and self.states[segment] == DONE)
+        return self.holder or DONE in self.states[segment : segment + 1]
 
     def mark(self, segment: int, state: int) -> None:
         self.states[segment] = state

@@ -99,7 +99,9 @@ class Membership:
         self.hear(hello)
         refusal = hello.refusal or self._refusal(hello, dialled is not None, now)
         if dialled:
-            dialled.peer_id = hello.peer_id
+            # An address such as a container bridge's leads to us, while the others are still good.
+            if refusal != "self" or self.holder:
+                dialled.peer_id = hello.peer_id
             dialled.declined = refusal in ("full", "complete")
             # Even a link that is made backs off, in case it is dropped again at once.
             self.dial_failed(dialled, now)

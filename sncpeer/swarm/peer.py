@@ -125,7 +125,9 @@ class Peer:
             self._receiver.revise()
 
     def close(self) -> None:
-        self._holdings.keep_only(set())
+        """Let go of all segments now, rather than whenever the collector finds our cycles."""
+        self._receiver.receptions.clear()
+        self._holdings.close()
 
     def next_packets(self, link: Link) -> Outgoing | None:
         return self._sender.next_packets(link)
@@ -149,8 +151,8 @@ class Peer:
             link.useful_at, link.useless = self._driver.now(), 0
             return
         link.useless += data.burst.count
-        # A ledger lets no more than this go in vain, even for a whole window.
-        if link.useless > limits.WINDOW * sum(self.layout.code.sizes):
+        # Neither schedule lets more than this go in vain, even over a whole window.
+        if link.useless > limits.WINDOW * (sum(self.layout.code.sizes) + self.layout.code.k):
             self._ban(link, "it sends only useless packets")
 
     def receive(self, link: Link, message: messages.Message) -> None:
@@ -177,7 +179,8 @@ class Peer:
             case messages.Terms() if link.terms:
                 link.terms = message
             case messages.Unsubscribe() if link.terms:
-                if link.states[message.segment] != DONE:
+                link.unsubscribes += 1
+                if link.unsubscribes <= self.layout.segments:
                     link.requests -= _REQUESTS_EARNED
                 link.mark(message.segment, DONE)
                 self._tidy()
@@ -230,6 +233,8 @@ class Peer:
         self._gossip_gap = min(2 * self._gossip_gap, _GOSSIP_SECONDS[1])
         self._gossip_at, self._gossiped = now, book.meetings
         for link in self.links:
+            if not link.ready:
+                continue  # it is not reading yet, and would get them all at once
             contacts = book.sample(self._membership.links, now)
             self._driver.send(link, messages.Peers.model_construct(contacts=contacts))
 

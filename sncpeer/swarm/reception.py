@@ -14,7 +14,7 @@ from sncpeer.swarm.holdings import Content
 from sncpeer.swarm.link import Link
 from sncpeer.swarm.segment import Segment, flat
 
-# Short of the end, blocks are decoded in batches: a job costs as much to start as a block to decode.
+# Short of the end, blocks are decoded in batches: starting a job costs as much as a block does.
 _BATCH = 1 / 8  # of a segment
 _WAIT = 0.4  # seconds, if that much does not come sooner
 

@@ -66,7 +66,14 @@ class PaperSchedule(Schedule):
     def choose(self, link: Link, offers: list[Offer], limit: int, loading: bool) -> Choice | None:
         for segment, ledger in offers:
             held = [index for index, rank in enumerate(segment.ranks) if rank]
-            if held:
+            if held and not self._is_futile(segment, ledger):
                 (drawn,) = self._random.choices(held, [self._code.p[index] for index in held])
                 return Choice(segment, ledger, drawn, 1)
         return None
+
+    def _is_futile(self, segment: Segment, ledger: Ledger) -> bool:
+        """The paper never stops, but a swarm that has lost its origin should fall silent."""
+        blocks = range(self._code.blocks)
+        return ledger.repeats >= self._code.k and all(
+            ledger.room(block, segment.ranks[block]) <= 0 for block in blocks
+        )

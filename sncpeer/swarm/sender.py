@@ -9,7 +9,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from random import Random
 
-from sncpeer import limits
 from sncpeer.coding.burst import Burst, unit_rows
 from sncpeer.errors import ProtocolError
 from sncpeer.protocol.frames import HEADER_BYTES, Data, max_burst
@@ -90,7 +89,7 @@ class Sender:
         now, packet_bytes = self._driver.now(), self._layout.packet_bytes
         link.rate *= math.exp((link.rated_at - now) / _RATE_SECONDS)
         link.rated_at = now
-        limit = int(min(link.rate * _BURST_SECONDS, limits.MAX_BURST_BYTES) / packet_bytes) or 1
+        limit = min(int(link.rate * _BURST_SECONDS / packet_bytes) or 1, max_burst(self._layout, 0))
         while link.window:
             offers: list[Offer] = []
             loading = False
@@ -176,6 +175,7 @@ class Sender:
             if new and len(new) < count:
                 mix.keep(new)
             if new or self._schedule.repeats:
+                ledger.repeats = 0 if new else ledger.repeats + count
                 ledger.sent[class_index] += mix.count
                 return mix
         ledger.spent[class_index] = segment.ranks[class_index]

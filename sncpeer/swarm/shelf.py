@@ -59,10 +59,14 @@ class Shelf:
                 del self._slots[key]
 
     def keep_only(self, owner: Hashable, wanted: set[int]) -> None:
-        """Let go of the owner's other segments. With none wanted, forget those being read too."""
+        """Let go of the owner's other segments. One that is being read still takes its room."""
         for key, slot in list(self._slots.items()):
-            if key[0] is owner and key[1] not in wanted and (slot.segment or not wanted):
+            if key[0] is owner and key[1] not in wanted and slot.segment:
                 del self._slots[key]
+
+    def clear(self, owner: Hashable) -> None:
+        self._slots = {key: slot for key, slot in self._slots.items() if key[0] is not owner}
+        self.recycler = Recycler()
 
     def _fits(self, size: int) -> bool:
         used = sum(slot.size for slot in self._slots.values())

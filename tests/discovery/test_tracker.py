@@ -7,7 +7,7 @@ import socket
 import subprocess
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from urllib.parse import quote
 from urllib.request import ProxyHandler, build_opener
@@ -36,13 +36,19 @@ def counts(port):
 
 @pytest.fixture
 def port():
+    with opentracker(KEY) as port:
+        yield port
+
+
+@contextmanager
+def opentracker(key):
     if not shutil.which("opentracker"):
         pytest.skip("opentracker is not installed")
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     with tempfile.TemporaryDirectory() as folder:
         os.chmod(folder, 0o755)  # started by root, it moves in here and becomes nobody
-        Path(folder, "whitelist").write_text(f"{KEY.hex()}\n{READY.hex()}\n")
+        Path(folder, "whitelist").write_text(f"{key.hex()}\n{READY.hex()}\n")
         Path(folder, "whitelist").chmod(0o644)
         command = f"opentracker -i 127.0.0.1 -p {port} -P {port} -d {folder} -w whitelist"
         with subprocess.Popen(command.split(), cwd=folder, stderr=subprocess.DEVNULL) as process:

@@ -9,14 +9,16 @@ import subprocess
 import sys
 import threading
 import time
+from dataclasses import replace
 
 import pytest
 
 import sncpeer
 from sncpeer import limits
+from sncpeer.protocol.address import Address
 from sncpeer.protocol.swarm_id import SwarmId
 from sncpeer.storage.download import Download
-from tests.processes import ROOT, SMALL_CODE, digest, make_file
+from tests.processes import ROOT, SMALL_CODE, digest, free_port, make_file
 
 LOCAL = sncpeer.Options(listen="127.0.0.1:0")
 MIB = 1 << 20
@@ -56,6 +58,35 @@ def test_every_code_works_in_a_real_transfer(source, tmp_path, code, schedule):
 
     for result in asyncio.run(main()):
         assert digest(result.path) == digest(source)
+
+
+@pytest.mark.parametrize(("size", "code"), [(0, None), (MIB, "dense:k=2048")])
+def test_no_segments_at_all_and_classes_longer_than_a_frame(tmp_path, size, code):
+    source = make_file(tmp_path / "source", size)
+
+    async def main():
+        async with sncpeer.seed(source, code=code, options=LOCAL) as seeding:
+            copies = [tmp_path / name for name in ("abc" if size == 0 else "a")]
+            options = local(peers=["[fe80::1%a..b]:1"])  # which fails before any packet is sent
+            return await asyncio.gather(
+                *(sncpeer.fetch(seeding.id, copy, options=options, timeout=20) for copy in copies)
+            )
+
+    assert {digest(result.path) for result in asyncio.run(main())} == {digest(source)}
+
+
+def test_an_address_in_the_id_that_leads_back_to_us_does_not_hide_the_others(source, tmp_path):
+    ours, theirs = (Address("127.0.0.1", free_port()) for _ in range(2))
+    origin = sncpeer.Options(listen=str(theirs))
+
+    async def main():
+        async with sncpeer.seed(source, options=origin) as seeding:
+            text = replace(SwarmId.parse(seeding.id), addresses=(ours, theirs)).encode()
+            options = sncpeer.Options(listen=str(ours))
+            await sncpeer.fetch(text, tmp_path / "copy", options=options, timeout=20)
+
+    asyncio.run(main())
+    assert digest(tmp_path / "copy") == digest(source)
 
 
 def test_progress_moves_with_rank_before_anything_decodes(source, tmp_path):

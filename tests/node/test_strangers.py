@@ -62,6 +62,13 @@ def test_without_the_secret_a_connection_gets_nothing(swarm):
     with pytest.raises((ssl.SSLError, ConnectionError)):
         connect(swarm_id, anonymous, "other.example")
 
+    outgoing = ssl.MemoryBIO()
+    with suppress(ssl.SSLWantReadError):
+        anonymous.wrap_bio(ssl.MemoryBIO(), outgoing, False, "not-ascii").do_handshake()
+    with socket.create_connection(swarm_id.addresses[0], timeout=30) as plain:
+        plain.sendall(outgoing.read().replace(b"not-ascii", b"\xff" * 9))
+        assert len(drain(plain)) < 16
+
     old = credentials(swarm_id.secret).client
     old.minimum_version = old.maximum_version = ssl.TLSVersion.TLSv1_2
     with pytest.raises((ssl.SSLError, ConnectionError)):
@@ -97,6 +104,13 @@ def test_a_member_that_breaks_the_protocol_loses_only_its_link(swarm):
         frames.control_frame(messages.Unsubscribe(segment=0)),
         SUBSCRIBE + frames.control_frame(messages.Unsubscribe(segment=10**5)),
         SUBSCRIBE * 2,
+        SUBSCRIBE
+        + (
+            frames.control_frame(messages.Resubscribe(segment=0, held=b""))
+            + frames.control_frame(messages.Unsubscribe(segment=0))
+        )
+        * 10
+        * limits.REQUEST_BURST,
         peers * 10 * limits.REQUEST_BURST,
     ]
     for number, offence in enumerate(offences):

@@ -7,7 +7,7 @@ from sncpeer.coding.spec import parse_code
 from sncpeer.storage.download import Download
 from sncpeer.storage.source import scan
 
-CODE = parse_code("chunked:k=8,d=2")  # segments of up to 256 KiB, so small content has several
+CODE = parse_code("chunked:k=4,d=1")  # segments of up to 256 KiB, so small content has several
 SIZE = 700_001
 DATA = random.Random(1).randbytes(SIZE)
 FOLDER = {

@@ -30,8 +30,9 @@ def test_the_first_pass_deals_each_packet_to_one_link():
     origin = world.add(holder=True, kind=Watched)
     world.finish([world.add(origin) for _ in range(6)])
     dealt = Counter(
-        (data.segment, data.burst.class_index, data.burst.first)
+        (data.segment, data.burst.class_index, data.burst.first + i)
         for data, _ in origin.frames
+        for i in range(data.burst.count)
         if data.first_hand
     )
     assert len(dealt) == 4 * 128

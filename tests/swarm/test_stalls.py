@@ -57,6 +57,19 @@ def test_peers_without_data_cannot_keep_each_other_cut_off():
     world.finish(empty, within=10)
 
 
+def test_relays_on_the_papers_schedule_fall_silent_and_ban_nobody_without_an_origin():
+    world = World()
+    origin = world.add(holder=True, schedule="paper")
+    peers = [world.add(origin, schedule="paper") for _ in range(4)]
+    world.run(world.bound / 8)
+    origin.kill()
+    world.run(200)
+    sent = [peer.sent_packets for peer in peers]
+    world.run(260)
+    assert sent == [peer.sent_packets for peer in peers]
+    assert all(len(peer.peer.links) == 3 for peer in peers)
+
+
 def test_a_swarm_that_lacks_rank_says_what_and_finishes_when_a_holder_returns():
     world = World()
     origin = world.add(holder=True)

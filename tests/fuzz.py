@@ -1,6 +1,6 @@
-"""Coverage-guided fuzzing of what is stored or pasted. It needs the atheris package.
+"""Coverage-guided fuzzing of our own parsers. It needs the atheris package.
 
-python -m tests.storage.fuzz id|manifest|partial|tracker -max_total_time=60
+python -m tests.fuzz id|frames|message|manifest|partial|tracker -max_total_time=60
 """
 
 import shutil
@@ -14,12 +14,14 @@ import atheris
 with atheris.instrument_imports(include=["sncpeer"]):
     from sncpeer.discovery.announcement import TrackerError
     from sncpeer.discovery.tracker_http import parse_reply
-    from sncpeer.errors import IntegrityError, UsageError
-    from sncpeer.protocol import swarm_id
+    from sncpeer.errors import IntegrityError, ProtocolError, UsageError
+    from sncpeer.protocol import messages, swarm_id
     from sncpeer.protocol.manifest import Manifest
     from sncpeer.storage.download import Download
 
-SAMPLES = Path(__file__).parents[1] / "samples"
+from tests.protocol import test_frames
+
+SAMPLES = Path(__file__).parent / "samples"
 MANIFEST = (SAMPLES / "manifest-v1.bin").read_bytes()
 CONTENT = b"#!/bin/sh\n" + bytes(range(200))
 
@@ -33,6 +35,20 @@ def fuzz_id(data):
         except UsageError:
             continue
         assert swarm_id.SwarmId.parse(parsed.encode()).secret == parsed.secret
+
+
+def fuzz_frames(data):
+    with suppress(ProtocolError):
+        frames = list(test_frames.read(data))
+        assert len(list(test_frames.read(test_frames.write(frames)))) == len(frames)
+
+
+def fuzz_message(data):
+    try:
+        message = messages.decode(data)
+    except ProtocolError:
+        return
+    assert messages.decode(messages.encode(message)) == message
 
 
 def fuzz_manifest(data):
@@ -64,6 +80,8 @@ def fuzz_tracker(data):
 
 TARGETS = {
     "id": (fuzz_id, swarm_id._checked_body((SAMPLES / "id-v1.txt").read_text())),
+    "frames": (fuzz_frames, (SAMPLES / "wire-v1.bin").read_bytes()),
+    "message": (fuzz_message, messages.encode(test_frames.CONVERSATION[0])),
     "manifest": (fuzz_manifest, MANIFEST),
     "partial": (fuzz_partial, CONTENT),
     "tracker": (fuzz_tracker, b"d8:intervali9e5:peersld2:ip3:::14:porti1eee6:peers60:e"),

@@ -1,0 +1,100 @@
+#!/usr/bin/env python3
+"""Many random swarms, looking for a wrong byte, a hang or a leak. Run it from a checkout.
+
+soak.py simulated 500    churn, partitions and rogues, in virtual time; the seeds are 0 to 499
+soak.py real 50          processes on loopback, killed at random moments and started again
+"""
+
+import argparse
+import os
+import random
+import sys
+import tempfile
+import time
+import traceback
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).parents[1]))
+from tests.processes import Processes, digest, free_port, make_file, wait_for
+from tests.swarm import soak
+
+# Python then reports any socket, file or task that is dropped while still open.
+STRICT = {"PYTHONWARNINGS": "always::ResourceWarning"}
+LEAKS = ("ResourceWarning", "Task was destroyed", "never retrieved", "never awaited", "Traceback")
+
+
+def real(seed: int) -> None:
+    rng = random.Random(seed)
+    with tempfile.TemporaryDirectory() as place:
+        folder = Path(place)
+        run, env = Processes(folder), STRICT | {"SNCPEER_HOME": str(folder / "home")}
+        source = make_file(folder / "source", rng.randrange(6 << 20, 14 << 20), seed)
+        address = f"127.0.0.1:{free_port()}"
+
+        def start(number: int):
+            if number == 0:
+                return run.seed(source, "--listen", address, "--upload-limit=5MB", env=env)[0]
+            return run.fetch(swarm_id, f"copy{number}", "--linger=forever", "--timeout=30", env=env)
+
+        try:
+            peers = [start(0)]
+            swarm_id = peers[0].line()
+            peers += [start(number) for number in range(1, rng.randint(3, 4))]
+            wait_for(lambda: any(folder.glob("copy*")))
+            for _ in range(rng.randint(1, 3)):
+                time.sleep(rng.uniform(0, 1))
+                victim = rng.randrange(len(peers))
+                peers[victim].kill()
+                for copy in folder.glob("copy?"):
+                    assert digest(copy) == digest(source), "an unverified file has its name"
+                peers[victim] = start(victim)
+            for peer in peers[1:]:
+                assert digest(peer.result()["path"]) == digest(source)
+            # With all complete, every link must close: what is left is an idle process's own.
+            wait_for(lambda: all(_connections(peer.popen.pid) == 0 for peer in peers), 30)
+            for peer in peers:
+                peer.stop()
+            for process in run.started:
+                assert not any(sign in process.err for sign in LEAKS), process.err
+            assert not list(folder.glob("*.sncpart"))
+        finally:
+            run.close()
+
+
+def _connections(pid: int) -> int:
+    """The process's TCP sockets, its listener left out."""
+    rows = [line.split() for line in Path(f"/proc/{pid}/net/tcp").read_text().splitlines()[1:]]
+    sockets = {f"socket:[{row[9]}]" for row in rows if row[3] != "0A"}
+    held = (os.path.realpath(link) for link in Path(f"/proc/{pid}/fd").iterdir())
+    return sum(os.path.basename(name) in sockets for name in held)
+
+
+def attempt(job: tuple[str, int]) -> bool:
+    kind, seed = job
+    try:
+        real(seed) if kind == "real" else soak.run(seed)
+    except Exception:
+        print(f"seed {seed} failed:\n{traceback.format_exc()}", flush=True)
+        return False
+    return True
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("kind", choices=["simulated", "real"])
+    parser.add_argument("runs", type=int)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    given = parser.parse_args()
+    jobs = [(given.kind, seed) for seed in range(given.first, given.first + given.runs)]
+    with ProcessPoolExecutor(given.jobs) as pool:
+        passed = sum(pool.map(attempt, jobs))
+    print(f"{passed} passed, {given.runs - passed} failed")
+    return passed != given.runs
+
+
+if __name__ == "__main__":
+    sys.exit(main())

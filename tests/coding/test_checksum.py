@@ -1,0 +1,35 @@
+from random import Random
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sncpeer.coding.checksum import Checker, Checksum
+from sncpeer.coding.memory import Recycler
+from sncpeer.coding.spec import parse_code
+from sncpeer.swarm.segment import Segment, flat
+
+CODE = parse_code("chunked:k=16,d=4+bridge:size=8,count=2")
+
+
+@given(st.integers(0, 2**32), st.sampled_from([64, 192, 4096]), st.integers(0, 5))
+def test_any_mix_passes_and_one_flipped_bit_fails(seed, width, class_index):
+    random = Random(seed)
+    data = np.random.default_rng(seed).integers(0, 256, (CODE.k, width), np.uint8)
+    checksum = Checksum(random.randbytes(32), width)
+    checker = Checker(checksum, CODE, checksum.of(flat(data)))
+    burst = Segment.whole(0, CODE, data).mix(class_index, 3, random).burst()
+    assert checker.passes(burst)
+    burst.payloads[random.randrange(3 * width)] ^= 1 << random.randrange(8)
+    assert not checker.passes(burst)
+
+
+def test_memory_is_reused_only_when_no_view_of_it_is_left():
+    recycler = Recycler()
+    first = recycler.take(4, 64)
+    address, view = first.ctypes.data, flat(first[1:2])[:8]
+    del first
+    second = recycler.take(4, 64)
+    assert second.ctypes.data != address
+    del view
+    assert recycler.take(4, 64).ctypes.data == address

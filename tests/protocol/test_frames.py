@@ -1,0 +1,120 @@
+from contextlib import suppress
+from pathlib import Path
+
+import msgpack
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sncpeer import limits
+from sncpeer.coding.burst import Burst
+from sncpeer.coding.spec import DEFAULT_CODE, parse_code
+from sncpeer.errors import ProtocolError
+from sncpeer.protocol import frames, messages
+from sncpeer.protocol.frames import Data, Header
+from sncpeer.protocol.layout import Layout
+from sncpeer.protocol.manifest import check_limits
+from sncpeer.protocol.names import Tree
+
+SAMPLE = Path(__file__).parents[1] / "samples" / "wire-v1.bin"
+LAYOUT = Layout(2000, parse_code("chunked:k=8,d=4+bridge:size=8"), 64)
+PEER, SEED = bytes(range(16)), bytes(range(32))
+CONTACTS = (messages.Contact(peer_id=PEER, addresses=(("192.0.2.1", 7420), ("a.example", 1))),)
+CONVERSATION = [
+    messages.Hello(peer_id=PEER, addresses=(("2001:db8::1", 7420),), port=1, contacts=CONTACTS),
+    messages.ManifestRequest(),
+    messages.ManifestChunk(data=b"manifest"),
+    messages.Subscribe(done=b"\x01", held=((1, b"\x02"),), terms={"share": 0.25, "dealers": 1}),
+    Data(1, Burst(0, 2, None, memoryview(bytes(range(128))), 1), first_hand=True, checked=True),
+    Data(3, Burst(2, 1, bytes(range(8)), memoryview(bytes(range(64))))),
+    messages.Terms(share=1, sole=True),
+    messages.Unsubscribe(segment=1),
+    messages.Resubscribe(segment=2, held=b"", polluted=True),
+    messages.ChecksumRequest(segment=2, seed=SEED),
+    messages.Checksums(segment=2, seed=SEED, values=bytes(96)),
+    messages.Peers(contacts=CONTACTS),
+    messages.KeepAlive(),
+]
+
+
+def write(conversation):
+    return b"".join(
+        b"".join(frames.data_frame(each)) if isinstance(each, Data) else frames.control_frame(each)
+        for each in conversation
+    )
+
+
+def read(stream):
+    view = memoryview(stream)
+    while len(view) >= frames.HEADER_BYTES:
+        header, view = Header.parse(view[: frames.HEADER_BYTES]), view[frames.HEADER_BYTES :]
+        size = header.body_bytes(LAYOUT)
+        assert size <= 2 * limits.MAX_BURST_BYTES
+        if size > len(view):
+            return
+        body, view = view[:size], view[size:]
+        yield messages.decode(body) if header.kind == frames.CONTROL else header.data(body, LAYOUT)
+
+
+def test_version_1_of_the_wire_is_frozen():
+    assert list(read(SAMPLE.read_bytes())) == CONVERSATION
+    assert list(read(write(CONVERSATION))) == CONVERSATION
+
+
+def test_unknown_kinds_and_fields_are_ignored():
+    assert messages.decode(msgpack.packb(["later", {"a": 1}])) == messages.KeepAlive()
+    later = msgpack.packb(["unsubscribe", {"segment": 3, "later": 1}])
+    assert messages.decode(later) == messages.Unsubscribe(segment=3)
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        ["terms", {"share": float("nan")}],
+        ["unsubscribe", {"segment": -1}],
+        ["hello", {"peer_id": PEER, "addresses": [["\x1b[2J", 1]]}],
+        ["hello", {"peer_id": PEER, "addresses": [["a", 1]] * 9}],
+        ["peers", {"contacts": [{"peer_id": PEER, "addresses": []}] * 33}],
+        [1, 2],
+    ],
+)
+def test_malformed_messages_are_refused(message):
+    with pytest.raises(ProtocolError):
+        messages.decode(msgpack.packb(message))
+
+
+@given(st.lists(st.tuples(st.integers(0, 2000), st.integers(0, 255)), min_size=1, max_size=8))
+def test_a_damaged_stream_gives_whole_frames_or_a_protocol_error(damage):
+    stream = bytearray(write(CONVERSATION))
+    for at, value in damage:
+        stream[at % len(stream)] = value
+    with suppress(ProtocolError):
+        for frame in read(stream):
+            if isinstance(frame, Data):
+                size = LAYOUT.code.sizes[frame.burst.class_index]
+                assert len(frame.burst.rows(size)) == frame.burst.count * size
+
+
+@given(st.lists(st.booleans(), max_size=70))
+def test_bit_maps_round_trip(flags):
+    assert list(messages.unpack_bits(messages.pack_bits(flags), len(flags))) == flags
+
+
+@given(
+    st.one_of(st.integers(0, 1 << 26), st.integers(0, 1 << 36)),
+    st.sampled_from([DEFAULT_CODE, "dense:k=1000", "chunked:k=8192,d=32"]),
+)
+def test_any_length_has_a_layout_with_little_padding(size, spec):
+    layout = Layout.for_content(size, parse_code(spec))
+    assert layout.segment_bytes <= limits.MAX_SEGMENT_BYTES
+    assert layout.packet_bytes <= limits.MAX_PACKET_BYTES
+    assert 0 <= layout.blocks * layout.block_bytes - size < layout.block_bytes
+
+
+def test_four_tebibytes_are_within_the_limits():
+    size = 4 << 40
+    tree = Tree(b"big\0", bytes(4), b"\0", size.to_bytes(8, "little"))
+    layout = Layout.for_content(size, parse_code(DEFAULT_CODE))
+    check_limits(tree, layout)
+    subscription = messages.Subscribe(done=b"\xff" * (layout.segments // 8), terms={"share": 1})
+    assert len(messages.encode(subscription)) < limits.MAX_CONTROL_BYTES

@@ -1,0 +1,142 @@
+"""The project as a whole: its layers, its packages, its deployment files and its docs."""
+
+import ast
+import os
+import re
+import shutil
+import subprocess
+import sys
+import sysconfig
+
+import kubernetes_validate
+import pytest
+import yaml
+
+from sncpeer import gf
+from sncpeer.cli.app import sncpeer
+from tests.processes import ROOT, digest, make_file
+
+LAYERS = [
+    {"errors", "limits"},
+    {"text", "units"},
+    {"gf"},
+    {"coding"},
+    {"protocol"},
+    {"swarm"},
+    {"storage", "net", "discovery"},
+    {"node", "sim"},
+    {"api", "daemon"},
+    {"cli"},
+    {"__init__", "__main__"},
+]
+CORE = {"gf", "coding", "protocol", "swarm"}
+OUTSIDE_WORLD = {"asyncio", "socket", "ssl", "time", "datetime", "threading", "pathlib", "secrets"}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_a_layer_imports_only_from_those_above_it_and_the_core_has_no_io():
+    depth = {name: row for row, names in enumerate(LAYERS) for name in names} | {"__version__": -1}
+    for path in (ROOT / "sncpeer").rglob("*.py"):
+        own = path.relative_to(ROOT / "sncpeer").parts[0].removesuffix(".py")
+        for name in imports(path):
+            top, _, rest = name.partition(".")
+            if top == "sncpeer" and (other := rest.partition(".")[0]) != own:
+                assert depth[other] < depth[own], f"{path} imports {name}"
+            assert not (own in CORE and top in OUTSIDE_WORLD), f"{path} imports {name}"
+
+
+@pytest.fixture(scope="module")
+def repository(tmp_path_factory):
+    """The files that a build needs, as they are now, committed to a repository of their own."""
+    folder = tmp_path_factory.mktemp("repository")
+    for name in ("pyproject.toml", "setup.py", "MANIFEST.in", "README.md", ".gitignore"):
+        shutil.copy(ROOT / name, folder)
+    ignore = shutil.ignore_patterns("*.so", "__pycache__")
+    shutil.copytree(ROOT / "sncpeer", folder / "sncpeer", ignore=ignore)
+    git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for step in ("init -q", "add .", "commit -qm test"):
+        subprocess.run([*git, *step.split()], cwd=folder, check=True)
+    return folder
+
+
+@pytest.mark.parametrize("form", ["wheel", "sdist", "git"])
+def test_installed_outside_the_checkout_it_transfers_on_the_compiled_kernel(
+    repository, form, run, tmp_path
+):
+    python, target = [sys.executable, "-m"], tmp_path / "installed"
+    package = f"git+file://{repository}"
+    if form != "git":
+        build = ["build", "--no-isolation", f"--{form}", "--outdir", tmp_path / "dist", repository]
+        subprocess.run([*python, *build], check=True, capture_output=True)
+        (package,) = (tmp_path / "dist").iterdir()
+        assert form != "wheel" or "-cp311-abi3-" in package.name
+    install = ["pip", "install", "-q", "--no-index", "--no-deps", "--no-build-isolation"]
+    subprocess.run([*python, *install, "--target", target, package], check=True)
+
+    # Without `site`, the checkout's own editable install is out of sight.
+    path = os.pathsep.join([str(target), sysconfig.get_path("purelib")])
+    command = [sys.executable, "-S", target / "bin" / "sncpeer"]
+    env = os.environ | {"PYTHONPATH": path}
+    version = subprocess.check_output([*command, "--version"], env=env, text=True)
+    assert f"(kernel: {gf.kernel()})" in version and "galois" not in version
+    source = make_file(tmp_path / "source", 1 << 20)
+    _, swarm_id = run.seed(source, "--schedule", "paper", env={"PYTHONPATH": path})
+    fetch = ["fetch", swarm_id, "-o", tmp_path / "copy", "--listen", "127.0.0.1:0"]
+    subprocess.run([*command, *fetch], env=env, check=True, cwd=tmp_path)
+    assert digest(tmp_path / "copy") == digest(source)
+
+
+@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
+def test_the_systemd_unit_verifies(tmp_path):
+    text = (ROOT / "deploy" / "sncpeer.service").read_text()
+    (unit := tmp_path / "sncpeer.service").write_text(
+        text.replace("/usr/local/bin/sncpeer", sys.executable)  # it must name a program that exists
+    )
+    result = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    assert "sncpeer.service" not in result.stdout + result.stderr
+
+
+def test_the_kubernetes_manifest_fits_the_schema_and_the_command_line():
+    resources = list(yaml.safe_load_all((ROOT / "deploy" / "kubernetes.yaml").read_text()))
+    assert [resource["kind"] for resource in resources] == ["Secret", "Service", "DaemonSet"]
+    for resource in resources:
+        kubernetes_validate.validate(resource, kubernetes_validate.utils.latest_version(), True)
+    command, *arguments = resources[2]["spec"]["template"]["spec"]["containers"][0]["args"]
+    parsed = sncpeer.commands[command].make_context(command, arguments).params
+    assert parsed["peers"] == (f"{resources[1]['metadata']['name']}:7420",)
+
+
+def test_the_python_examples_run(tmp_path):
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text(), re.S)
+    assert len(examples) == 2
+    source = make_file(tmp_path / "model.bin", 1 << 20)
+    for example in examples:
+        subprocess.run([sys.executable, "-c", example], cwd=tmp_path, check=True)
+    assert digest(tmp_path / "copy.bin") == digest(source)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_in_the_docs_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
+        there = page.parent / target if target else page
+        assert there.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", there.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_every_flag_is_in_the_manual():
+    manual = "".join(page.read_text() for page in PAGES)
+    commands = [*sncpeer.commands.values(), *sncpeer.commands["simulate"].commands.values()]
+    flags = {name for c in commands for p in c.params for name in p.opts if name.startswith("--")}
+    assert {flag for flag in flags if flag not in manual} == set()
