@@ -98,6 +98,7 @@ CASES = {
         # Delay is made in user space, at a cost per packet that two cores bear for few peers.
         Case("delay", peers=4, round_trip_ms=50),
         Case("loss", loss=0.01),
+        Case("delay-and-loss", peers=4, mib=64, round_trip_ms=50, loss=0.01),
         Case("unshaped", peers=4, mib=1024, mbit=0),
         Case("few-fast", peers=7, mib=200, mbit=100),
         Case("many-slow", peers=24, mib=48, mbit=20),

@@ -12,12 +12,13 @@ import os
 import select
 import socket
 import ssl
-import sys
 from collections import deque
 from collections.abc import Callable
 
 from sncpeer import limits
 from sncpeer.net.rate import RateLimit
+from sncpeer.net.records import Records
+from sncpeer.net.sockets import is_near
 
 _LONGEST_READ = 512 * limits.KIB  # stays in the cache while it is decrypted
 _LEAST_UNSENT = 16 * limits.KIB
@@ -25,9 +26,6 @@ _LONGEST_RUN = 256 * limits.KIB  # written without letting other tasks run
 # When a receiver is short of CPU the kernel grows its buffer to megabytes, and all that waits there
 # is stale. A near link needs no more than this to run at full speed.
 _NEAR_BUFFER = limits.MIB
-_NEAR_MICROSECONDS = 500
-_RTT_OFFSET = 68  # of tcpi_rtt in struct tcp_info
-_RECORD_HEADER = 5
 _LIMITED_READ_SECONDS = 0.02  # of a download limit, taken in one read
 
 
@@ -55,8 +53,7 @@ class Channel:
         self._readable: asyncio.Future[None] | None = None
         self._writable: asyncio.Future[None] | None = None
         self._watching_reads = self._watching_writes = False
-        self._record_left = self._record_had = 0
-        self._record_header = b""
+        self._records = Records()
         self._low_water = 1
         self._most_unsent = _LEAST_UNSENT
         self._waited_at = 0
@@ -68,7 +65,7 @@ class Channel:
             self._longest_read = min(_LONGEST_READ, max(limits.KIB, allowed))
             # Packets that queue here go stale, so keep the kernel from buffering many.
             self._set(socket.SOL_SOCKET, socket.SO_RCVBUF, max(32 * limits.KIB, 2 * allowed))
-        elif _is_near(sock):
+        elif is_near(sock):
             self._set(socket.SOL_SOCKET, socket.SO_RCVBUF, _NEAR_BUFFER)
         self._set(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._mark_unsent(self._most_unsent)
@@ -152,7 +149,7 @@ class Channel:
 
     async def _fill(self, needed: int) -> None:
         # Records are longer than what they carry, so at least this much is sure to come.
-        low_water = min(max(1, needed - self._record_had), self._longest_read)
+        low_water = min(max(1, needed - self._records.unfinished), self._longest_read)
         if low_water != self._low_water:
             self._low_water = low_water
             self._set(socket.SOL_SOCKET, socket.SO_RCVLOWAT, low_water)
@@ -179,25 +176,7 @@ class Channel:
         if self._download:
             self._download.spend(len(data))
         self._incoming.write(data)
-        self._follow_records(data)
-
-    def _follow_records(self, data: bytes) -> None:
-        """Track how much of an unfinished record has come: OpenSSL holds that, and does not say."""
-        at, end = self._record_left, len(data)
-        if at > end:
-            self._record_left, self._record_had = at - end, self._record_had + end
-            return
-        self._record_had = 0
-        while at < end:
-            start = at - len(self._record_header)
-            header = self._record_header + data[at : start + _RECORD_HEADER]
-            if len(header) < _RECORD_HEADER:
-                self._record_header, self._record_left, self._record_had = header, 0, len(header)
-                return
-            self._record_header = b""
-            at = start + _RECORD_HEADER + int.from_bytes(header[3:])
-            self._record_had = end - start if at > end else 0
-        self._record_left = at - end
+        self._records.follow(data)
 
     def _flush(self) -> None:
         # The mark is for choosing the next frame. It must not make this one go in by the spoonful.
@@ -266,17 +245,6 @@ class Channel:
             self._sock.setsockopt(level, option, value)
         except OSError:
             return  # these only tune, and a dead socket shows at its next use
-
-
-def _is_near(sock: socket.socket) -> bool:
-    """Whether the round trip of TCP's handshake was short. Only Linux tells."""
-    if sys.platform != "linux":
-        return False
-    try:
-        info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _RTT_OFFSET + 4)
-    except OSError:
-        return False
-    return int.from_bytes(info[_RTT_OFFSET:], sys.byteorder) < _NEAR_MICROSECONDS
 
 
 def describe(error: BaseException) -> str:

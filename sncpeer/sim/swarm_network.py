@@ -1,14 +1,14 @@
 """A network in virtual time, on which production peers run unchanged.
 
-Only uplinks are scarce. Each serves its links in turn, a frame at a time, and a link chooses its
-next packet when its last one has left. Frames on a link arrive in order after a fixed delay.
+Only uplinks are scarce. Each serves its links in turn, a packet at a time, and a link chooses its
+next frame when its last one has left. Frames on a link arrive in order after a fixed delay.
 Arithmetic, disks and control messages take no time.
 """
 
 import heapq
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import count
 from random import Random
 from typing import Any, TypeVar
@@ -60,7 +60,8 @@ class _End:
     host: "Host"
     link: Link
     far: "_End | None" = None
-    flushed_at: float = 0.0  # when all that it has written will have left
+    unsent: list[Data | Message] = field(default_factory=list)  # a data frame, and what follows it
+    cut: bool = False  # by a partition
     sending: bool = False
     open: bool = True
 
@@ -104,7 +105,6 @@ class Host:
     def kill(self) -> None:
         self.died_at = min(self.died_at, self.network.now)
         for end in list(self._ends.values()):
-            end.flushed_at = self.network.now
             self._close(end)
 
     def emit(self, data: Data) -> Data:
@@ -120,7 +120,9 @@ class Host:
 
     def send(self, link: Link, message: Message) -> None:
         if end := self._ends.get(link):
-            self._transmit(end, max(self.network.now, end.flushed_at), message)
+            end.unsent.append(message)
+            if len(end.unsent) == 1:
+                self._flush(end)
 
     def wake(self, link: Link) -> None:
         end = self._ends.get(link)
@@ -193,27 +195,34 @@ class Host:
         if outgoing is None:
             end.sending = False
             return
-        network = self.network
         data = self.emit(outgoing.data())
-        size = outgoing.frame_bytes(network.content.layout.packet_bytes)
-        self.sent_packets += data.burst.count
-        self._free_at = max(network.now, self._free_at) + size / self.uplink
-        end.flushed_at = self._free_at
-        if self._transmit(end, self._free_at, data):
-            network.at(self._free_at, self._pull, end)
+        end.unsent.append(data)
+        size = outgoing.frame_bytes(self.network.content.layout.packet_bytes)
+        self._push(end, data.burst.count, size / data.burst.count / self.uplink)
 
-    def _transmit(self, end: _End, leaves_at: float, frame: Data | Message) -> bool:
+    def _push(self, end: _End, packets: int, seconds_each: float) -> None:
+        if not end.open:
+            return
+        if packets:
+            self.sent_packets += 1
+            self._free_at = max(self.network.now, self._free_at) + seconds_each
+            self.network.at(self._free_at, self._push, end, packets - 1, seconds_each)
+            return
+        self._flush(end)
+        if not end.cut:
+            self._pull(end)
+
+    def _flush(self, end: _End) -> None:
         assert end.far is not None
         network = self.network
-        if end.far.host.side != self.side and end.flushed_at < math.inf:
-            # Across a partition the link falls silent, until both ends give it up.
-            end.flushed_at = math.inf
+        if end.far.host.side != self.side and not end.cut:
+            # The link falls silent, until both ends give it up.
             for each in (end, end.far):
+                each.cut = True
                 network.at(network.now + limits.SILENCE_SECONDS, each.host._close, each)
-        if end.flushed_at == math.inf:
-            return False
-        network.at(leaves_at + network.delay, end.far.host._arrive, end.far, frame)
-        return True
+        for frame in () if end.cut else end.unsent:
+            network.at(network.now + network.delay, end.far.host._arrive, end.far, frame)
+        end.unsent.clear()
 
     def _arrive(self, end: _End, frame: Data | Message) -> None:
         if not end.open:

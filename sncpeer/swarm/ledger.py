@@ -8,11 +8,17 @@ dependent.
 from sncpeer import gf
 from sncpeer.coding.code import Code
 
+_GOLDEN = 0.6180339887
+
 
 class Ledger:
-    def __init__(self, code: Code, held: bytes | bytearray) -> None:
-        """`held` has a byte for each block, set if the neighbour has verified that block."""
+    def __init__(self, code: Code, held: bytes | bytearray, phase: float) -> None:
+        """`held` has a byte for each block, set if the neighbour has verified that block.
+
+        `phase` is random, from 0 to 1.
+        """
         self._code = code
+        self._phase = phase
         self._bases: dict[int, gf.Basis] = {}
         classes = len(code.sizes)
         self.known = [0] * classes  # the rank that it has for sure
@@ -28,6 +34,10 @@ class Ledger:
         for block, has in enumerate(held):
             if has:
                 self._raise(block, code.block_size)
+
+    def dither(self, block: int) -> float:
+        """A fraction to add before rounding down: even over blocks, and different on each link."""
+        return (self._phase + block * _GOLDEN) % 1
 
     def room(self, class_index: int, rank: int) -> int:
         """How many packets a class of that rank could still add."""

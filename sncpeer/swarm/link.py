@@ -45,6 +45,7 @@ class Link:
     credit: float = 0.0  # innovative packets from it, fading with each segment
     useful_at: float = 0.0
     useless: int = 0  # packets since its last innovative one
+    useless_from: int = 0  # the segment of the first of those
     discarded: set[int] = field(default_factory=set)  # segments that it must send afresh
     warned_at: float | None = None  # when we told it that it sends bad packets
 

@@ -150,9 +150,14 @@ class Peer:
             link.credit += gained
             link.useful_at, link.useless = self._driver.now(), 0
             return
+        if not link.useless:
+            link.useless_from = data.segment
         link.useless += data.burst.count
-        # Neither schedule lets more than this go in vain, even over a whole window.
-        if link.useless > limits.WINDOW * (sum(self.layout.code.sizes) + self.layout.code.k):
+        code = self.layout.code
+        # Neither schedule lets this many go in vain, even over a whole window.
+        flood = link.useless > limits.WINDOW * (sum(code.sizes) + code.k)
+        trickle = link.useless > code.k / 4 and data.segment > link.useless_from + limits.WINDOW
+        if flood or trickle:
             self._ban(link, "it sends only useless packets")
 
     def receive(self, link: Link, message: messages.Message) -> None:

@@ -24,7 +24,7 @@ from sncpeer.swarm.segment import Mix, Segment
 SCHEDULES: dict[str, type[Schedule]] = {"balanced": BalancedSchedule, "paper": PaperSchedule}
 # A frame costs about the same to handle whatever it holds, and one pass over a class can make
 # several packets. So a frame carries as many as are due, up to this much of its link's time.
-_BURST_SECONDS = 0.4
+_BURST_SECONDS = 0.25
 _RATE_SECONDS = 0.5  # over which a link's rate is taken
 _DRAWS = 4  # a useful mix fails one time in 256, so this many failures mean that there is none
 
@@ -154,7 +154,7 @@ class Sender:
         if ledger is None:
             content = len(self._layout.blocks_of(segment.index))
             held = unpack_bits(link.held.get(segment.index, b""), content)
-            ledger = Ledger(self._code, held.ljust(self._code.blocks, b"\1"))
+            ledger = Ledger(self._code, held.ljust(self._code.blocks, b"\1"), self._random.random())
             link.ledgers[segment.index] = ledger
             self._schedule.opened(link, segment, ledger)
         return ledger
