@@ -22,6 +22,7 @@ from sncpeer.net.sockets import is_near
 
 _LONGEST_READ = 512 * limits.KIB  # stays in the cache while it is decrypted
 _LEAST_UNSENT = 16 * limits.KIB
+_SLICE = 256 * limits.KIB  # encrypted and sent at a time, so that it stays in the cache
 _LONGEST_RUN = 256 * limits.KIB  # written without letting other tasks run
 # When a receiver is short of CPU the kernel grows its buffer to megabytes, and all that waits there
 # is stale. A near link needs no more than this to run at full speed.
@@ -101,9 +102,16 @@ class Channel:
             return
         try:
             for part in parts:
-                self.tls.write(part)
+                for at in range(0, len(part), _SLICE):
+                    if at:
+                        self._send_records()
+                    self.tls.write(part[at : at + _SLICE])
         except ssl.SSLError as error:
             self.close(describe(error))
+        self._send_records()
+
+    def _send_records(self) -> None:
+        if self.closed.done():
             return
         if records := self._outgoing.read():
             self._unsent.append(memoryview(records))

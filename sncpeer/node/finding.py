@@ -13,7 +13,7 @@ from sncpeer.protocol.swarm_id import SwarmId
 
 def given(host: Host, swarm_id: SwarmId) -> Iterator[tuple[Address, ...]]:
     """The peers that we are told of outright."""
-    if swarm_id.addresses:
+    if swarm_id.addresses not in ((), host.addresses):
         yield swarm_id.addresses
     for address in map(parse_address, host.options.peers):
         if address.ip:

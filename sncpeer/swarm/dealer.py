@@ -17,7 +17,7 @@ from sncpeer.swarm.pace import Pace
 from sncpeer.swarm.schedule import Choice
 from sncpeer.swarm.segment import Segment
 
-_RESCUE = 9  # beats from the end of a deal until we conclude that some of it was lost
+_RESCUE = 12  # beats from the end of a deal until we conclude that some of it was lost
 
 
 @dataclass(slots=True)

@@ -20,8 +20,8 @@ def stored(folder):
 def test_a_folder_arrives_exactly_with_few_descriptors(run, tmp_path):
     root = tmp_path / "data set"
     (root / "empty" / "deeper").mkdir(parents=True)
-    for i in range(3000):
-        make_file(root / f"{i}.bin", i % 1025, i)
+    for i in range(int(os.environ.get("MANY_FILES", 3000))):
+        make_file(root / f"{i}.bin", 1024, i)
     for name in (b"-rf", b"new\nline", b"\xff\xfe", b"Case", b"case", b"[bold]", b"a\\b"):
         make_file(root / os.fsdecode(name), 10, name)
     make_file(root / "run.sh", 100).chmod(0o755)

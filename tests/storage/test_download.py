@@ -48,9 +48,9 @@ def test_content_without_bytes(source, content, place):
 
 def test_only_held_blocks_are_read(source, place):
     with opened(source, place) as download:
-        download.write_blocks(5, source.read_segment(1)[2:4])
+        download.write_blocks(5, source.read_segment(1)[1:2])
         assert list(download.held) == [0] * 5 + [1] + [0] * 6
-        assert (download.read_segment(1)[2:4] == source.read_segment(1)[2:4]).all()
+        assert (download.read_segment(1)[1:2] == source.read_segment(1)[1:2]).all()
         with pytest.raises(IntegrityError, match="incomplete"):
             download.finish()
     with pytest.raises(DiskError, match="closed"):

@@ -17,7 +17,7 @@ def test_segments_are_the_content_and_then_zeros(tmp_path, size):
     source = scan(make(tmp_path / "f", DATA[:size]), CODE, lambda *step: seen.append(step))
     layout = source.manifest.layout
     segments = [source.read_segment(index) for index in range(layout.segments)]
-    assert all(segment.shape == (8, layout.packet_bytes) for segment in segments)
+    assert all(segment.shape == (CODE.k, layout.packet_bytes) for segment in segments)
     assert b"".join(segments) == DATA[:size].ljust(layout.segments * layout.segment_bytes, b"\0")
     assert seen[-1] == (size, size)
 
