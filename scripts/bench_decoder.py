@@ -67,6 +67,8 @@ def decode(code, source, bursts, inactivation):
 def decode_raptorq(source, trials):
     """Repair packets only: its source packets, like our uncoded ones, need no decoding."""
     (k, width), data = source.shape, source.tobytes()
+    while width >= 1 << 16:  # its symbols have 16 bits of length
+        k, width = 2 * k, width // 2
     packets = raptorq.Encoder.with_defaults(data, width).get_encoded_packets(k + 16)
     # A packet opens with its source block and its number; the source packets are numbered first.
     blocks = {}
