@@ -111,10 +111,12 @@ def remove(swarm_id: str) -> None:
     ID may also be @FILE, - for stdin, or the key that `sncpeer status` shows.
     """
     from sncpeer.daemon.client import ask
-    from sncpeer.protocol.swarm_id import SwarmId
+    from sncpeer.protocol.swarm_id import SwarmId, looks_like_id
 
     text = flags.read_id(swarm_id).strip()
     is_key = re.fullmatch("[0-9a-f]{16}", text)
+    if not (is_key or looks_like_id(text)):
+        raise UsageError("that names no swarm; give its id, or its key from `sncpeer status`")
     removed = ask(
         {"do": "remove", "key": text}
         if is_key
@@ -130,7 +132,7 @@ def _absolute(path: str) -> str:
 
 
 def _table(swarms: list[dict[str, Any]]) -> str:
-    rows = [("KEY", "STATE", "DONE", "SIZE", "PEERS", "SENT", "RECEIVED", "PATH")]
+    rows = [("KEY", "STATE", "DONE", "SIZE", "PEERS", "SENT", "PATH")]
     notes = []
     for swarm in swarms:
         total, note = swarm["total"], swarm["error"] or swarm["stall"]
@@ -143,7 +145,6 @@ def _table(swarms: list[dict[str, Any]]) -> str:
                 format_bytes(total) if swarm["name"] else "?",
                 str(swarm["peers"]),
                 format_bytes(swarm["sent_bytes"]),
-                format_bytes(swarm["received_bytes"]),
                 printable(swarm["path"]),
             )
         )

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import shlex
 from contextlib import suppress
 from pathlib import Path
@@ -12,6 +13,8 @@ import click
 from sncpeer.cli import flags, output
 from sncpeer.cli.display import Display
 from sncpeer.cli.running import Interrupted, run, warn_if_slow
+from sncpeer.errors import UsageError
+from sncpeer.limits import MIB
 from sncpeer.text import format_bytes, printable
 
 if TYPE_CHECKING:
@@ -82,6 +85,7 @@ def fetch(
     ID is the word that `sncpeer seed` printed, or @FILE, or - for stdin. Default: $SNCPEER_ID.
     """
     from sncpeer import api
+    from sncpeer.protocol.swarm_id import looks_like_id
 
     options = _prepare(given)
     results = []
@@ -93,6 +97,9 @@ def fetch(
         if as_json:
             display.result(json.dumps(facts))
 
+    if swarm_id and not looks_like_id(swarm_id) and os.path.isfile(swarm_id):
+        name = printable(swarm_id)
+        raise UsageError(f"{name} is a file, not a swarm id; if it holds one, write @{name}")
     text = flags.read_id(swarm_id)
     try:
         with Display() as display:
@@ -127,5 +134,7 @@ def _summary(result: "Result") -> str:
     what = f"{printable(result.path)} ({format_bytes(result.bytes)})"
     if not result.received_bytes:
         return f"Verified {what}; there was nothing to transfer."
+    if result.bytes < MIB:  # a rate or an overhead would measure only the round trips
+        return f"Fetched {what} in {result.seconds:.1f} s."
     rate = format_bytes(result.received_bytes / (1 + result.overhead) / result.seconds)
     return f"Fetched {what} in {result.seconds:.1f} s: {rate}/s, overhead {result.overhead:.1%}."

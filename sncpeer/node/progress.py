@@ -91,6 +91,6 @@ def why_stalled(session: Session) -> str:
         return reason
     lacking = format_bytes(peer.layout.size - peer.rank_bytes())
     return (
-        f"{reason}; {lacking} is missing, first {gaps[0].packets} or more packets "
-        f"of segment {gaps[0].segment + 1} of {peer.layout.segments}"
+        f"{reason}; {lacking} is missing, and segment {gaps[0].segment + 1} of "
+        f"{peer.layout.segments} lacks at least {gaps[0].packets} packets"
     )

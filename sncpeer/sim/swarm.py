@@ -14,6 +14,7 @@ from sncpeer.sim.swarm_network import Host, Network
 from sncpeer.swarm.holdings import Content
 
 _STEP = 0.01  # of the bound, between looks at whether the run is over
+_LEAST_STEP_SECONDS = 0.001
 _GIVE_UP_SECONDS = 60.0  # without any peer gaining anything
 
 
@@ -74,7 +75,7 @@ def simulate(scenario: Scenario, progress: Callable[[float], None] | None = None
     leaves_after = (scenario.origin_leaves_after or math.inf) * packets
     most_links, gained_at = 0, scenario.join_over
     while waiting := [host for host in living if host.finished_at == math.inf]:
-        network.run(network.now + _STEP * scenario.bound)
+        network.run(network.now + max(_STEP * scenario.bound, _LEAST_STEP_SECONDS))
         running = [host for host in peers if host.alive]
         most_links = max([most_links, *(len(host.peer.links) for host in running)])
         gained_at = max([gained_at, *(host.peer.gained_at for host in waiting if host.alive)])

@@ -123,7 +123,7 @@ def test_a_swarm_that_lacks_rank_says_so_and_finishes_when_a_holder_returns(run,
     seeder.kill()
     for fetcher in fetchers:
         fetcher.says("no holder of the rest is among the 1 peer in reach")
-        assert "or more packets of segment" in fetcher.err
+        assert "of 6 lacks at least" in fetcher.err
     address = SwarmId.parse(swarm_id).addresses[0]
     run.seed(source, "--listen", address)
     for fetcher in fetchers:

@@ -100,6 +100,7 @@ def test_mistakes_get_one_line_and_their_exit_code(run, source):
         (run("seed", source, "--code", "chunked:k=100,d=32", *LOOPBACK), "divides k"),
         (run("seed", source, "--upload-limit", "fast", *LOOPBACK), "--upload-limit"),
         (run.fetch(swarm_id, "copy", "--linger", "soon"), "--linger"),
+        (run.fetch(source, "copy"), f"@{source}"),
         (run("seed"), "sncpeer seed --help"),
     ]
     for process, words in cases:

@@ -31,6 +31,10 @@ def test_swarms_finish_near_the_fluid_bound_and_never_before_it(change, slowest,
     assert 0 <= report.overhead < most_overhead
 
 
+def test_a_few_bytes_take_a_few_round_trips():
+    assert simulate(replace(SMALL, peers=4, size=16)).times[-1] < 2
+
+
 def test_a_swarm_that_cannot_finish_is_reported():
     report = simulate(replace(SMALL, peers=3, origin_leaves_after=0.5))
     assert (report.unfinished, report.last) == (3, math.inf)
