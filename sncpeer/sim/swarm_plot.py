@@ -15,7 +15,7 @@ def check(path: Path) -> None:
     if not path.parent.is_dir():
         raise UsageError(f"the folder {printable(path.parent)} does not exist; create it first")
     if find_spec("matplotlib") is None:
-        raise UsageError("plots need matplotlib; install sncpeer[plot]")
+        raise UsageError("plots need matplotlib; install sncpeer with its `plot` extra")
 
 
 def draw(report: Report, path: Path) -> None:
