@@ -17,7 +17,7 @@ from sncpeer.cli.app import sncpeer
 from tests.processes import ROOT, digest, make_file
 
 LAYERS = [
-    {"errors", "limits"},
+    {"cores", "errors", "limits"},
     {"text", "units"},
     {"gf"},
     {"coding"},
