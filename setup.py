@@ -1,20 +1,27 @@
-"""Builds the field kernels. Without a compiler the install goes on, and `galois` stands in."""
+"""Builds the C extensions. The install goes on without either, and Python stands in for it."""
 
 from glob import glob
 
 from setuptools import Extension, setup
 
+
+def extension(name: str, folder: str, libraries: list[str]) -> Extension:
+    return Extension(
+        name,
+        sources=sorted(glob(f"{folder}/*.c")),
+        depends=sorted(glob(f"{folder}/*.h")),
+        libraries=libraries,
+        define_macros=[("Py_LIMITED_API", "0x030B0000")],
+        extra_compile_args=["-O3", "-std=gnu11", "-fvisibility=hidden"],
+        py_limited_api=True,
+        optional=True,
+    )
+
+
 setup(
     ext_modules=[
-        Extension(
-            "sncpeer.gf._native",
-            sources=sorted(glob("sncpeer/gf/*.c")),
-            depends=sorted(glob("sncpeer/gf/*.h")),
-            define_macros=[("Py_LIMITED_API", "0x030B0000")],
-            extra_compile_args=["-O3", "-std=c11", "-fvisibility=hidden"],
-            py_limited_api=True,
-            optional=True,
-        )
+        extension("sncpeer.gf._native", "sncpeer/gf", []),
+        extension("sncpeer.net._pump", "sncpeer/net/pump", ["ssl", "crypto", "pthread"]),
     ],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

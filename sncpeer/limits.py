@@ -21,9 +21,14 @@ MAX_SEGMENTS = 1 << 20  # a subscription spends one bit on each
 PACKET_ALIGNMENT = 64
 MAX_PACKET_BYTES = 64 * KIB
 MAX_SEGMENT_BYTES = 32 * MIB
-WINDOW = 3  # segments that a link may carry at once; part of the protocol
-OPEN_SEGMENTS = WINDOW + 1  # being received; the one more is being written
-RESIDENT_SEGMENTS = 7  # in memory at once, being received or being served
+WINDOW = 3  # segments that a link may carry unasked; part of the protocol
+MAX_WINDOW = 64  # segments that a receiver may ask one link for at once
+
+
+def resident_segments(window: int) -> int:
+    """In memory at once: a window being received, one being written, a window being served."""
+    return 2 * window + 1
+
 
 # The swarm id, which must stay small enough to paste.
 MAX_ID_LENGTH = 4096
@@ -31,6 +36,7 @@ MAX_ID_ADDRESSES = 8
 MAX_TRACKERS = 8
 MAX_TRACKER_URL_BYTES = 255
 MAX_HOST_BYTES = 253
+MAX_NAME_LENGTH = 64  # of a zone
 MAX_TEXT_FILE_BYTES = MIB  # id files and configuration files
 
 # Discovery.
@@ -47,10 +53,12 @@ MANIFEST_CHUNK_BYTES = 256 * KIB
 MAX_BACKLOG_BYTES = 4 * MIB  # written to a link and not yet taken by its socket
 
 # Links.
-NEIGHBOURS = 8  # a fetcher dials until it has this many
+MESH = 30  # up to this many others in its zone, a fetcher links to them all
+NEIGHBOURS = 8  # in a larger crowd, it dials until it has this many
 MAX_NEIGHBOURS = 10  # and accepts up to this many; more would spread its uplink thinner than theirs
+ZONE_LINKS = 2  # that it dials into each other zone, so that no one death cuts a zone off
 MAX_HOLDER_LINKS = 64  # a complete holder needs nothing back, so it can afford more
-MAX_DIALS = 8  # under way at once, for each swarm
+MAX_DIALS = MESH  # under way at once, for each swarm
 MAX_HANDSHAKES = 128  # accepted connections that have not yet shown the swarm's certificate
 REQUESTS_PER_SECOND = 20  # control messages on a link, beyond those that a segment earns
 REQUEST_BURST = 200

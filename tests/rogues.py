@@ -74,7 +74,7 @@ class Mute(Host):
 def main(argv):
     from sncpeer import cli
     from sncpeer.node.driver import NodeDriver
-    from sncpeer.swarm.sender import Outgoing
+    from sncpeer.swarm.sending.sender import Outgoing
 
     kind, chance, rng = argv[0], float(argv[1]), random.Random()
     data, send = Outgoing.data, NodeDriver.send

@@ -19,9 +19,12 @@ EXIT_CODES = {UsageError: 2, NetworkError: 3, DiskError: 4, IntegrityError: 5}
 def _version(context: click.Context, _: click.Parameter, asked: bool) -> None:
     if asked and not context.resilient_parsing:
         from sncpeer import gf
+        from sncpeer.net import channels
 
-        slow = "; slow, as the C extension is not in use" if gf.kernel() == "galois" else ""
-        click.echo(f"sncpeer {__version__} (kernel: {gf.kernel()}{slow})")
+        parts = f"kernel: {gf.kernel()}, links: {channels.kind()}"
+        slow = gf.kernel() == "galois" or channels.kind() == "python"
+        note = "; slow, as a C extension is not in use" if slow else ""
+        click.echo(f"sncpeer {__version__} ({parts}{note})")
         context.exit()
 
 

@@ -63,6 +63,16 @@ def shared(command: F) -> F:
                 type=click.Choice(["balanced", "paper"]),
                 help="How classes are drawn. Default: balanced.",
             ),
+            click.option(
+                "--feedback/--no-feedback", default=None, help="Ask for what is missing (default)."
+            ),
+            click.option("--zone", metavar="NAME", help="Keep traffic inside this zone or site."),
+            click.option("--congestion", metavar="NAME", help="TCP's. Default: bbr, if allowed."),
+            click.option(
+                "--memory",
+                metavar="SIZE",
+                help="For data under way. Default: 224MiB; daemon: 448MiB.",
+            ),
             click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"])),
             click.option("--log-format", type=click.Choice(["text", "json"]), help="For stderr."),
         ]

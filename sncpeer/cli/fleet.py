@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 @click.command()
 @click.option("--config", type=flags.PATH, envvar="SNCPEER_CONFIG", help="A TOML file of settings.")
 @click.option("--metrics", metavar="HOST:PORT", help="Serve /metrics and /healthz here.")
-@click.option("--memory", metavar="SIZE", help="For all swarms' segments. Default: 448MiB.")
 @flags.shared
 def daemon(config: str | None, **given: Any) -> None:
     """Serve many swarms on one port, and remember them across restarts."""

@@ -50,6 +50,12 @@ class Decoder:
         return not self.unknown
 
     @property
+    def lacking(self) -> int:
+        """The fewest packets that could complete the segment, after a call of `solve`."""
+        missing = self._shortfall.missing if self._shortfall else 0
+        return self.unknown and max(1, missing, self.unknown - self._equations)
+
+    @property
     def complexity(self) -> float:
         """Operations per symbol so far: multiplications on payloads, as the paper counts them."""
         return self._plan.operations / self.code.k

@@ -19,12 +19,11 @@ from sncpeer.daemon.state import State
 from sncpeer.daemon.swarms import Swarms
 from sncpeer.errors import UsageError
 from sncpeer.net.sockets import address_of
-from sncpeer.node.host import DEFAULT_MEMORY, LEAST_MEMORY, listen_on, open_host
+from sncpeer.node.host import listen_on, open_host
 from sncpeer.node.settings import Settings
 from sncpeer.protocol.address import parse_address
 from sncpeer.storage import system
-from sncpeer.text import format_bytes, printable
-from sncpeer.units import parse_size
+from sncpeer.text import printable
 
 log = logging.getLogger("sncpeer.daemon")
 _MOST_DESCRIPTORS = 65536
@@ -32,7 +31,6 @@ _MOST_DESCRIPTORS = 65536
 
 class DaemonSettings(Settings):
     metrics: str | None = None
-    memory: str = str(2 * DEFAULT_MEMORY)
 
     @field_validator("metrics")
     @classmethod
@@ -40,20 +38,12 @@ class DaemonSettings(Settings):
         parse_address(value, any_port=True)
         return value
 
-    @field_validator("memory")
-    @classmethod
-    def _enough(cls, value: str) -> str:
-        if parse_size(value) < LEAST_MEMORY:
-            raise ValueError(f"{value!r} is too little; give {format_bytes(LEAST_MEMORY)} or more")
-        return value
-
 
 async def run(settings: DaemonSettings, home: Path) -> None:
     _allow_more_descriptors()
     async with AsyncExitStack() as stack:
         stack.enter_context(_only_daemon(home))
-        memory = parse_size(settings.memory)
-        host = await stack.enter_async_context(open_host(settings.options(), memory))
+        host = await stack.enter_async_context(open_host(settings.options(), sharers=2))
         swarms = Swarms(host, State(home))
         stack.push_async_callback(swarms.stop)
         facts = {"listen": str(host.bound)}

@@ -7,13 +7,12 @@ and wait crowd out only each other.
 
 import asyncio
 import socket
-import ssl
 from collections import Counter
 from collections.abc import Callable
 
 from sncpeer import limits
 from sncpeer.net.channel import Channel
-from sncpeer.net.rate import RateLimit
+from sncpeer.net.channels import Channels
 from sncpeer.net.sockets import address_of
 from sncpeer.protocol.address import Address
 
@@ -21,14 +20,8 @@ _PAUSE_SECONDS = 0.05  # after an accept fails, as it does when descriptors run 
 
 
 class Gate:
-    def __init__(
-        self,
-        context: ssl.SSLContext,
-        download: RateLimit | None,
-        entered: Callable[[Channel, Address], None],
-    ) -> None:
-        self._context = context
-        self._download = download
+    def __init__(self, channels: Channels, entered: Callable[[Channel, Address], None]) -> None:
+        self._channels = channels
         self._entered = entered
         self._waiting: dict[asyncio.Task[None], tuple[Channel, Address]] = {}
 
@@ -53,7 +46,7 @@ class Gate:
                     if len(self._waiting) >= limits.MAX_HANDSHAKES:
                         self._evict()
                     sock.setblocking(False)
-                    channel = Channel(sock, self._context, None, self._download)
+                    channel = self._channels.wrap(sock, None)
                     self._waiting[tasks.create_task(self._handshake())] = channel, address_of(name)
         finally:
             loop.remove_reader(listener.fileno())
@@ -78,7 +71,7 @@ class Gate:
 
         def worth(task: asyncio.Task[None]) -> tuple[int, bool]:
             channel, remote = self._waiting[task]
-            return -crowds[remote.host], channel.sent > 0
+            return -crowds[remote.host], bool(channel.server_name)
 
         if self._waiting:
             task = min(self._waiting, key=worth)

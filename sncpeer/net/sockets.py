@@ -4,7 +4,6 @@ import asyncio
 import errno
 import ipaddress
 import socket
-import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -15,8 +14,6 @@ from sncpeer.protocol.address import Address
 DEFAULT_PORT = 7420
 _DEFAULT_PORTS = 10  # tried in order, so that a second peer on a host also keeps its port
 _BACKLOG = 1024
-_NEAR_MICROSECONDS = 500
-_RTT_OFFSET = 68  # of tcpi_rtt in struct tcp_info
 _STAGGER_SECONDS = 0.1  # between the dials to one peer's addresses
 
 
@@ -73,17 +70,6 @@ async def dial(address: Address, rank: int = 0) -> socket.socket:
         sock.close()
         raise
     return sock
-
-
-def is_near(sock: socket.socket) -> bool:
-    """Whether the round trip of TCP's handshake was short. Only Linux tells."""
-    if sys.platform != "linux":
-        return False
-    try:
-        info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _RTT_OFFSET + 4)
-    except OSError:
-        return False
-    return int.from_bytes(info[_RTT_OFFSET:], sys.byteorder) < _NEAR_MICROSECONDS
 
 
 def _native(address: Address) -> tuple[socket.AddressFamily, Any]:

@@ -5,22 +5,22 @@ run dry, and the reader stops reading while the peer is behind with its own work
 """
 
 import asyncio
-from concurrent.futures import Executor
 
 import numpy as np
 
-from sncpeer import gf, limits
+from sncpeer import limits
 from sncpeer.errors import ProtocolError
 from sncpeer.net.channel import Channel
 from sncpeer.net.rate import RateLimit
+from sncpeer.node.mixer import Mixer
 from sncpeer.node.traffic import Traffic
 from sncpeer.protocol import frames, messages
 from sncpeer.protocol.frames import Header
+from sncpeer.swarm.holding.segment import Mix
 from sncpeer.swarm.link import Link
 from sncpeer.swarm.peer import Peer
 
-_UNSENT_SECONDS = 0.01  # of a link's rate, left with the kernel so that it never runs dry
-_INLINE_OPERATIONS = 32 * limits.MIB  # a millisecond or two; more goes to a thread
+_UNSENT_SECONDS = 0.03  # of a link's rate, left with the kernel so that it never runs dry
 
 
 class Connection:
@@ -62,10 +62,11 @@ class Connection:
                 while peer.must_wait(header.value):
                     worked.clear()
                     await worked.wait()
-                body = np.empty(size, np.uint8).data
+                body = peer.place(link, header) or np.empty(size, np.uint8).data
                 await channel.read_into(body)
                 self._traffic.received += frames.HEADER_BYTES + size
                 peer.receive_data(link, header.data(body, layout))
+                del body  # it would keep a segment in memory while the link waits
                 continue
             message = await self._read_control(header)
             if isinstance(message, messages.ManifestRequest) and self._manifest_left is None:
@@ -75,11 +76,9 @@ class Connection:
                 peer.receive(link, message)
 
     async def transmit(
-        self, peer: Peer, link: Link, upload: RateLimit | None, workers: Executor
+        self, peer: Peer, link: Link, upload: RateLimit | None, mixer: Mixer
     ) -> None:
-        loop, channel = asyncio.get_running_loop(), self.channel
-        packet_bytes = peer.layout.packet_bytes
-        inline = 0 if gf.kernel() == "galois" else _INLINE_OPERATIONS
+        channel, packet_bytes = self.channel, peer.layout.packet_bytes
         while await self.has_work.wait():
             await channel.writable()
             if upload:
@@ -88,36 +87,33 @@ class Connection:
                 self._send_manifest_chunk(self._manifest_left, upload)
                 continue
             outgoing = peer.next_packets(link)
-            if link.idle:
-                self.has_work.clear()
             if outgoing is None:
+                self.has_work.clear()
                 continue
-            size = outgoing.frame_bytes(packet_bytes)
+            size, packets = outgoing.frame_bytes(packet_bytes), outgoing.packets
             self._traffic.sent += size
             if upload:
                 upload.spend(size)
-            channel.keep_unsent(int(link.rate * _UNSENT_SECONDS))
-            if outgoing.cost > inline:
-                data = await loop.run_in_executor(workers, outgoing.data)
-            else:
-                data = outgoing.data()
-            channel.write(*frames.data_frame(data))
-            del outgoing, data  # they would keep a segment in memory while the link waits
+            channel.keep_unsent(int(outgoing.rate * packet_bytes * _UNSENT_SECONDS))
+            if isinstance(packets, Mix):
+                packets = await mixer.mix(packets)
+            channel.write(*frames.data_frame(outgoing.data(packets)))
+            del outgoing, packets  # they would keep a segment in memory while the link waits
 
     async def watch(self) -> None:
-        """Keep a quiet link alive, and give up on a silent one."""
-        loop, channel = asyncio.get_running_loop(), self.channel
-        sent = doubted = None
-        while True:
+        """Keep a quiet link alive, and give up on a silent one.
+
+        Silence is counted in looks, not by the clock, so time that we spent frozen is not in it.
+        """
+        channel, sent, received, silent = self.channel, 0, 0, 0.0
+        while silent < limits.SILENCE_SECONDS:
             await asyncio.sleep(limits.KEEPALIVE_SECONDS)
             if channel.sent == sent and not channel.backlog:
                 self.send(messages.KeepAlive())
-            sent, since = channel.sent, channel.starved_since
-            if since is not None and loop.time() - since > limits.SILENCE_SECONDS / 2:
-                if since == doubted and loop.time() - since > limits.SILENCE_SECONDS:
-                    raise TimeoutError
-                doubted = since
-                channel.nudge()
+            heard = channel.received != received or not channel.starved
+            silent = 0 if heard else silent + limits.KEEPALIVE_SECONDS
+            sent, received = channel.sent, channel.received
+        raise TimeoutError
 
     def _send_manifest_chunk(self, left: memoryview, upload: RateLimit | None) -> None:
         chunk = bytes(left[: limits.MANIFEST_CHUNK_BYTES])

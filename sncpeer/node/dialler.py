@@ -7,7 +7,7 @@ from sncpeer import limits
 from sncpeer.discovery import dns
 from sncpeer.net import sockets
 from sncpeer.net.channel import Channel, describe
-from sncpeer.net.rate import RateLimit
+from sncpeer.net.channels import Channels
 from sncpeer.net.tls import Credentials
 from sncpeer.protocol.address import Address
 
@@ -16,7 +16,7 @@ async def reach(
     addresses: tuple[Address, ...],
     ours: Container[Address],
     credentials: Credentials,
-    download: RateLimit | None,
+    channels: Channels,
 ) -> tuple[Channel, Address]:
     """Dial all addresses but `ours` at once. Raises ConnectionError, saying how each failed."""
     winner: asyncio.Future[tuple[Channel, Address]] = asyncio.get_running_loop().create_future()
@@ -26,7 +26,7 @@ async def reach(
         channel = None
         try:
             sock = await sockets.dial(address, rank)
-            channel = Channel(sock, credentials.client, credentials.server_name, download)
+            channel = channels.wrap(sock, credentials)
             await channel.handshake()
             if not winner.done():
                 winner.set_result((channel, address))

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, TypeVar
 from sncpeer.protocol.messages import Message
 from sncpeer.storage.download import Download
 from sncpeer.storage.source import Source
+from sncpeer.swarm.holding.segment import Rows
 from sncpeer.swarm.link import Link
-from sncpeer.swarm.segment import Rows
 
 if TYPE_CHECKING:
     from sncpeer.node.connection import Connection

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from sncpeer import limits
 from sncpeer.errors import DiskError, IntegrityError, NetworkError
 from sncpeer.node import progress
 from sncpeer.node.host import Host
@@ -71,7 +70,7 @@ class Fetch:
 
     async def _receive(self, session: Session, download: Download) -> None:
         layout = download.manifest.layout
-        window = min(layout.segments, limits.OPEN_SEGMENTS) * layout.segment_bytes
+        window = min(layout.segments, session.host.window + 1) * layout.segment_bytes
         if session.host.crowded or not session.host.has_room(window):
             self.report(snapshot(session, "queued"))
         async with session.host.reserve(window):

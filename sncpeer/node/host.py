@@ -1,7 +1,6 @@
 """What all the swarms of one process share: a port, rate limits, memory and worker threads."""
 
 import asyncio
-import os
 import socket
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
@@ -12,22 +11,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from sncpeer import limits
+from sncpeer.cores import usable_cores
 from sncpeer.discovery import dns
 from sncpeer.discovery.interfaces import local_hosts
 from sncpeer.errors import UsageError
 from sncpeer.net import sockets, tls
 from sncpeer.net.channel import Channel
+from sncpeer.net.channels import Channels
 from sncpeer.net.gate import Gate
 from sncpeer.net.rate import RateLimit
-from sncpeer.node.options import Options
+from sncpeer.node.mixer import Mixer
+from sncpeer.node.options import Options, parse_memory
 from sncpeer.node.tasks import Tasks
 from sncpeer.protocol.address import Address, parse_address
-from sncpeer.swarm.shelf import Shelf
+from sncpeer.swarm.holding.shelf import Shelf
 from sncpeer.units import parse_rate
 
-DEFAULT_MEMORY = limits.RESIDENT_SEGMENTS * limits.MAX_SEGMENT_BYTES
-LEAST_MEMORY = (limits.OPEN_SEGMENTS + 1) * limits.MAX_SEGMENT_BYTES
-_MOST_THREADS = 4
+DEFAULT_MEMORY = limits.resident_segments(limits.WINDOW) * limits.MAX_SEGMENT_BYTES
 
 
 @dataclass(frozen=True)
@@ -37,14 +37,21 @@ class Tenant:
 
 
 class Host:
-    def __init__(self, options: Options, listener: socket.socket, memory: int) -> None:
+    def __init__(self, options: Options, listener: socket.socket, sharers: int) -> None:
         self.options = options
         self.bound = sockets.address_of(listener.getsockname())
         self.upload = _limit(options.upload_limit)
-        self.download = _limit(options.download_limit)
+        memory = (
+            sharers * DEFAULT_MEMORY if options.memory is None else parse_memory(options.memory)
+        )
         self.shelf = Shelf(memory)
-        threads = min(_MOST_THREADS, os.cpu_count() or 1)
-        self.workers = ThreadPoolExecutor(threads, "sncpeer-work")
+        segments = memory // sharers // limits.MAX_SEGMENT_BYTES
+        self.window = min(max(limits.WINDOW, segments // 2), limits.MAX_WINDOW)
+        cores = usable_cores()
+        self.workers = ThreadPoolExecutor(cores, "sncpeer-work")
+        self.mixer = Mixer(self.workers)
+        download = _limit(options.download_limit)
+        self.channels = Channels(self.find, download, options.congestion, cores)
         self.tenants: dict[str, Tenant] = {}  # by TLS server name
         self.failure: BaseException | None = None
         self.failed = asyncio.Event()
@@ -93,11 +100,10 @@ class Host:
         return tenant.credentials if tenant else None
 
     def entered(self, channel: Channel, remote: Address) -> None:
-        for tenant in self.tenants.values():
-            if tenant.credentials.server is channel.tls.context:
-                tenant.accept(channel, remote)
-                return
-        channel.close("the swarm has gone")
+        if tenant := self.tenants.get(channel.server_name):
+            tenant.accept(channel, remote)
+        else:
+            channel.close("the swarm has gone")
 
     def fail(self, error: BaseException) -> None:
         self.failure = error
@@ -116,21 +122,27 @@ class Host:
 
 @asynccontextmanager
 async def open_host(
-    options: Options, memory: int = DEFAULT_MEMORY, origin: Sequence[Address] = ()
+    options: Options, sharers: int = 1, origin: Sequence[Address] = ()
 ) -> AsyncIterator[Host]:
-    """Listen. If `origin` is on this machine, its port is left free for it."""
+    """Listen. If `origin` is on this machine, its port is left free for it.
+
+    The memory is meant for `sharers` fetches at full speed.
+    """
     # glibc keeps freed memory from the kernel in proportion to the largest block that it has seen
     # freed. Without this one, it would return and fault in the buffers of every few frames.
     np.empty(16 * limits.MIB, np.uint8)
     with await _listen(options, origin) as listener:
-        host = Host(options, listener, memory)
+        host = Host(options, listener, sharers)
         tasks = Tasks(host.fail)
-        tasks.start(Gate(tls.front_door(host.find), host.download, host.entered).serve(listener))
+        tasks.start(Gate(host.channels, host.entered).serve(listener))
         try:
             yield host
         finally:
             host.workers.shutdown(wait=False, cancel_futures=True)
-            await tasks.stop()
+            try:
+                await tasks.stop()
+            finally:
+                host.channels.close()
 
 
 async def listen_on(text: str, flag: str) -> socket.socket:

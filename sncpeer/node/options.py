@@ -7,9 +7,13 @@ from sncpeer import limits
 from sncpeer.discovery.dht import check_dht
 from sncpeer.discovery.tracker import check_tracker_url
 from sncpeer.errors import UsageError
+from sncpeer.net.channels import check_congestion
 from sncpeer.protocol.address import parse_address
-from sncpeer.swarm.sender import SCHEDULES
-from sncpeer.units import parse_rate
+from sncpeer.swarm.sending.sender import SCHEDULES
+from sncpeer.text import format_bytes, printable
+from sncpeer.units import parse_rate, parse_size
+
+_LEAST_MEMORY = (limits.WINDOW + 2) * limits.MAX_SEGMENT_BYTES  # one is written, and one served
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +33,10 @@ class Options:
     upload_limit: float | str | None = None
     download_limit: float | str | None = None
     schedule: str = "balanced"
+    feedback: bool = True
+    zone: str = ""
+    congestion: str | None = None
+    memory: int | str | None = None
 
     def __post_init__(self) -> None:
         for name in ("peers", "trackers", "dht_nodes"):
@@ -55,3 +63,19 @@ class Options:
                 parse_rate(rate)
         if self.schedule not in SCHEDULES:
             raise UsageError(f"{self.schedule!r} is no schedule; choose {' or '.join(SCHEDULES)}")
+        if len(self.zone) > limits.MAX_NAME_LENGTH or printable(self.zone) != self.zone:
+            raise UsageError(
+                f"'{printable(self.zone)}' cannot name a zone; "
+                f"use up to {limits.MAX_NAME_LENGTH} printable characters"
+            )
+        if self.congestion is not None:
+            check_congestion(self.congestion)
+        if self.memory is not None:
+            parse_memory(self.memory)
+
+
+def parse_memory(memory: int | str) -> int:
+    size = parse_size(memory) if isinstance(memory, str) else memory
+    if size < _LEAST_MEMORY:
+        raise UsageError(f"{memory!r} is too little; give {format_bytes(_LEAST_MEMORY)} or more")
+    return size

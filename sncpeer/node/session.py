@@ -30,11 +30,12 @@ from sncpeer.protocol.messages import PEER_ID_BYTES, Hello
 from sncpeer.protocol.swarm_id import SwarmId
 from sncpeer.storage.download import Download
 from sncpeer.storage.source import Source
-from sncpeer.swarm import contacts
-from sncpeer.swarm.holdings import Content
+from sncpeer.swarm.holding.holdings import Content
 from sncpeer.swarm.link import Link
-from sncpeer.swarm.membership import Membership
+from sncpeer.swarm.neighbours import contacts
+from sncpeer.swarm.neighbours.membership import Membership
 from sncpeer.swarm.peer import TICK_SECONDS, Peer
+from sncpeer.swarm.sending.sender import SCHEDULES
 from sncpeer.text import printable
 
 log = logging.getLogger("sncpeer")
@@ -50,7 +51,14 @@ class Session:
         self.traffic = Traffic(manifest_at=self.driver.now())
         self.random = Random()
         peer_id = secrets.token_bytes(PEER_ID_BYTES)
-        self.membership = Membership(peer_id, self.random, self.driver.drop)
+        self.membership = Membership(
+            peer_id,
+            self.random,
+            self.driver.drop,
+            zone=host.options.zone,
+            exact=SCHEDULES[host.options.schedule].exact,
+            mute=not host.options.feedback,
+        )
         self.manifest: Manifest | None = None
         self.peer: Peer | None = None
         self.unreachable = ""  # how the latest dial failed
@@ -74,6 +82,7 @@ class Session:
             self.driver,
             self.random,
             schedule=self.host.options.schedule,
+            window=self.host.window,
         )
         self._begun.set()
         self._dial_more()
@@ -143,7 +152,7 @@ class Session:
         self._ticking.set()
         try:
             channel, remote = await reach(
-                entry.addresses, self._ours, self.credentials, self.host.download
+                entry.addresses, self._ours, self.credentials, self.host.channels
             )
         except ConnectionError as error:
             if entry.source is contacts.Source.GIVEN or not self.unreachable:
@@ -205,6 +214,10 @@ class Session:
         refusal = verdict if isinstance(verdict, str) else ""
         if not dialled:
             connection.send(membership.hello(host.addresses, host.guessable_port, now(), refusal))
+            if refusal:
+                with suppress(OSError):
+                    async with asyncio.timeout(limits.HANDSHAKE_SECONDS):
+                        await connection.channel.writable()
         elif hello.peer_id == membership.peer_id:
             self._ours.add(remote)
         elif refusal not in ("", "duplicate"):
@@ -220,7 +233,7 @@ class Session:
         assert self.peer and self.manifest
         if not connection.channel.closed.done():
             self.peer.connect(link)
-            tasks.start(connection.transmit(self.peer, link, self.host.upload, self.host.workers))
+            tasks.start(connection.transmit(self.peer, link, self.host.upload, self.host.mixer))
             await connection.receive(self.peer, link, self.manifest.encoded, self.driver.worked)
 
     async def _get_manifest(self, connection: Connection) -> None:

@@ -33,6 +33,10 @@ class Settings(BaseModel):
     upload_limit: str | None = None
     download_limit: str | None = None
     schedule: str = "balanced"
+    feedback: bool = True
+    zone: str = ""
+    congestion: str | None = None
+    memory: str | None = None
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_format: Literal["text", "json"] = "text"
 
@@ -48,7 +52,7 @@ class Settings(BaseModel):
         Options(**alone)
         return value
 
-    @field_validator("upload_limit", "download_limit", "memory", mode="before", check_fields=False)
+    @field_validator("upload_limit", "download_limit", "memory", mode="before")
     @classmethod
     def _bytes_as_text(cls, value: Any) -> Any:
         return str(value) if isinstance(value, int | float) else value

@@ -48,7 +48,7 @@ class Header(NamedTuple):
             return self.value
         if self.kind not in (CODED, UNCODED) or layout is None:
             raise ProtocolError("a frame is of an unexpected kind")
-        sizes = layout.code.sizes
+        sizes = layout.wire_code.sizes
         if self.value >= layout.segments or self.class_index >= len(sizes):
             raise ProtocolError("a frame names a segment or class that does not exist")
         size = sizes[self.class_index]
@@ -66,7 +66,7 @@ class Header(NamedTuple):
 
 def max_burst(layout: Layout, class_index: int) -> int:
     """The most packets of a class that one frame may carry."""
-    return limits.MAX_BURST_BYTES // max(layout.packet_bytes, layout.code.sizes[class_index])
+    return limits.MAX_BURST_BYTES // max(layout.packet_bytes, layout.wire_code.sizes[class_index])
 
 
 def control_frame(message: messages.Message) -> bytes:

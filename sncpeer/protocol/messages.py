@@ -1,6 +1,6 @@
 """Control messages: msgpack maps, validated by pydantic.
 
-Nothing here can name a packet or a rank. Unknown fields and unknown kinds are ignored, which is
+Nothing here can name a packet. Unknown fields and unknown kinds are ignored, which is
 how a later version adds to the protocol without breaking this one.
 """
 
@@ -32,6 +32,8 @@ Addresses = Annotated[
 ]
 SegmentIndex = Annotated[int, Field(ge=0, lt=limits.MAX_SEGMENTS)]
 BlockMap = Annotated[bytes, Field(max_length=limits.MAX_CLASSES // 8)]
+Count = Annotated[int, Field(ge=0, le=limits.MAX_K)]
+Zone = Annotated[str, Field(max_length=limits.MAX_NAME_LENGTH)]
 Seed = Annotated[bytes, Field(min_length=SEED_BYTES, max_length=SEED_BYTES)]
 
 
@@ -44,6 +46,7 @@ class Contact(Message):
 
     peer_id: PeerId
     addresses: Addresses
+    zone: Zone = ""
 
 
 Contacts = Annotated[tuple[Contact, ...], Field(max_length=limits.MAX_CONTACTS_SENT)]
@@ -63,6 +66,9 @@ class Hello(Message):
     needy: bool = False  # is cut off, and asks for a slot even if there is none
     refusal: str = Field(default="", max_length=32)
     contacts: Contacts = ()
+    zone: Zone = ""
+    exact: bool = False  # asks for what it wants, and sends only what it is asked for
+    mute: bool = False  # says nothing after subscribing
 
 
 class Peers(Message):
@@ -82,7 +88,7 @@ class ManifestChunk(Message):
 
 
 class Terms(Message):
-    """What a receiver expects of one link. It holds for all segments alike."""
+    """What a receiver expects of a link that goes by the clock, for all segments alike."""
 
     share: float = Field(ge=0, le=1)  # of each class
     dealers: int = Field(
@@ -99,6 +105,49 @@ class Subscribe(Message):
         default=(), max_length=limits.MAX_PARTIAL_SEGMENTS
     )
     terms: Terms
+    front: SegmentIndex = 0  # from a holder: the segment that its neighbours have got to
+
+
+class Join(Message):
+    """Asks for all of a segment that comes first-hand from this dealer, who may be the sender."""
+
+    segment: SegmentIndex
+    dealer: PeerId
+
+
+class Ask(Message):
+    """Asks for a number of packets. The sender chooses their classes."""
+
+    segment: SegmentIndex
+    packets: Count
+    start: Count = 0  # how many were asked of others, so that senders take the classes in turn
+    even: bool = False  # the receiver has nothing that this sender does not know of
+    dense: Count = 0  # otherwise: how many of the packets should mix the whole segment
+
+
+class Stop(Message):
+    """Asks for whatever is left of a `Join` or an `Ask` to be handed back."""
+
+    segment: SegmentIndex
+
+
+class Paid(Message):
+    """Ends a `Join` or an `Ask`: all that it will bring has come."""
+
+    segment: SegmentIndex
+
+
+class Pace(Message):
+    """How fast the sender serves a typical link, and how far behind it is with first-hand ones."""
+
+    rate: float = Field(ge=0, le=1e12)  # packets a second
+    backlog: int = Field(default=0, ge=0, le=1 << 32)  # packets
+
+
+class Blame(Message):
+    """Tells a dealer that this peer sends bad packets."""
+
+    peer_id: PeerId
 
 
 class Unsubscribe(Message):
@@ -132,6 +181,12 @@ _KINDS: dict[type[Message], str] = {
     ManifestChunk: "manifest-chunk",
     Terms: "terms",
     Subscribe: "subscribe",
+    Join: "join",
+    Ask: "ask",
+    Stop: "stop",
+    Paid: "paid",
+    Pace: "pace",
+    Blame: "blame",
     Unsubscribe: "unsubscribe",
     Resubscribe: "resubscribe",
     ChecksumRequest: "checksum-request",

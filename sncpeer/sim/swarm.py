@@ -4,14 +4,16 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 
+from sncpeer import limits
 from sncpeer.coding.spec import DEFAULT_CODE, parse_code
 from sncpeer.errors import UsageError
 from sncpeer.protocol.layout import Layout
 from sncpeer.sim.swarm_network import Host, Network
-from sncpeer.swarm.holdings import Content
+from sncpeer.swarm.holding.holdings import Content
 
 _STEP = 0.01  # of the bound, between looks at whether the run is over
 _LEAST_STEP_SECONDS = 0.001
@@ -25,6 +27,10 @@ class Scenario:
     rate: float = 50e6 / 8  # bytes a second; uplinks are multiples of it
     uplinks: tuple[float, ...] = (1.0,)  # handed out to the peers in turn
     holders: tuple[float, ...] = (1.0,)  # the uplinks of the origin and any other complete holders
+    downlinks: tuple[float, ...] = (math.inf,)  # handed out like the uplinks
+    cpu: float = math.inf  # bytes a second that each peer can send and receive, in all
+    zones: int = 1  # the peers are cut into so many; the holders are in the first
+    dial_out: int = 0  # so many peers accept no connection
     delay: float = 0.02  # one way, in seconds
     join_over: float = 0.0  # peers start at random times within this many seconds
     deaths: int = 0
@@ -33,7 +39,9 @@ class Scenario:
     leave_when_done: bool = False
     code: str = DEFAULT_CODE
     schedule: str = "balanced"
+    feedback: bool = True
     inactivation: bool = True
+    window: int = limits.WINDOW
     seed: int = 0
 
     @property
@@ -57,6 +65,7 @@ class Report:
     origin_copies: float
     most_sent: float  # copies, by any one peer
     most_links: int  # of any one peer, at any look
+    crossed_copies: float  # from one zone to another
 
     @property
     def last(self) -> float:
@@ -97,22 +106,32 @@ def simulate(scenario: Scenario, progress: Callable[[float], None] | None = None
         origin_copies=origin.sent_packets / packets,
         most_sent=max(host.sent_packets for host in peers) / packets,
         most_links=most_links,
+        crossed_copies=network.crossed / packets,
     )
 
 
 def _populate(network: Network, scenario: Scenario) -> tuple[list[Host], list[Host]]:
-    def host(uplink: float, holder: bool) -> Host:
+    def host(uplink: float, **traits: Any) -> Host:
         return Host(
             network,
             uplink * scenario.rate,
-            holder=holder,
+            cpu=scenario.cpu,
+            feedback=scenario.feedback,
             schedule=scenario.schedule,
             inactivation=scenario.inactivation,
+            window=scenario.window,
+            **traits,
         )
 
-    holders = [host(uplink, True) for uplink in scenario.holders]
+    holders = [host(uplink, holder=True, zone="0") for uplink in scenario.holders]
     peers = [
-        host(scenario.uplinks[i % len(scenario.uplinks)], False) for i in range(scenario.peers)
+        host(
+            scenario.uplinks[i % len(scenario.uplinks)],
+            downlink=scenario.downlinks[i % len(scenario.downlinks)] * scenario.rate,
+            zone=str(i * scenario.zones // scenario.peers),
+            listens=i < scenario.peers - scenario.dial_out,
+        )
+        for i in range(scenario.peers)
     ]
     for holder in holders:
         holder.start()

@@ -1,12 +1,13 @@
 """A network in virtual time, on which production peers run unchanged.
 
-Only uplinks are scarce. Each serves its links in turn, a packet at a time, and a link chooses its
-next frame when its last one has left. Frames on a link arrive in order after a fixed delay.
-Arithmetic, disks and control messages take no time.
+Each host has an uplink, a downlink and a CPU, which serve its links in turn, a packet at a time. A
+link chooses its next frame when its last one has left, and frames arrive in order after a fixed
+delay. A link that is not read stops its sender. Disks and control messages take no time.
 """
 
 import heapq
 import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import count
@@ -18,16 +19,19 @@ from sncpeer.errors import ProtocolError
 from sncpeer.protocol.address import Address
 from sncpeer.protocol.frames import Data
 from sncpeer.protocol.messages import PEER_ID_BYTES, Hello, Message
-from sncpeer.swarm.contacts import Entry, Source
-from sncpeer.swarm.holdings import Content
+from sncpeer.swarm.holding.holdings import Content
+from sncpeer.swarm.holding.segment import Mix, Rows, compute
+from sncpeer.swarm.holding.shelf import Shelf
 from sncpeer.swarm.link import Link
-from sncpeer.swarm.membership import Membership
+from sncpeer.swarm.neighbours.contacts import Entry, Source
+from sncpeer.swarm.neighbours.membership import Membership
 from sncpeer.swarm.peer import TICK_SECONDS, Peer
-from sncpeer.swarm.segment import Rows
-from sncpeer.swarm.shelf import Shelf
+from sncpeer.swarm.sending.sender import SCHEDULES
 
 T = TypeVar("T")
 _HANDSHAKE_DELAYS = 5  # TCP, TLS and the dialler's Hello, in one-way trips
+_RETRY_SECONDS = 0.01  # for a link that is not being read
+_OPERATIONS_PER_BYTE = 100  # in the field, that cost a CPU as much as moving one byte does
 
 
 class Network:
@@ -38,6 +42,7 @@ class Network:
         self.delay = delay
         self.random = Random(seed)
         self.now = 0.0
+        self.crossed = 0  # packets from one zone to another
         self.hosts: dict[Address, Host] = {}
         self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order = count()
@@ -61,31 +66,65 @@ class _End:
     link: Link
     far: "_End | None" = None
     unsent: list[Data | Message] = field(default_factory=list)  # a data frame, and what follows it
+    unread: deque[Data | Message] = field(default_factory=deque)
+    arrives_at: float = 0.0  # the last of what was sent
     cut: bool = False  # by a partition
     sending: bool = False
     open: bool = True
+
+
+@dataclass(slots=True)
+class _Server:
+    """Does one thing at a time, in the order of asking."""
+
+    rate: float
+    free_at: float = 0.0
+
+    def serve(self, amount: float, now: float) -> float:
+        """Returns when it will be done."""
+        self.free_at = max(now, self.free_at) + amount / self.rate
+        return self.free_at
 
 
 class Host:
     """A machine: the `Driver` of one peer. Subclasses may override `send` and `emit`."""
 
     def __init__(
-        self, network: Network, uplink: float, *, holder: bool = False, **options: Any
+        self,
+        network: Network,
+        uplink: float,
+        *,
+        downlink: float = math.inf,
+        cpu: float = math.inf,
+        holder: bool = False,
+        zone: str = "",
+        listens: bool = True,
+        feedback: bool = True,
+        schedule: str = "balanced",
+        inactivation: bool = True,
+        window: int = limits.WINDOW,
     ) -> None:
-        """`uplink` is in bytes a second. `options` are the `Peer`'s."""
+        """Links are in bytes a second, and so is `cpu`, which counts those sent and received."""
         self.network = network
-        self.uplink = uplink
+        self.listens = listens
+        self._uplink, self._downlink, self._cpu = _Server(uplink), _Server(downlink), _Server(cpu)
         self.address = Address(f"host{len(network.hosts)}", 1)
         network.hosts[self.address] = self
         self.side = 0  # hosts on different sides cannot reach each other
         self.started_at = self.died_at = self.finished_at = math.inf
         self.sent_packets = 0
         self.held = bytearray([holder]) * network.content.layout.blocks
-        self._options = options
+        self._schedule, self._inactivation, self._window = schedule, inactivation, window
         self._random = Random(network.random.getrandbits(64))
         self._ends: dict[Link, _End] = {}
-        self._free_at = 0.0
-        self.membership = Membership(self._random.randbytes(PEER_ID_BYTES), self._random, self.drop)
+        self.membership = Membership(
+            self._random.randbytes(PEER_ID_BYTES),
+            self._random,
+            self.drop,
+            zone=zone,
+            exact=SCHEDULES[schedule].exact,
+            mute=not feedback,
+        )
 
     @property
     def alive(self) -> bool:
@@ -93,11 +132,21 @@ class Host:
 
     def start(self, *known: "Host") -> None:
         self.started_at = self.network.now
-        shelf = Shelf(limits.RESIDENT_SEGMENTS * limits.MAX_SEGMENT_BYTES)
+        content = self.network.content
+        shelf = Shelf(limits.resident_segments(self._window) * limits.MAX_SEGMENT_BYTES)
         if 0 in self.held:
-            shelf.reserved = limits.OPEN_SEGMENTS * self.network.content.layout.segment_bytes
-        content, held = self.network.content, bytes(self.held)
-        self.peer = Peer(content, held, self.membership, shelf, self, self._random, **self._options)
+            shelf.reserved = (self._window + 1) * content.layout.segment_bytes
+        self.peer = Peer(
+            content,
+            bytes(self.held),
+            self.membership,
+            shelf,
+            self,
+            self._random,
+            schedule=self._schedule,
+            inactivation=self._inactivation,
+            window=self._window,
+        )
         for host in known:
             self.membership.book.learn((host.address,), Source.GIVEN)
         self._tick()
@@ -162,9 +211,13 @@ class Host:
             return
         network = self.network
         self.peer.tick()
+        self._dial_more()
+        network.at(network.now + TICK_SECONDS, self._tick)
+
+    def _dial_more(self) -> None:
+        network = self.network
         for entry in self.membership.dials(network.now):
             network.at(network.now + _HANDSHAKE_DELAYS * network.delay, self._dial, entry)
-        network.at(network.now + TICK_SECONDS, self._tick)
 
     def _hello(self, refusal: str = "") -> Hello:
         return self.membership.hello((self.address,), 0, self.network.now, refusal)
@@ -172,8 +225,9 @@ class Host:
     def _dial(self, entry: Entry) -> None:
         network, now = self.network, self.network.now
         far = network.hosts[entry.addresses[0]]
-        if not (self.alive and far.alive and far.side == self.side):
-            wait = limits.HANDSHAKE_SECONDS if far.side != self.side else 0
+        silent = far.side != self.side or not far.listens
+        if silent or not (self.alive and far.alive):
+            wait = limits.HANDSHAKE_SECONDS if silent else 0
             network.at(now + wait, lambda: self.membership.dial_failed(entry, network.now))
             return
         theirs = far.membership.admit(self._hello(), (self.address,), None, now)
@@ -189,24 +243,40 @@ class Host:
         for end in (near_end, far_end):
             end.host._ends[end.link] = end
             end.host.peer.connect(end.link)
+        if far.membership.holder:
+            self._dial_more()  # a real peer does so once it has the manifest
 
     def _pull(self, end: _End) -> None:
+        assert end.far is not None
+        network = self.network
+        if end.open and end.far.unread:
+            network.at(network.now + max(network.delay, _RETRY_SECONDS), self._pull, end)
+            return
         outgoing = self.peer.next_packets(end.link) if end.open else None
         if outgoing is None:
             end.sending = False
             return
-        data = self.emit(outgoing.data())
-        end.unsent.append(data)
-        size = outgoing.frame_bytes(self.network.content.layout.packet_bytes)
-        self._push(end, data.burst.count, size / data.burst.count / self.uplink)
+        packets, width = outgoing.packets, network.content.layout.packet_bytes
+        data = outgoing.data(compute([packets])[0] if isinstance(packets, Mix) else packets)
+        end.unsent.append(self.emit(data))
+        size = outgoing.frame_bytes(width) / packets.count
+        # Decoding a packet costs about what mixing it did.
+        inputs = len(packets.weights) / packets.count if isinstance(packets, Mix) else 0
+        self._push(end, packets.count, size, size + inputs * width / _OPERATIONS_PER_BYTE)
 
-    def _push(self, end: _End, packets: int, seconds_each: float) -> None:
+    def _push(self, end: _End, packets: int, size: float, work: float) -> None:
         if not end.open:
             return
         if packets:
+            assert end.far is not None
+            now, far = self.network.now, end.far.host
             self.sent_packets += 1
-            self._free_at = max(self.network.now, self._free_at) + seconds_each
-            self.network.at(self._free_at, self._push, end, packets - 1, seconds_each)
+            self.network.crossed += not end.link.near
+            left = max(self._uplink.serve(size, now), self._cpu.serve(work, now))
+            taken = max(far._downlink.serve(size, now), far._cpu.serve(work, now))
+            # Buffers on the way let the sender be a packet ahead.
+            go_on, end.arrives_at = max(left, end.arrives_at), max(left, taken)
+            self.network.at(go_on, self._push, end, packets - 1, size, work)
             return
         self._flush(end)
         if not end.cut:
@@ -221,22 +291,29 @@ class Host:
                 each.cut = True
                 network.at(network.now + limits.SILENCE_SECONDS, each.host._close, each)
         for frame in () if end.cut else end.unsent:
-            network.at(network.now + network.delay, end.far.host._arrive, end.far, frame)
+            arrival = max(network.now, end.arrives_at) + network.delay
+            network.at(arrival, end.far.host._arrive, end.far, frame)
         end.unsent.clear()
 
     def _arrive(self, end: _End, frame: Data | Message) -> None:
-        if not end.open:
-            return
-        if isinstance(frame, Data):
-            if self.peer.must_wait(frame.segment):
-                self.network.at(self.network.now, self._arrive, end, frame)
-            else:
-                self.peer.receive_data(end.link, frame)
-            return
-        try:
-            self.peer.receive(end.link, frame)
-        except ProtocolError:
-            self._close(end)
+        end.unread.append(frame)
+        if len(end.unread) == 1:
+            self._read(end)
+
+    def _read(self, end: _End) -> None:
+        while end.open and end.unread:
+            frame = end.unread[0]
+            if isinstance(frame, Data) and self.peer.must_wait(frame.segment):
+                self.network.at(self.network.now + _RETRY_SECONDS, self._read, end)
+                return
+            end.unread.popleft()
+            try:
+                if isinstance(frame, Data):
+                    self.peer.receive_data(end.link, frame)
+                else:
+                    self.peer.receive(end.link, frame)
+            except ProtocolError as error:
+                self.membership.ban(end.link, str(error), self.network.now)
 
     def _close(self, end: _End) -> None:
         if not end.open:

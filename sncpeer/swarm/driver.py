@@ -8,8 +8,8 @@ from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 from sncpeer.protocol.messages import Message
+from sncpeer.swarm.holding.segment import Rows
 from sncpeer.swarm.link import Link
-from sncpeer.swarm.segment import Rows
 
 T = TypeVar("T")
 

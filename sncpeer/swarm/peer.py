@@ -4,25 +4,21 @@ from random import Random
 from typing import NamedTuple
 
 from sncpeer import limits
-from sncpeer.errors import ProtocolError
 from sncpeer.protocol import messages
-from sncpeer.protocol.frames import Data
-from sncpeer.swarm import shares
+from sncpeer.protocol.frames import UNCODED, Data, Header
 from sncpeer.swarm.driver import Driver
-from sncpeer.swarm.guard import Guard
-from sncpeer.swarm.holdings import Content, Holdings
-from sncpeer.swarm.link import DONE, Link
-from sncpeer.swarm.membership import Membership
-from sncpeer.swarm.notary import Notary
-from sncpeer.swarm.receiver import Receiver
-from sncpeer.swarm.reception import Arrival
-from sncpeer.swarm.sender import Outgoing, Sender
-from sncpeer.swarm.shelf import Shelf
+from sncpeer.swarm.holding.holdings import Content, Holdings
+from sncpeer.swarm.holding.shelf import Shelf
+from sncpeer.swarm.integrity.conduct import Conduct
+from sncpeer.swarm.integrity.guard import Guard
+from sncpeer.swarm.integrity.notary import Notary
+from sncpeer.swarm.link import Link
+from sncpeer.swarm.neighbours.membership import Membership
+from sncpeer.swarm.receiving.receiver import Receiver
+from sncpeer.swarm.receiving.reception import Arrival
+from sncpeer.swarm.sending.sender import Outgoing, Sender
 
 TICK_SECONDS = 0.1
-_SETTLE_SECONDS = 0.25  # to wait for a second link before calling the first our only source
-_GOSSIP_SECONDS = (0.2, 10.0)  # between peer lists, doubling from the first to the second
-_REQUESTS_EARNED = 8  # by each segment that a neighbour finishes
 
 
 class Gap(NamedTuple):
@@ -43,6 +39,7 @@ class Peer:
         *,
         schedule: str = "balanced",
         inactivation: bool = True,
+        window: int = limits.WINDOW,
     ) -> None:
         """`held` has a byte for each block of the content, set if it is verified and on disk."""
         self.layout = content.layout
@@ -50,21 +47,23 @@ class Peer:
         self.received_packets = 0
         self._membership = membership
         self._driver = driver
+        self._conduct: dict[Link, Conduct] = {}
         self._holdings = Holdings(content, held, shelf, driver, self._loaded)
-        self._sender = Sender(self._holdings, self.links, driver, schedule, random)
+        self._sender = Sender(self._holdings, membership.peer_id, driver, schedule, random)
         self._receiver: Receiver = Receiver(
             self._holdings,
             self._sender,
             self.links,
+            membership,
             driver,
-            inactivation,
-            lambda reception: self._guard.review(reception),
+            random,
+            width=window,
+            inactivation=inactivation,
+            decoded=lambda reception: self._guard.review(reception),
         )
         self._guard: Guard = Guard(self._receiver, self.links, driver, random, self._ban)
-        self._notary = Notary(self._holdings, driver)
-        self._ticked_at = self._gossip_at = driver.now()
-        self._gossip_gap, self._gossiped = _GOSSIP_SECONDS[0], 0
-        self._receiver.fill_window()
+        self._notary = Notary(self._holdings, driver, self._guard.checksums)
+        self._ticked_at = self._hung_up_at = driver.now()
         self._first_rank = self._rank()
         membership.ready, membership.holder = True, self.complete
 
@@ -96,160 +95,162 @@ class Peer:
         return layout.size * self._rank() // max(1, layout.blocks * layout.code.block_size)
 
     def _rank(self) -> int:
-        code = self.layout.code
-        packets = self._holdings.verified_blocks * code.block_size
+        size = self.layout.code.block_size
+        packets = self._holdings.verified_blocks * size
         for reception in self._receiver.receptions.values():
             if missing := reception.segment.missing:
-                lacking = max(1, code.k - reception.rank)
-                packets += max(0, missing * code.block_size - lacking)
+                packets += max(0, missing * size - max(1, reception.lacking))
         return packets
 
     def gaps(self) -> list[Gap]:
         """What the open segments lack."""
         return [
-            Gap(index, max(1, self.layout.code.k - reception.rank), reception.segment.missing)
+            Gap(index, max(1, reception.lacking), reception.segment.missing)
             for index, reception in sorted(self._receiver.receptions.items())
             if reception.segment.missing
         ]
 
     def connect(self, link: Link) -> None:
-        shares.welcome(link, self.links)
         self.links.append(link)
-        self._subscribe()
+        self._conduct[link] = Conduct(self.layout)
+        self._receiver.subscribe()
 
     def disconnect(self, link: Link) -> None:
+        """Nothing may write to a buffer from `place` after this."""
         if link in self.links:
             self.links.remove(link)
-            link.ledgers.clear()
+            del self._conduct[link]
+            self._sender.forget(link)
             self._notary.forget(link)
-            self._receiver.revise()
+            self._receiver.forget(link)
+            self._receiver.subscribe()
 
     def close(self) -> None:
         """Let go of all segments now, rather than whenever the collector finds our cycles."""
         self._receiver.receptions.clear()
+        self._receiver.asker.segments.clear()
         self._holdings.close()
 
     def next_packets(self, link: Link) -> Outgoing | None:
         return self._sender.next_packets(link)
 
     def must_wait(self, segment: int) -> bool:
-        """Whether a link should stop being read, as its next packets are ahead of our own work."""
-        return self._receiver.awaits(segment) and self._receiver.busy
+        """Whether a link should stop being read, as it has sent packets ahead of our window."""
+        if not self._receiver.awaits(segment):
+            return False
+        return self._receiver.busy or (self._membership.mute and not self._is_stalled())
+
+    def place(self, link: Link, header: Header) -> memoryview | None:
+        """Where to read this frame's body to, if it can go straight to its place in the segment."""
+        reception = self._receiver.receptions.get(header.value)
+        if header.kind != UNCODED or reception is None or self._guard.is_wary(header.value):
+            return None
+        return reception.place(link, header.class_index, header.first, header.packets)
 
     def receive_data(self, link: Link, data: Data) -> None:
-        self.received_packets += data.burst.count
-        reception = self._receiver.receptions.get(data.segment)
-        arrival = Arrival(link, data.burst, data.checked, self._driver.now())
+        index, count, now = data.segment, data.burst.count, self._driver.now()
+        self.received_packets += count
+        reception = self._receiver.receptions.get(index)
+        arrival = Arrival(link, data.burst, data.checked, now)
         gained = 0
-        if self._receiver.awaits(data.segment):
-            if len(link.discarded) < limits.MAX_PARTIAL_SEGMENTS:
-                link.discarded.add(data.segment)
-        elif reception and not reception.solved and self._guard.admits(data.segment, arrival):
+        if self._receiver.awaits(index):
+            self._receiver.discard(link, index)
+        elif reception and not reception.solved and self._guard.admits(index, arrival):
             gained = self._receiver.add(reception, arrival, data.first_hand)
+        elif reception:
+            reception.placed(link)
+        if orders := self._receiver.asker.segments.get(index):
+            orders.received(link, count, gained, now)
         if gained:
-            link.credit += gained
-            link.useful_at, link.useless = self._driver.now(), 0
-            return
-        if not link.useless:
-            link.useless_from = data.segment
-        link.useless += data.burst.count
-        code = self.layout.code
-        # Neither schedule lets this many go in vain, even over a whole window.
-        flood = link.useless > limits.WINDOW * (sum(code.sizes) + code.k)
-        trickle = link.useless > code.k / 4 and data.segment > link.useless_from + limits.WINDOW
-        if flood or trickle:
+            link.useful_at = now
+        if not self._conduct[link].sent(index, count, gained):
             self._ban(link, "it sends only useless packets")
 
     def receive(self, link: Link, message: messages.Message) -> None:
         """Act on a control message. Raises ProtocolError if the link should be dropped."""
-        link.requests += 1
-        if link.requests > limits.REQUEST_BURST:
-            raise ProtocolError("it sends too many messages")
-        if getattr(message, "segment", -1) >= self.layout.segments:
-            raise ProtocolError("it named a segment that does not exist")
+        self._conduct[link].said(link, message)
+        asker = self._receiver.asker
         match message:
-            case messages.KeepAlive():
-                link.requests -= 1  # they pile up while we are not reading
             case messages.Peers():
-                self._membership.hear(message)
-            case messages.Subscribe():
-                self._sender.subscribe(link, message)
-                link.ready = True
-                self._subscribe()
-                self._receiver.revise()
+                self._membership.hear(message, self._driver.now())
             case messages.ChecksumRequest():
                 self._notary.request(link, message)
             case messages.Checksums():
                 self._guard.answered(link, message)
-            case messages.Terms() if link.terms:
-                link.terms = message
-            case messages.Unsubscribe() if link.terms:
-                link.unsubscribes += 1
-                if link.unsubscribes <= self.layout.segments:
-                    link.requests -= _REQUESTS_EARNED
-                link.mark(message.segment, DONE)
-                self._tidy()
-            case messages.Resubscribe() if link.terms:
-                self._sender.resubscribe(link, message)
+            case messages.Paid():
+                asker.paid(link, message.segment)
+            case messages.Subscribe():
+                link.subscribed = link.ready = True
+                link.done = messages.unpack_bits(message.done, self.layout.segments)
+                link.held = dict(message.held)
+                asker.front = max(asker.front, message.front)
+                self._receiver.subscribe()
+            case messages.Unsubscribe():
+                link.done[message.segment] = 1
+                link.held.pop(message.segment, None)
+            case messages.Resubscribe():
+                link.done[message.segment] = 0
+                if len(link.held) < limits.MAX_PARTIAL_SEGMENTS or message.segment in link.held:
+                    link.held[message.segment] = message.held
                 if message.polluted:
                     self._guard.alarm()
-            case _:
-                raise ProtocolError(f"it sent {type(message).__name__} out of turn")
-        if not isinstance(message, messages.KeepAlive):
-            self._sender.wake((link,))
+            case messages.Join():
+                asker.overhear(link, message)
+            case messages.Pace():
+                link.rate = message.rate
+        if link.subscribed:
+            self._sender.hear(link, message)
+        if isinstance(message, messages.Subscribe):
+            self._receiver.fill_window()
+        elif isinstance(message, messages.Unsubscribe) and message.segment in asker.segments:
+            asker.review(message.segment)
 
     def tick(self) -> None:
         """Call every TICK_SECONDS."""
         now, membership = self._driver.now(), self._membership
         elapsed, self._ticked_at = now - self._ticked_at, now
         complete = membership.holder = self.complete
-        stalled = not complete and now - self.gained_at > limits.STALL_SECONDS
+        stalled = self._is_stalled()
         membership.needy = stalled or self._guard.needs_holder
         for link in self.links:
-            link.requests = max(0.0, link.requests - elapsed * limits.REQUESTS_PER_SECOND)
-            if complete and link.complete:
+            self._conduct[link].rest(elapsed)
+            if complete and (link.complete or self._has_served_mutely(link)):
                 membership.dismiss(link, "complete", now)
-            elif stalled:
-                for index in link.discarded & self._receiver.receptions.keys():
-                    self._receiver.resubscribe(link, index)
-        self._subscribe()
-        self._gossip(now)
+        for index in self._receiver.receptions if stalled else ():
+            self._receiver.ask_again(index)
+        if stalled and membership.mute and self.links:
+            self._start_afresh(now)
+        for link, message in membership.gossip(now):
+            self._driver.send(link, message)
         self._guard.tick()
         self._receiver.tick()
         self._notary.serve()
         self._sender.tick()
-        self._tidy()
+        self._holdings.keep_only(self._sender.schedule.wanted() | self._notary.segments)
 
-    def _subscribe(self) -> None:
-        new = [link for link in self.links if link.ready and link.asked is None]
-        if not new:
-            return
-        if len(self.links) == 1 and not self.complete:
-            young = self._driver.now() - new[0].opened_at < _SETTLE_SECONDS
-            if young and self._membership.expects_more():
-                return
-        self._receiver.subscribe(new)
+    def _is_stalled(self) -> bool:
+        return not self.complete and self._driver.now() - self.gained_at > limits.STALL_SECONDS
 
-    def _gossip(self, now: float) -> None:
-        book = self._membership.book
-        news = book.meetings != self._gossiped
-        if now < self._gossip_at + (self._gossip_gap if news else _GOSSIP_SECONDS[1]):
-            return
-        self._gossip_gap = min(2 * self._gossip_gap, _GOSSIP_SECONDS[1])
-        self._gossip_at, self._gossiped = now, book.meetings
-        for link in self.links:
-            if not link.ready:
-                continue  # it is not reading yet, and would get them all at once
-            contacts = book.sample(self._membership.links, now)
-            self._driver.send(link, messages.Peers.model_construct(contacts=contacts))
+    def _has_served_mutely(self, link: Link) -> bool:
+        """Hanging up is the only way in which a mute peer can stop a link's packets."""
+        old = self._membership.mute and link.opened_at < self.verified_at
+        return old and not self._sender.schedule.owes(link)
 
-    def _tidy(self) -> None:
-        wanted = {index for link in self.links for index in link.window}
-        self._holdings.keep_only(wanted | self._notary.segments)
+    def _start_afresh(self, now: float) -> None:
+        """A sender's window may be far past ours, and only a new subscription brings it back."""
+        if now - self._hung_up_at > 2 * limits.STALL_SECONDS:
+            self._hung_up_at = now
+            link = min(self.links, key=lambda link: (not link.holder, link.opened_at))
+            self._membership.dismiss(link, "starting afresh", now)
 
     def _loaded(self) -> None:
         self._notary.serve()
-        self._sender.wake(self.links)
+        self._sender.wake(self._sender.outlets.values())
 
     def _ban(self, link: Link, reason: str) -> None:
-        self._membership.ban(link, reason, self._driver.now())
+        now = self._driver.now()
+        if not self._membership.is_banned(link.peer_id, now):
+            for other in self.links:
+                if other.holder and other.exact and other is not link:
+                    self._driver.send(other, messages.Blame(peer_id=link.peer_id))
+        self._membership.ban(link, reason, now)

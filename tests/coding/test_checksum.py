@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from sncpeer.coding.checksum import Checker, Checksum
 from sncpeer.coding.memory import Recycler
 from sncpeer.coding.spec import parse_code
-from sncpeer.swarm.segment import Segment, flat
+from sncpeer.swarm.holding.segment import Segment, flat
 
 CODE = parse_code("chunked:k=16,d=4+bridge:size=8,count=2")
 

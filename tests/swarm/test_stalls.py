@@ -1,7 +1,7 @@
 import math
 
 from sncpeer import limits
-from sncpeer.swarm.contacts import Source
+from sncpeer.swarm.neighbours.contacts import Source
 from tests.swarm.world import World
 
 

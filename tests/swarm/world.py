@@ -7,7 +7,7 @@ import numpy as np
 from sncpeer.coding.spec import parse_code
 from sncpeer.protocol.layout import Layout
 from sncpeer.sim.swarm_network import Host, Network
-from sncpeer.swarm.holdings import Content
+from sncpeer.swarm.holding.holdings import Content
 
 SMALL_CODE = "chunked:k=128,d=16+bridge:size=64,count=2"
 PACKET, WIDTH, RATE = 32768, 64, 1e6

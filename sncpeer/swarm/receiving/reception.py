@@ -2,6 +2,9 @@
 
 The decoder belongs to whichever job is running, and there is one job at a time. Packets wait in
 a list for the next, which starts only when it could decode something.
+
+Until a coded packet comes, uncoded ones are read from their links straight into their place. The
+decoder would write to the same rows, so it gets no coded packet while such a read is under way.
 """
 
 from collections.abc import Callable
@@ -10,12 +13,12 @@ from functools import partial
 
 from sncpeer.coding.burst import Burst
 from sncpeer.coding.decoder import Decoder
-from sncpeer.swarm.holdings import Content
+from sncpeer.swarm.holding.holdings import Content
+from sncpeer.swarm.holding.segment import Segment, flat
 from sncpeer.swarm.link import Link
-from sncpeer.swarm.segment import Segment, flat
 
 # Short of the end, blocks are decoded in batches: starting a job costs as much as a block does.
-_BATCH = 1 / 8  # of a segment
+_BATCH = 1 / 4  # of a segment
 _WAIT = 0.4  # seconds, if that much does not come sooner
 
 
@@ -29,7 +32,7 @@ class Arrival:
 
 @dataclass(slots=True)
 class Outcome:
-    solved: bool = False  # the coefficients have full rank; the payloads come with the next job
+    lacking: int  # at least; at 0 the payloads may still be to come, with the next job
     good: list[int] = field(default_factory=list)
     bad: list[int] = field(default_factory=list)
 
@@ -39,14 +42,16 @@ class Reception:
         self._content = content
         self._inactivation = inactivation
         self.segment = segment
-        self.busy = False  # a job is running, or resumed blocks are being read
+        self.loading = False  # resumed blocks are being read
+        self.busy = False  # that, or a job is running
         self.writes = 0
-        self.started = False
+        self.gained = 0  # packets from links
         self._worked_rank, self._worked_at = 0, 0.0
-        self.restart()
+        self._reading: set[Link] = set()
+        self._clear()
+        self._taken: bytearray | None = bytearray(segment.code.k)  # rows; None once mixes come
 
-    def restart(self) -> None:
-        """Start again from the verified blocks."""
+    def _clear(self) -> None:
         segment = self.segment
         segment.clear()
         self._decoder: Decoder | None = None
@@ -57,8 +62,39 @@ class Reception:
         self.solved = False
         self.failed = False  # a block did not match the manifest
 
+    def restart(self) -> None:
+        """Start again from the verified blocks."""
+        self._clear()
+        self._taken = None
+
+    @property
+    def lacking(self) -> int:
+        return max(0, self.segment.code.k - self.rank)
+
+    def place(self, link: Link, block: int, first: int, count: int) -> memoryview | None:
+        """Where uncoded packets belong, if nobody else may write there. End with `placed`."""
+        start = block * self.segment.code.block_size + first
+        if self._taken is None or self.loading or block >= self.segment.code.blocks:
+            return None
+        if self.segment.verified[block] or self._taken.find(1, start, start + count) >= 0:
+            return None
+        self._taken[start : start + count] = b"\1" * count
+        self._reading.add(link)
+        return self.segment.rows(block, first, count)
+
+    def placed(self, link: Link) -> bool:
+        """The link has ended its read, if it had one: it is complete, or the link is closed."""
+        was_reading = link in self._reading
+        self._reading.discard(link)
+        return was_reading
+
     def add(self, arrival: Arrival) -> int:
-        """Keep the innovative packets, and count them."""
+        """Keep the innovative packets of a link's frame, and count them."""
+        if not self.placed(arrival.link) and self._content.width:
+            self._taken = None
+        return self.keep(arrival)
+
+    def keep(self, arrival: Arrival) -> int:
         kept = self.segment.add(arrival.burst)
         if kept is None:
             return 0
@@ -66,7 +102,8 @@ class Reception:
         self.arrivals.setdefault(kept.class_index, []).append(arrival)
         self._waiting.append(kept)
         self.rank += kept.count
-        if self.rank >= self.segment.code.k or self.segment.is_full(kept.class_index):
+        self.gained += kept.count
+        if not self.lacking or self.segment.is_full(kept.class_index):
             self._promising = True
         return kept.count
 
@@ -85,9 +122,11 @@ class Reception:
     def next_job(self, now: float) -> Callable[[], Outcome] | None:
         if self.busy or self.failed or not self.segment.missing:
             return None
+        if self._reading and self._taken is None:
+            return None
         k = self.segment.code.k
         batched = self.rank - self._worked_rank >= k * _BATCH or now > self._worked_at + _WAIT
-        if not (self.solved or (self._promising and (self.rank >= k or batched))):
+        if not (self.solved or (self._promising and (not self.lacking or batched))):
             return None
         self._worked_rank, self._worked_at = self.rank, now
         if self._decoder is None:
@@ -100,18 +139,24 @@ class Reception:
         self.busy, self._promising = True, False
         return partial(self._decode, self._decoder, bursts, self.solved)
 
-    def is_current(self, job: Callable[[], Outcome]) -> bool:
-        """Whether a job was started since the last restart."""
-        return isinstance(job, partial) and job.args[0] is self._decoder
+    def worked(self, job: Callable[[], Outcome], outcome: Outcome) -> bool:
+        """Take a job's count of the rank. False if there has been a restart since it began."""
+        self.busy = False
+        if not (isinstance(job, partial) and job.args[0] is self._decoder):
+            return False
+        since = sum(burst.count for burst in self._waiting)
+        self.rank = self.segment.code.k - outcome.lacking + since
+        self.failed = bool(outcome.bad)
+        return True
 
     def _decode(self, decoder: Decoder, bursts: list[Burst], solved: bool) -> Outcome:
         if not solved:
             while bursts:
                 decoder.add(bursts.pop())
             if decoder.solve():
-                # Neighbours should hear of it now: they send in vain while we work on payloads.
-                return Outcome(solved=True)
-        code, outcome = self.segment.code, Outcome()
+                # Neighbours should hear of it now, and the window move, while we work on payloads.
+                return Outcome(0)
+        code, outcome = self.segment.code, Outcome(decoder.lacking)
         for block in decoder.flush():
             rows = decoder.data[block * code.block_size : (block + 1) * code.block_size]
             matches = self._content.matches(self.segment.index * code.blocks + block, flat(rows))

@@ -7,10 +7,11 @@ as evidence; it is judged once the segment has matched the manifest.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
 from random import Random
+from weakref import WeakKeyDictionary
 
 from sncpeer import limits
 from sncpeer.coding import checksum
@@ -18,8 +19,8 @@ from sncpeer.errors import ProtocolError
 from sncpeer.protocol.messages import ChecksumRequest, Checksums
 from sncpeer.swarm.driver import Driver
 from sncpeer.swarm.link import Link
-from sncpeer.swarm.receiver import Receiver
-from sncpeer.swarm.reception import Arrival, Reception
+from sncpeer.swarm.receiving.receiver import Receiver
+from sncpeer.swarm.receiving.reception import Arrival, Reception
 
 _CLEAN_SEGMENTS = 8  # in a row, after which a wary peer stops paying for checks
 _PATIENCE = 2 * limits.STALL_SECONDS  # for a holder to answer, or to be found
@@ -57,11 +58,18 @@ class Guard:
         self._ban = ban
         self._wary_for = 0  # segments
         self._audits: dict[int, _Audit] = {}
+        self._warned: WeakKeyDictionary[Link, float] = WeakKeyDictionary()
         self.bad_at: float | None = None  # when pollution was last seen
 
     @property
     def needs_holder(self) -> bool:
         return any(audit.holder is None for audit in self._audits.values())
+
+    def is_wary(self, index: int) -> bool:
+        return index in self._audits
+
+    def checksums(self, index: int) -> None:
+        return None
 
     def alarm(self) -> None:
         self._wary_for = _CLEAN_SEGMENTS
@@ -99,7 +107,7 @@ class Guard:
         secret = checksum.Checksum(audit.seed, segment.width)
         audit.checker = checksum.Checker(secret, segment.code, message.values)
         audit.since, audit.rejected = self._driver.now(), False
-        audit.pure = not reception.started
+        audit.pure = not reception.gained
         self._sift(reception, audit)
 
     def tick(self) -> None:
@@ -121,7 +129,7 @@ class Guard:
         segment = reception.segment
         if segment.missing and segment.index not in self._audits:
             audit = self._audits[segment.index] = _Audit(self._driver.now())
-            segment.seal(True)
+            segment.sealed = True
             self._ask(segment.index, audit)
 
     def _doubts(self, index: int, audit: _Audit) -> bool:
@@ -157,7 +165,7 @@ class Guard:
             audit.pure = True
             self._receiver.restart(reception, good)
         reception.segment.checked = True
-        reception.segment.seal(False)
+        reception.segment.sealed = False
         for arrival in bad:
             if audit.checker:
                 self._reject(reception.segment.index, audit, arrival)
@@ -168,16 +176,14 @@ class Guard:
         audit.tried.add(audit.holder.peer_id)
         audit.holder, audit.checker, audit.since = None, None, self._driver.now()
         reception.segment.checked = False
-        reception.segment.seal(True)
-        for link in self._links:
-            if reception.segment.index in link.discarded:
-                self._receiver.resubscribe(link, reception.segment.index)
+        reception.segment.sealed = True
+        self._receiver.ask_again(reception.segment.index)
         self._ask(reception.segment.index, audit)
 
     def _go_unchecked(self, reception: Reception) -> None:
         """With no holder to ask, all that is left is to try again and hope for clean packets."""
         del self._audits[reception.segment.index]
-        reception.segment.seal(False)
+        reception.segment.sealed = False
         if reception.failed:
             self._receiver.restart(reception, [])
 
@@ -199,16 +205,20 @@ class Guard:
         audit.rejected = True
         if link is audit.holder:
             self._ban(link, "its packets fail its own checksums")
-            link.discarded.add(index)
+            self._receiver.discard(link, index)
             self._distrust(self._receiver.receptions[index], audit)
             return
         if link not in audit.evidence and link in self._links:
-            link.warned_at = link.warned_at or now
+            self._warned.setdefault(link, now)
             self._receiver.resubscribe(link, index, polluted=True)
         else:
-            link.discarded.add(index)
-        guilty = arrival.checked or arrival.at > (link.warned_at or now) + _GRACE
+            self._receiver.discard(link, index)
+        guilty = arrival.checked or arrival.at > self._warned.get(link, now) + _GRACE
         if guilty if link in audit.evidence else len(audit.evidence) < limits.MAX_HOLDER_LINKS:
+            # The packets may lie in the segment's own rows, where the truth will replace them.
+            arrival.burst = replace(
+                arrival.burst, payloads=memoryview(bytes(arrival.burst.payloads))
+            )
             audit.evidence[link] = (arrival, audit.holder, guilty)
 
     def _judge(self, reception: Reception, audit: _Audit) -> None:
@@ -220,7 +230,7 @@ class Guard:
 
     def _sentence(self, arrival: Arrival, holder: Link, guilty: bool, truth: bytes) -> None:
         if truth == bytes(arrival.burst.payloads):
-            arrival.link.warned_at = None
+            self._warned.pop(arrival.link, None)
             self._ban(holder, "its checksums rejected good packets")
         elif guilty:
             self._ban(arrival.link, "it sends corrupt packets")

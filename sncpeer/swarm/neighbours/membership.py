@@ -1,22 +1,23 @@
 """Who our neighbours are: whom to dial, whom to let in, and whom to send away.
 
-A peer has a bounded number of links, whatever the swarm's size. One that is cut off says so when
+In a small crowd everybody is linked to everybody in their zone. In a large one a peer has a few
+links, whatever the swarm's size. One that is cut off says so when
 it dials, and a full peer then makes room, so that peers without data cannot lock each other in.
 """
 
 import math
-from collections.abc import Callable
-from itertools import islice
+from collections import Counter
+from collections.abc import Callable, Iterator
 from random import Random
 
 from sncpeer import limits
 from sncpeer.protocol.address import Address
 from sncpeer.protocol.messages import WIRE_VERSION, Hello, Peers
-from sncpeer.swarm.contacts import AddressBook, Entry, Source
 from sncpeer.swarm.link import Link
+from sncpeer.swarm.neighbours.contacts import AddressBook, Entry, Source
 
-_FIRST_DIALS = 4  # the rest wait for longer peer lists, or early peers would form a clique
-_DIAL_SECONDS = 0.1
+_GOSSIP_SECONDS = (0.1, 10.0)  # between peer lists, doubling from the first to the second
+_SETTLE_SECONDS = 0.3  # without a new link, after which we take it that no more are on their way
 _SLOW_DIAL = 1.0  # seconds after which we stop counting on a dial
 _NEEDY_DIAL_SECONDS = 1.0
 _EVICTION_SECONDS = 0.25  # between two evictions
@@ -26,18 +27,48 @@ _LONGEST_BAN_SECONDS = 600.0
 
 
 class Membership:
-    def __init__(self, peer_id: bytes, random: Random, drop: Callable[[Link, str], None]) -> None:
+    def __init__(
+        self,
+        peer_id: bytes,
+        random: Random,
+        drop: Callable[[Link, str], None],
+        *,
+        zone: str = "",
+        exact: bool = True,
+        mute: bool = False,
+    ) -> None:
         self.peer_id = peer_id
+        self.zone = zone
+        self.exact = exact and not mute
+        self.mute = mute
         self.book = AddressBook(random)
         self.links: dict[bytes, Link] = {}
         self.dialling: dict[Entry, float] = {}
         self.ready = False  # we have the manifest
         self.holder = False  # and all of the content
         self.needy = False  # we are cut off from what we lack
+        self.crowded = False  # our zone has too many peers to link to them all
         self._random = random
         self._drop = drop
         self._bans: dict[bytes, tuple[float, float]] = {}  # peer id -> (until, length)
-        self._dial_at = self._needy_dial_at = self._evict_at = -math.inf
+        self._needy_dial_at = self._evict_at = self._linked_at = -math.inf
+        self._first_link_at = math.inf
+        self._gossip_at, self._gossip_gap, self._gossiped = -math.inf, _GOSSIP_SECONDS[0], 0
+
+    def is_settled(self, now: float) -> bool:
+        """Whether the links that we have are likely all that we shall get."""
+        if now - self._first_link_at > limits.STALL_SECONDS:
+            return True
+        return now - self._linked_at > _SETTLE_SECONDS and not self._is_dialling(now, Source.GOSSIP)
+
+    def awaits_origin(self, now: float) -> bool:
+        """Whether a peer that we were told of outright may be about to answer."""
+        unheard = any(link.holder and not link.subscribed for link in self.links.values())
+        young = now - self._first_link_at < _SETTLE_SECONDS
+        return young and (unheard or self._is_dialling(now, Source.GIVEN))
+
+    def _is_dialling(self, now: float, least: Source) -> bool:
+        return any(e.source >= least and now - at < _SLOW_DIAL for e, at in self.dialling.items())
 
     def hello(
         self, addresses: tuple[Address, ...], port: int, now: float, refusal: str = ""
@@ -51,40 +82,67 @@ class Membership:
             needy=self.needy,
             refusal=refusal,
             contacts=self.book.sample(self.links, now),
+            zone=self.zone,
+            exact=self.exact,
+            mute=self.mute,
         )
 
-    def hear(self, message: Hello | Peers) -> None:
+    def hear(self, message: Hello | Peers, now: float) -> None:
         for contact in message.contacts:
             if contact.addresses and contact.peer_id != self.peer_id:
-                self.book.learn(contact.addresses, Source.GOSSIP, contact.peer_id)
+                entry = self.book.learn(contact.addresses, Source.GOSSIP, contact.peer_id)
+                entry.heard_at, entry.zone = now, entry.zone or contact.zone
+        self.crowded = self.book.count(self.zone, now) > limits.MESH
+
+    def gossip(self, now: float) -> Iterator[tuple[Link, Peers]]:
+        """The peer lists that are due."""
+        news = self.book.meetings != self._gossiped
+        if not self.links or now < self._gossip_at + (
+            self._gossip_gap if news else _GOSSIP_SECONDS[1]
+        ):
+            return
+        self._gossip_gap = min(2 * self._gossip_gap, _GOSSIP_SECONDS[1])
+        self._gossip_at, self._gossiped = now, self.book.meetings
+        for link in self.links.values():
+            if link.ready:  # or it is not reading yet, and would get them all at once
+                yield link, Peers.model_construct(contacts=self.book.sample(self.links, now))
 
     def dials(self, now: float) -> list[Entry]:
         """Whom to dial now. Each must end in `admit` or in `dial_failed`."""
-        planned = len(self.links) + sum(now - at < _SLOW_DIAL for at in self.dialling.values())
-        wanted = max(_FIRST_DIALS - planned, planned < limits.NEIGHBOURS and now >= self._dial_at)
-        if self.links and not self.ready:
-            wanted = 0  # the manifest is on its way
-        elif self.needy and now >= self._needy_dial_at:
-            wanted, self._needy_dial_at = max(wanted, 1), now + _NEEDY_DIAL_SECONDS
+        self._shed(now)
+        planned = Counter(link.zone for link in self.links.values())
+        planned.update(entry.zone for entry, at in self.dialling.items() if now - at < _SLOW_DIAL)
         chosen = []
         for entry in self.book.given:
             welcome = not entry.declined or self.needy or not self.links
-            if welcome and (planned < self._capacity or self.needy) and self._begin(entry, now):
+            if welcome and (self._has_room(self.zone) or self.needy) and self._begin(entry, now):
                 chosen.append(entry)
-        if wanted > 0:
-            self._dial_at = now + _DIAL_SECONDS
-            others = [e for e in self.book.entries.values() if e.source is not Source.GIVEN]
-            self._random.shuffle(others)
-            others.sort(key=lambda entry: entry.failures > 0)
-            chosen += islice((entry for entry in others if self._begin(entry, now)), wanted)
+        if self.links and not self.ready:
+            return chosen  # the manifest is on its way
+        extra = self.needy and now >= self._needy_dial_at
+        if extra:
+            self._needy_dial_at = now + _NEEDY_DIAL_SECONDS
+        wanted = limits.NEIGHBOURS if self.crowded else limits.MESH
+        entries = self.book.entries.values()
+        others = [e for e in entries if e.source is not Source.GIVEN and e.retry_at <= now]
+        if self.crowded and planned[self.zone] >= wanted and not extra:
+            others = [entry for entry in others if entry.zone != self.zone]
+        self._random.shuffle(others)
+        for entry in sorted(others, key=lambda entry: entry.failures > 0):
+            zone = entry.zone if entry.peer_id else self.zone
+            short = planned[zone] < (wanted if zone == self.zone else self._zone_links)
+            if (extra or (short and self._has_room(zone))) and self._begin(entry, now):
+                chosen.append(entry)
+                planned[zone] += 1
+                extra = False
         return chosen
 
-    def expects_more(self) -> bool:
-        """Whether there are peers that we have heard of and are yet to try."""
-        return any(
-            not entry.failures and entry.peer_id not in self.links
-            for entry in self.book.entries.values()
-        )
+    def _shed(self, now: float) -> None:
+        """A crowd that has grown large must not keep a clique, which nobody new could enter."""
+        mates = [link for link in self.links.values() if link.near and not link.holder]
+        if self.crowded and not self.holder and len(mates) > limits.MAX_NEIGHBOURS:
+            for link in self._random.sample(mates, len(mates) - limits.NEIGHBOURS):
+                self.dismiss(link, "made room", now)
 
     def dial_failed(self, entry: Entry, now: float) -> None:
         self.dialling.pop(entry, None)
@@ -95,8 +153,8 @@ class Membership:
     ) -> Link | str:
         """A link to the peer that said this and can be reached there, or why there is none."""
         if addresses and hello.peer_id != self.peer_id:
-            self.book.met(addresses, hello.peer_id, now)
-        self.hear(hello)
+            self.book.met(addresses, hello.peer_id, hello.zone, now)
+        self.hear(hello, now)
         refusal = hello.refusal or self._refusal(hello, dialled is not None, now)
         if dialled:
             # An address such as a container bridge's leads to us, while the others are still good.
@@ -107,8 +165,19 @@ class Membership:
             self.dial_failed(dialled, now)
         if refusal:
             return refusal
-        link = Link(hello.peer_id, now, dialled is not None, hello.holder, hello.ready)
-        link.useful_at = now
+        link = Link(
+            hello.peer_id,
+            now,
+            outgoing=dialled is not None,
+            holder=hello.holder,
+            ready=hello.ready,
+            exact=hello.exact and self.exact,
+            mute=hello.mute,
+            zone=hello.zone,
+            near=hello.zone == self.zone,
+            useful_at=now,
+        )
+        self._first_link_at, self._linked_at = min(self._first_link_at, now), now
         self.links[link.peer_id] = link
         return link
 
@@ -139,8 +208,15 @@ class Membership:
         return peer_id in self._bans and now < self._bans[peer_id][0]
 
     @property
-    def _capacity(self) -> int:
-        return limits.MAX_HOLDER_LINKS if self.holder else limits.MAX_NEIGHBOURS
+    def _zone_links(self) -> int:
+        """Into each other zone. One of them may be the dealer's, which passes nothing on."""
+        return limits.ZONE_LINKS + 1
+
+    def _has_room(self, zone: str) -> bool:
+        if len(self.links) >= limits.MAX_HOLDER_LINKS:
+            return False
+        mates = sum(link.near for link in self.links.values())
+        return self.holder or zone != self.zone or not self.crowded or mates < limits.MAX_NEIGHBOURS
 
     def _begin(self, entry: Entry, now: float) -> bool:
         """Count the entry as being dialled, unless there is a reason not to dial it now."""
@@ -172,7 +248,7 @@ class Membership:
             if twin.outgoing == outgoing or outgoing != (self.peer_id < hello.peer_id):
                 return "duplicate"
             self.dismiss(twin, "duplicate", now)
-        if len(self.links) >= self._capacity and not (
+        if not self._has_room(hello.zone) and not (
             (hello.needy or self.needy) and self._evict(now)
         ):
             return "full"

@@ -9,13 +9,13 @@ from sncpeer import limits
 from sncpeer.coding.checksum import Checksum
 from sncpeer.protocol.messages import ChecksumRequest, Checksums
 from sncpeer.swarm.driver import Driver
-from sncpeer.swarm.holdings import Holdings
+from sncpeer.swarm.holding.holdings import Holdings
+from sncpeer.swarm.holding.segment import flat
 from sncpeer.swarm.link import Link
-from sncpeer.swarm.segment import flat
 
 
 class Notary:
-    def __init__(self, holdings: Holdings, driver: Driver) -> None:
+    def __init__(self, holdings: Holdings, driver: Driver, lent: object) -> None:
         self._holdings = holdings
         self._driver = driver
         self._requests: dict[tuple[Link, int], bytes] = {}

@@ -34,6 +34,8 @@ class Entry:
     failures: int = 0
     retry_at: float = -math.inf
     met_at: float = -math.inf
+    heard_at: float = -math.inf  # when it was last said to be alive
+    zone: str = ""
     declined: bool = False  # it had no slot for us, or no use
 
     def failed(self, now: float, random: Random, eager: bool) -> None:
@@ -64,17 +66,25 @@ class AddressBook:
         entry.peer_id = entry.peer_id or peer_id
         return entry
 
-    def met(self, addresses: tuple[Address, ...], peer_id: bytes, now: float) -> None:
+    def met(self, addresses: tuple[Address, ...], peer_id: bytes, zone: str, now: float) -> None:
         entry = self.learn(addresses, Source.GOSSIP)
         if entry.peer_id != peer_id:  # it has restarted
             entry.peer_id, entry.failures, entry.retry_at = peer_id, 0, -math.inf
         self.meetings += now - entry.met_at > _FRESH_SECONDS
-        entry.met_at = now
+        entry.met_at = entry.heard_at = now
+        entry.zone = zone
+
+    def count(self, zone: str, now: float) -> int:
+        """How many peers of a zone are alive, as far as we know."""
+        entries = self.entries.values()
+        return len(
+            {e.peer_id for e in entries if e.zone == zone and now - e.heard_at < _FRESH_SECONDS}
+        )
 
     def sample(self, linked: Container[bytes], now: float) -> tuple[Contact, ...]:
         """Some peers that we know at first hand to be alive."""
         alive = [
-            (entry.peer_id, entry.addresses)
+            (entry.peer_id, entry.addresses, entry.zone)
             for entry in self.entries.values()
             if entry.peer_id
             and entry.met_at > -math.inf
@@ -82,8 +92,8 @@ class AddressBook:
         ]
         chosen = self._random.sample(alive, min(len(alive), limits.MAX_CONTACTS_SENT))
         return tuple(
-            Contact.model_construct(peer_id=peer_id, addresses=addresses)
-            for peer_id, addresses in chosen
+            Contact.model_construct(peer_id=peer_id, addresses=addresses, zone=zone)
+            for peer_id, addresses, zone in chosen
         )
 
     def _forget_one(self) -> None:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from sncpeer.protocol.layout import Layout
 from sncpeer.swarm.driver import Driver
-from sncpeer.swarm.segment import Rows, Segment
-from sncpeer.swarm.shelf import Shelf, Slot
+from sncpeer.swarm.holding.segment import Rows, Segment
+from sncpeer.swarm.holding.shelf import Shelf, Slot
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,22 @@ class Holdings:
         self.verified_blocks = self.verified.count(1)
         self.stored = bytearray(0 not in self.blocks(index) for index in range(layout.segments))
         self.open: dict[int, Segment] = {}
+        step = layout.code.blocks
+        self.partial = {  # segments of which some blocks are verified, and not all; a sorted set
+            index: None
+            for index, stored in enumerate(self.stored)
+            if not stored and 1 in held[index * step : (index + 1) * step]
+        }
+
+    def is_complete(self, index: int) -> bool:
+        return 0 not in self.blocks(index)
+
+    def keep(self, index: int, blocks: list[int]) -> None:
+        """These blocks of an open segment match the manifest."""
+        self.partial[index] = None
+        self.verified_blocks += len(blocks)
+        for block in blocks:
+            self.verified[index * self.layout.code.blocks + block] = 1
 
     def blocks(self, index: int) -> bytearray:
         """A byte for each block of the segment, set if it is verified or is padding."""
@@ -69,6 +85,7 @@ class Holdings:
     def shelve(self, index: int) -> None:
         """An open segment is now all on disk."""
         self.stored[index] = 1
+        self.partial.pop(index, None)
         self._shelf.put(self, self.open.pop(index), self.layout.segment_bytes, self._driver.now())
 
     def keep_only(self, wanted: set[int]) -> None:
@@ -79,6 +96,6 @@ class Holdings:
         self._shelf.clear(self)
 
     def _loaded(self, slot: Slot, index: int, rows: Rows) -> None:
-        slot.segment = Segment.whole(index, self.layout.code, rows)
+        slot.segment = Segment.whole(index, self.layout.wire_code, rows)
         slot.since = slot.used = self._driver.now()
         self._wake()

@@ -7,7 +7,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 
 from sncpeer.coding.memory import Recycler
-from sncpeer.swarm.segment import Segment
+from sncpeer.swarm.holding.segment import Segment
 
 _UNUSED_SECONDS = 0.5  # after which a segment gives way to one that a link is waiting for
 _TURN_SECONDS = 2.0  # after which it does so even while in use

@@ -1,0 +1,124 @@
+"""Channels whose bytes the loop never touches: it only hands buffers to the threads of a pump."""
+
+import asyncio
+import socket
+from collections.abc import Callable
+from functools import lru_cache
+
+from sncpeer.net import _pump
+from sncpeer.net.channel import Channel, describe
+from sncpeer.net.rate import RateLimit
+from sncpeer.net.tls import Credentials
+
+_context = lru_cache(maxsize=64)(_pump.context)
+
+
+class NativeChannels:
+    def __init__(
+        self, find: Callable[[str], Credentials | None], download: RateLimit | None, threads: int
+    ) -> None:
+        self.find = find
+        self.download = download
+        self.pump = _pump.Pump(threads)
+        self.open: dict[_pump.Stream, NativeChannel] = {}
+        asyncio.get_running_loop().add_reader(self.pump.fileno(), self._collect)
+
+    def wrap(self, sock: socket.socket, credentials: Credentials | None) -> Channel:
+        return NativeChannel(self, sock, credentials)
+
+    def close(self) -> None:
+        asyncio.get_running_loop().remove_reader(self.pump.fileno())
+        for channel in list(self.open.values()):
+            channel.close("shutting down")
+        del self.pump  # its threads end with the last reference
+
+    def _collect(self) -> None:
+        while event := self.pump.collect():
+            self.open[event[0]].finished(event[1], event[2])
+
+
+class NativeChannel(Channel):
+    def __init__(
+        self, channels: NativeChannels, sock: socket.socket, credentials: Credentials | None
+    ) -> None:
+        super().__init__(sock, channels.download)
+        self._channels = channels
+        identity = _context(credentials.pem) if credentials else self._choose
+        name = credentials.server_name if credentials else None
+        self._stream = _pump.Stream(channels.pump, self._fd, identity, name)
+        channels.open[self._stream] = self
+        self._queue: list[bytes | memoryview] = []
+        self._writing = 0  # bytes that the pump has
+        self._filled: asyncio.Future[None] | None = None
+        self._drained: asyncio.Future[None] | None = None
+
+    @property
+    def received(self) -> int:
+        return 0 if self.closed.done() else self._stream.received()
+
+    async def handshake(self) -> None:
+        self._check_open()
+        while wanted := self._stream.handshake():
+            await self._until_ready(to_write=wanted == _pump.WRITE)
+
+    async def writable(self) -> None:
+        self._check_open()
+        if self._writing:
+            self._drained = self._loop.create_future()
+            await self._drained
+
+    def finished(self, work: int, failure: OSError | None) -> None:
+        if work & _pump.READ:
+            self.starved = False
+            _resolve(self._filled)
+        if failure:
+            self.close(describe(failure))
+        elif work & _pump.WRITE:
+            self.backlog -= self._writing
+            self._writing = 0
+            if self._queue:
+                self._submit()
+            else:
+                _resolve(self._drained)
+
+    def _choose(self, name: bytes) -> object | None:
+        self.server_name = name.decode("ascii", "replace")
+        found = self._channels.find(self.server_name)
+        return found and _context(found.pem)
+
+    async def _read(self, view: memoryview) -> None:
+        self._check_open()
+        if not self._stream.read(view):
+            self.starved = True
+            self._filled = self._loop.create_future()
+            await self._filled
+
+    def _write(self, head: bytes, payloads: memoryview | None) -> None:
+        queue = self._queue
+        if queue and isinstance(queue[-1], bytes):
+            queue[-1] += head
+        else:
+            queue.append(head)
+        if payloads:
+            queue.append(payloads)
+        if not self._writing:
+            self._submit()
+
+    def _submit(self) -> None:
+        parts, self._queue = self._queue[:4], self._queue[4:]
+        self._writing = sum(map(len, parts))
+        self._stream.write(parts, self._unsent)
+
+    def _let_go(self) -> None:
+        self._stream.close()
+        del self._channels.open[self._stream], self._stream
+        self._queue.clear()
+        for waiter in (self._filled, self._drained):
+            if waiter and not waiter.done():
+                waiter.set_exception(ConnectionError(self.closed.result()))
+                waiter.exception()  # its task may be cancelled before it looks
+
+
+def _resolve(waiter: asyncio.Future[None] | None) -> None:
+    if waiter and not waiter.done():
+        waiter.set_result(None)

@@ -1,0 +1,129 @@
+/* One stream's reads and writes, with as few system calls and wake-ups as TCP allows. */
+#include "pump.h"
+
+#include <errno.h>
+#include <limits.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <openssl/err.h>
+#include <poll.h>
+#include <string.h>
+#include <sys/socket.h>
+
+enum { LONGEST_RECORD = (16 << 10) + 512, HIGHEST_LOW_WATER = 256 << 10 };
+
+static size_t least(size_t a, size_t b) { return a < b ? a : b; }
+
+/* After a call that moved nothing: 0 if it only has to wait, or else FAILED. */
+static int stalled(stream *s)
+{
+    int cause = errno, error = SSL_get_error(s->ssl, 0);
+    ERR_clear_error();
+    if (error == SSL_ERROR_WANT_READ || error == SSL_ERROR_WANT_WRITE)
+        return 0;
+    s->failure = error == SSL_ERROR_SSL ? BAD_TLS : HUNG_UP;
+    if (error == SSL_ERROR_SYSCALL && cause)
+        s->failure = cause;
+    return FAILED;
+}
+
+/* Sleep until all of the read can be there. Records are longer than what they carry, so that is
+ * at least what is missing, less the start of a record that OpenSSL may hold already.
+ * Other systems than Linux would withhold the bytes from a read, too, and a trickle must show. */
+static void set_low_water(stream *s)
+{
+#ifdef __linux__
+    size_t held = least(s->received - s->reading.accounted, LONGEST_RECORD);
+    size_t missing = s->reading.into.size;
+    int mark = missing > held + AHEAD_BYTES ? (int)least(missing - held, HIGHEST_LOW_WATER) : 1;
+    if (mark != s->reading.low_water)
+        setsockopt(s->fd, SOL_SOCKET, SO_RCVLOWAT, &mark, sizeof mark);
+    s->reading.low_water = mark;
+#else
+    (void)s;
+#endif
+}
+
+static size_t decrypt(stream *s, uint8_t *into, size_t size)
+{
+    size_t count = 0;
+    errno = 0;
+    SSL_read_ex(s->ssl, into, size, &count);
+    s->received = BIO_number_read(SSL_get_rbio(s->ssl));
+    s->reading.accounted = SSL_has_pending(s->ssl) ? s->reading.accounted + count : s->received;
+    return count;
+}
+
+static int serve_read(stream *s)
+{
+    span *into = &s->reading.into;
+    while (into->size) {
+        size_t count = decrypt(s, into->at, into->size);
+        if (!count) {
+            int failed = stalled(s);
+            set_low_water(s);
+            return failed;
+        }
+        *into = (span){into->at + count, into->size - count};
+    }
+    /* A failure here comes again with the next read, after the owner has used this one. */
+    s->reading.ahead_at = s->reading.ahead_end = 0;
+    if (SSL_has_pending(s->ssl))
+        s->reading.ahead_end = decrypt(s, s->reading.ahead, AHEAD_BYTES);
+    ERR_clear_error();
+    return READ;
+}
+
+span stream_take_ahead(stream *s, span into)
+{
+    size_t count = least(into.size, s->reading.ahead_end - s->reading.ahead_at);
+    if (!count)
+        return into;
+    memcpy(into.at, s->reading.ahead + s->reading.ahead_at, count);
+    s->reading.ahead_at += count;
+    return (span){into.at + count, into.size - count};
+}
+
+static void keep_unsent(stream *s, int bytes)
+{
+#ifdef TCP_NOTSENT_LOWAT
+    setsockopt(s->fd, IPPROTO_TCP, TCP_NOTSENT_LOWAT, &bytes, sizeof bytes);
+#else
+    (void)s, (void)bytes;
+#endif
+}
+
+static int serve_write(stream *s)
+{
+    /* The mark is for choosing the next write. It must not make this one go in by the spoonful. */
+    if (!s->writing.begun)
+        keep_unsent(s, INT_MAX);
+    s->writing.begun = true;
+    while (s->writing.next < s->writing.count) {
+        span *part = &s->writing.parts[s->writing.next];
+        size_t count = 0;
+        errno = 0;
+        if (part->size && !SSL_write_ex(s->ssl, part->at, part->size, &count))
+            return stalled(s);
+        *part = (span){part->at + count, part->size - count};
+        s->writing.next += !part->size;
+    }
+    if (!s->writing.flushed) {
+        BIO *batch = SSL_get_wbio(s->ssl);
+        if (BIO_flush(batch) <= 0) {
+            if (BIO_should_retry(batch))
+                return 0;
+            s->failure = errno ? errno : HUNG_UP;
+            return FAILED;
+        }
+        s->writing.flushed = true;
+        keep_unsent(s, s->writing.unsent);
+    }
+    return poll(&(struct pollfd){s->fd, POLLOUT, 0}, 1, 0) > 0 ? WRITE : 0;
+}
+
+int stream_serve(stream *s, int work)
+{
+    int events = work & READ ? serve_read(s) : 0;
+    return work & WRITE && !(events & FAILED) ? events | serve_write(s) : events;
+}

@@ -1,0 +1,1 @@
+"""What a peer holds: packets by class, and which segments are in memory."""

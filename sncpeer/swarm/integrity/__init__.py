@@ -1,0 +1,1 @@
+"""Finding bad packets, and whom to blame for them."""

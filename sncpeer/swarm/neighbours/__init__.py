@@ -1,0 +1,1 @@
+"""Whom a peer knows of, and whom it is linked to."""

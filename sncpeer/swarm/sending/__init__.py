@@ -1,0 +1,1 @@
+"""What each link gets next. Start at `sender.py`."""
