@@ -3,6 +3,7 @@
 
     bench_swarm.py --list
     bench_swarm.py flash killed --repeats 3 --results swarm.json
+    bench_swarm.py gigabit --kernels best avx2 --bare --sources /var/tmp/sources
     bench_swarm.py flash --systems sncpeer --peers 8 --mib 32 --logs logs
     bench_swarm.py --results swarm.json --plot swarm.png
 
@@ -21,7 +22,7 @@ import time
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from swarmbench import content, machine, race, report
+from swarmbench import content, machine, program, race, report
 from swarmbench.cases import CASES, Case
 from swarmbench.libtorrent_runner import LibtorrentRunner, parse_setting
 from swarmbench.process import BenchError
@@ -39,18 +40,21 @@ def parse_arguments() -> argparse.Namespace:
     add("--list", action="store_true", help="show the cases and their bounds")
     add("--systems", nargs="+", choices=SYSTEMS, default=SYSTEMS)
     add("--peers", type=int, help="override the number of fetchers")
-    add("--mib", type=int, help="override the size")
+    add("--mib", type=float, help="override the size")
     add("--mbit", type=float, help="override the base uplink; 0 for unshaped")
-    add("--congestion", metavar="NAME", help=f"override TCP's {Case.congestion}, as with bbr")
+    add("--congestion", metavar="NAME", help=f"TCP for both systems; default: {Case.congestion}")
+    program.add_arguments(parser)
     add("--repeats", type=int, default=1)
+    add("--bare", action="store_true", help="also time bare TCP at each case's rate")
     add("--time-limit", type=float, metavar="SECONDS", help="per run; default: 4 x bound + 60")
     add("--sncpeer-args", default="", metavar="ARGS", help="for every peer: --sncpeer-args='...'")
-    add("--seed-args", default="", metavar="ARGS", help="for sncpeer's origin alone")
+    add("--seed-args", default="", metavar="ARGS", help="for the peers that run `sncpeer seed`")
     add("--libtorrent-set", type=parse_setting, action="append", default=[], metavar="NAME=JSON")
     add("--results", type=Path, metavar="FILE", help="the JSON file to add to and report from")
     add("--plot", type=Path, metavar="FILE", help="draw the results")
     add("--logs", type=Path, metavar="DIR", help="keep every peer's stderr")
     add("--work", type=Path, metavar="DIR", help="where both systems keep data; default: $TMPDIR")
+    add("--sources", type=Path, metavar="DIR", help="keep the sources and torrents for next time")
     options = parser.parse_args()
     if unknown := set(options.cases) - {*CASES, "all"}:
         parser.error(f"there is no case {min(unknown)!r}; see --list")
@@ -65,10 +69,12 @@ def chosen_cases(options: argparse.Namespace) -> list[Case]:
     overrides = {key: value for key, value in overrides.items() if value is not None}
     cases = [replace(CASES[name], **overrides) for name in names]
     for case in cases:
-        if not case.timed or case.mib < 1 or case.mbit < 0:
+        if not case.timed or case.size < 1 or case.mbit < 0:
             raise BenchError(f"{report.label(case)} has nothing to time; raise the override")
         if case.killed_share and not (case.victims and case.mbit):
             raise BenchError(f"{case.name} needs shaped links and at least 3 peers")
+        if (case.rolling or case.slow) and not case.mbit:
+            raise BenchError(f"{case.name} needs shaped links")
     return cases
 
 
@@ -76,7 +82,7 @@ def check_machine(cases: list[Case]) -> None:
     if os.geteuid():
         raise BenchError("making network namespaces needs root; run this with sudo")
     tools = {"ip": "iproute2", "tc": "iproute2", "sysctl": "procps", "setpriv": "util-linux"}
-    if any(case.loss for case in cases):
+    if any(case.loss or case.closed for case in cases):
         tools["nft"] = "nftables"
     if any(case.round_trip_ms for case in cases):
         tools |= {"vde_switch": "vde-switch", "wirefilter": "vde-wirefilter"}
@@ -84,24 +90,29 @@ def check_machine(cases: list[Case]) -> None:
         raise BenchError(f"tools are missing; run: apt-get install {' '.join(sorted(missing))}")
 
 
-def run_once(case: Case, system: str, source: Path, options: argparse.Namespace) -> race.Record:
-    runner: race.Runner
-    if system == "sncpeer":
-        runner = SncpeerRunner(shlex.split(options.sncpeer_args), shlex.split(options.seed_args))
-        extra = f"{options.sncpeer_args} {options.seed_args}".strip()
-    else:
-        settings = dict(options.libtorrent_set)
-        runner = LibtorrentRunner(settings)
-        extra = " ".join(f"{name}={value}" for name, value in settings.items())
+def chosen_runners(options: argparse.Namespace) -> list[race.Runner]:
+    runners: list[race.Runner] = []
+    if "sncpeer" in options.systems:
+        arguments = shlex.split(options.sncpeer_args), shlex.split(options.seed_args)
+        runners += [SncpeerRunner(each, *arguments) for each in program.chosen(options)]
+    if "libtorrent" in options.systems:
+        runners.append(LibtorrentRunner(dict(options.libtorrent_set)))
+    return runners
+
+
+def run_once(
+    case: Case, runner: race.Runner, source: Path, options: argparse.Namespace
+) -> race.Record:
     limit = options.time_limit or 4 * (case.bound or 60) + 60
-    with tempfile.TemporaryDirectory(dir=source.parent.parent) as folder:
-        work, logs = Path(folder), Path(folder, "logs")
+    with tempfile.TemporaryDirectory(prefix="swarmbench-", dir=options.work) as folder:
+        work = Path(folder).resolve()
+        logs = work / "logs"
         logs.mkdir()
         try:
             record = race.run(case, runner, source, work, logs, limit)
         finally:
             if options.logs:
-                kept = options.logs / f"{case.name}-{system}-{time.strftime('%H%M%S')}"
+                kept = options.logs / f"{case.name}-{runner.system}-{time.strftime('%H%M%S')}"
                 kept.mkdir(parents=True, exist_ok=True)
                 for log in logs.glob("*.log"):
                     if log.stat().st_size:
@@ -111,10 +122,10 @@ def run_once(case: Case, system: str, source: Path, options: argparse.Namespace)
         "label": report.label(case),
         "shape": asdict(case),
         "bound": case.bound,
-        "system": system,
-        "options": extra,
-        "program": machine.version(system),
-        "machine": machine.describe(source),
+        "system": runner.system,
+        "runner": runner.label,
+        "program": runner.version,
+        "machine": machine.describe(work.parent),
         **record,
     }
 
@@ -122,22 +133,24 @@ def run_once(case: Case, system: str, source: Path, options: argparse.Namespace)
 def measure(cases: list[Case], results: race.Record, options: argparse.Namespace) -> bool:
     """Add the runs to `results`. Return whether all of sncpeer's were good."""
     check_machine(cases)
-    good = True
+    runners, good = chosen_runners(options), True
     with tempfile.TemporaryDirectory(prefix="swarmbench-", dir=options.work) as folder:
         work = Path(folder).resolve()
-        if options.results and not results["bare_tcp"]:
-            results["bare_tcp"] = race.calibrate(Case.mbit, work)
+        if options.bare:
+            for mbit, tcp in sorted({(case.mbit, case.congestion) for case in cases if case.mbit}):
+                results["bare_tcp"][f"{mbit:g} Mbit/s on {tcp}"] = race.calibrate(mbit, tcp, work)
         for case in cases:
-            source = content.make(work / "source", case.mib)
-            systems = [s for s in options.systems if s == "sncpeer" or not case.sncpeer_only]
+            source = content.provide((options.sources or work).resolve(), case.size)
+            entered = [r for r in runners if r.system == "sncpeer" or not case.sncpeer_only]
             # The systems take turns, so that a drift in the machine's speed falls on all alike.
-            for system in systems * options.repeats:
-                record = run_once(case, system, source, options)
+            for runner in entered * options.repeats:
+                record = run_once(case, runner, source, options)
                 results["runs"].append(record)
                 if options.results:
                     report.save(options.results, results)
-                print(" | ".join([case.name, system, *report.row([record])[1:]]), file=sys.stderr)
-                good &= system != "sncpeer" or not record["failure"]
+                cells = [case.name, runner.label, *report.row([record])[1:]]
+                print(" | ".join(cells), file=sys.stderr)
+                good &= runner.system != "sncpeer" or not record["failure"]
     return good
 
 

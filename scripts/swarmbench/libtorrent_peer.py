@@ -2,9 +2,9 @@
 
 It can reach only the addresses that it is told: every way of finding others is off. It prints its
 port when it is ready. A fetcher then reads a line of HOST:PORT words, dials them, and prints a JSON
-line when every piece is verified. With `sync` it prints another once the file is on the disk.
+line when every piece is verified, or with `sync` once the file is also on the disk.
 
-This file imports little, because bench_pair.py counts its start-up.
+This file imports nothing of the benchmark's, because its memory is measured.
 """
 
 import json
@@ -43,7 +43,11 @@ def main(role: str, torrent: str, folder: str, address: str, settings_json: str)
     sync = settings.pop("sync", False)
     alerts = lt.alert_category.status | lt.alert_category.error | lt.alert_category.storage
     own = {"listen_interfaces": f"{address}:0", "alert_mask": alerts}
-    session = lt.session(settings | own | ISOLATED)
+    setup = lt.session_params()
+    if disk_io := settings.pop("disk_io", None):
+        setup.disk_io_constructor = f"{disk_io}_disk_io_constructor"
+    setup.settings = settings | own | ISOLATED
+    session = lt.session(setup)
 
     params = lt.load_torrent_file(torrent)
     assert params.ti
@@ -66,13 +70,12 @@ def main(role: str, torrent: str, folder: str, address: str, settings_json: str)
                 handle.connect_peer((host, int(port)))
         handle.resume()
         wait_for(session, lt.torrent_finished_alert)
+        if sync:
+            handle.flush_cache()
+            wait_for(session, lt.cache_flushed_alert)
+            with open(os.path.join(folder, params.ti.name()), "rb") as file:
+                os.fsync(file.fileno())
         print("{}", flush=True)
-    if role == "fetch" and sync:
-        handle.flush_cache()
-        wait_for(session, lt.cache_flushed_alert)
-        with open(os.path.join(folder, params.ti.name()), "rb") as file:
-            os.fsync(file.fileno())
-        print(json.dumps({"received_bytes": handle.status().total_download}), flush=True)
     sys.stdin.read()
 
 

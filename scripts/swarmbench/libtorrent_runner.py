@@ -1,21 +1,20 @@
 """libtorrent's peers, with the best settings found.
 
 It starts with advantages: each peer already has the torrent and a running session, is told every
-other peer's address, encrypts nothing, and counts as finished before its copy is synced.
+address that can be dialled, encrypts nothing, and counts as finished before its copy is synced.
 """
 
+import importlib.metadata
 import json
-import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from swarmbench import content
-from swarmbench.cases import Case
+from swarmbench.cases import MIB, Case
 from swarmbench.network import Host
 from swarmbench.process import Child, module
 
-# libtorrent's own settings, and two of ours: `piece_size` and `super_seeding`.
+# libtorrent's own settings, and ours: `piece_size`, `super_seeding`, `sync` and `disk_io`.
 Settings = Mapping[str, int | bool | str]
 
 COMMON: Settings = {
@@ -38,6 +37,7 @@ SHAPED: Settings = {
     "send_redundant_have": False,
     "aio_threads": 1,
 }
+SMALL: Settings = {**SHAPED, "piece_size": 16 << 10}
 UNSHAPED: Settings = {
     **COMMON,
     "piece_size": 4 << 20,
@@ -50,6 +50,16 @@ UNSHAPED: Settings = {
 }
 
 
+def best_settings(case: Case) -> Settings:
+    if not case.mbit or case.mbit >= 500:
+        return UNSHAPED
+    return SMALL if case.size <= 8 * MIB else SHAPED
+
+
+def version() -> str:
+    return f"libtorrent {importlib.metadata.version('libtorrent')}"
+
+
 def parse_setting(text: str) -> tuple[str, int | bool | str]:
     """Read NAME=VALUE, where the value is JSON: 3, true or "text"."""
     name, _, value = text.partition("=")
@@ -57,13 +67,16 @@ def parse_setting(text: str) -> tuple[str, int | bool | str]:
 
 
 def make_torrent(source: Path, settings: Settings) -> Path:
+    """The torrent lies beside its source, and is made once."""
     import libtorrent as lt
 
+    path = source.with_suffix(f".{settings['piece_size']}.torrent")
+    if path.exists():
+        return path
     # Version 1 hashes with SHA-1 alone; a hybrid torrent would have every byte hashed twice.
     files = lt.list_files(str(source))
     torrent = lt.create_torrent(files, int(settings["piece_size"]), lt.create_torrent.v1_only)
     lt.set_piece_hashes(torrent, str(source.parent))
-    path = source.with_suffix(".torrent")
     path.write_bytes(lt.bencode(torrent.generate()))
     return path
 
@@ -76,18 +89,31 @@ def command(role: str, torrent: Path, folder: Path, address: str, settings: Sett
 @dataclass(frozen=True)
 class LibtorrentRunner:
     overrides: Settings = field(default_factory=dict)
+    system = "libtorrent"
+
+    @property
+    def label(self) -> str:
+        return " ".join([self.system, *(f"{k}={v}" for k, v in self.overrides.items())])
+
+    @property
+    def version(self) -> str:
+        return version()
 
     def launch(
         self, case: Case, hosts: list[Host], source: Path, folders: list[Path]
     ) -> tuple[list[Child], str]:
-        settings = {**(SHAPED if case.mbit else UNSHAPED), **self.overrides}
+        settings = {**best_settings(case), **self.overrides}
         torrent = make_torrent(source, settings)
         children = []
-        for host, folder in zip(hosts, [source.parent, *folders[1:]], strict=True):
-            if host.number in case.holders[1:]:
-                shutil.copyfile(source, folder / content.NAME)
-            role = "seed" if host.number in case.holders else "fetch"
-            argv = command(role, torrent, folder, host.address, settings)
+        for host, folder in zip(hosts, folders, strict=True):
+            role, place = (
+                ("seed", source.parent) if host.number in case.holders else ("fetch", folder)
+            )
+            argv = command(role, torrent, place, host.address, settings)
             children.append(host.start(f"peer{host.number}", argv))
         ports = [child.expect().text for child in children]
-        return children, " ".join(f"{h.address}:{p}" for h, p in zip(hosts, ports, strict=True))
+        dialled = [host for host in hosts if host.number not in case.closed]
+        return children, " ".join(f"{host.address}:{ports[host.number]}" for host in dialled)
+
+    def end(self, peer: Child) -> None:
+        peer.stop()  # gently, for it may still hold verified pieces in memory

@@ -16,6 +16,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 SCRIPTS = Path(__file__).resolve().parent.parent
+# Without -P, a checkout in the working directory would hide the package that is to be timed.
+PYTHON = [sys.executable, "-P"]
 TICKS = os.sysconf("SC_CLK_TCK")
 
 
@@ -28,9 +30,26 @@ class Line(NamedTuple):
     at: float  # time.monotonic()
 
 
+class Cpu(NamedTuple):
+    """User and system seconds."""
+
+    total: float
+    main_thread: float
+
+    def since(self, before: "Cpu") -> "Cpu":
+        return Cpu(self.total - before.total, self.main_thread - before.main_thread)
+
+
 def module(name: str, *arguments: object) -> list[str]:
     """The command that runs one of this package's modules."""
-    return [sys.executable, "-m", f"swarmbench.{name}", *map(str, arguments)]
+    return [*PYTHON, "-m", f"swarmbench.{name}", *map(str, arguments)]
+
+
+def environment(own: Mapping[str, str]) -> dict[str, str]:
+    """A child's variables. The user's own settings must not leak into a measurement."""
+    merged = {k: v for k, v in os.environ.items() if not k.startswith("SNCPEER_")} | dict(own)
+    path = os.pathsep.join(filter(None, [str(SCRIPTS), merged.get("PYTHONPATH")]))
+    return merged | {"PYTHONPATH": path}
 
 
 class Child:
@@ -38,21 +57,18 @@ class Child:
         self, command: Sequence[str], log: Path, env: Mapping[str, str] | None = None
     ) -> None:
         self.log = log
-        # The user's own settings must not leak into a measurement.
-        inherited = {k: v for k, v in os.environ.items() if not k.startswith("SNCPEER_")}
-        path = os.pathsep.join(filter(None, [str(SCRIPTS), os.environ.get("PYTHONPATH")]))
         with log.open("wb") as stderr:
             self._process = subprocess.Popen(
                 ["setpriv", "--pdeathsig", "KILL", *command],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=stderr,
-                env={**inherited, "PYTHONPATH": path, **(env or {})},
+                env=environment(env or {}),
                 text=True,
                 start_new_session=True,
             )
         self.pid = self._process.pid
-        self._cpu = 0.0
+        self._cpu, self._memory = Cpu(0, 0), 0
         self._lines: queue.Queue[Line | None] = queue.Queue()
         threading.Thread(target=self._read, daemon=True).start()
 
@@ -85,19 +101,19 @@ class Child:
         with suppress(BrokenPipeError):  # the next poll reports the death, with its reason
             os.write(self._process.stdin.fileno(), f"{text}\n".encode())
 
-    def cpu(self) -> float:
-        """User and system seconds so far, over all threads."""
+    def cpu(self) -> Cpu:
         if self._process.returncode is None:
-            fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()
-            self._cpu = (int(fields[11]) + int(fields[12])) / TICKS
+            process = Path(f"/proc/{self.pid}")
+            self._cpu = Cpu(_cpu_seconds(process), _cpu_seconds(process / "task" / str(self.pid)))
         return self._cpu
 
     def peak_memory(self) -> int:
         """The most bytes that were ever resident, mapped files included."""
-        status = Path(f"/proc/{self.pid}/status").read_text()
-        if "VmHWM:" not in status:
-            raise BenchError(f"{self.log.stem} ended before its memory was read")
-        return int(status.partition("VmHWM:")[2].split()[0]) * 1024
+        if self._process.returncode is None:
+            status = Path(f"/proc/{self.pid}/status").read_text()
+            if peak := status.partition("VmHWM:")[2]:  # a process that has ended has none
+                self._memory = int(peak.split()[0]) * 1024
+        return self._memory
 
     def stop(self) -> None:
         """Ask the child to end, and insist after a while."""
@@ -107,11 +123,17 @@ class Child:
         self.kill()
 
     def kill(self) -> None:
-        self.cpu()  # the last chance to read it
+        self.cpu()  # the last chance to read them
+        self.peak_memory()
         self._process.kill()
         self._process.wait()
         assert self._process.stdin
         self._process.stdin.close()
+
+
+def _cpu_seconds(task: Path) -> float:
+    fields = (task / "stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / TICKS
 
 
 def machine_busy_seconds() -> float:

@@ -9,11 +9,11 @@ import statistics
 from pathlib import Path
 
 from swarmbench.cases import CASES, Case
-from swarmbench.network import BATCH_FRAMES, MTU, TBF_QUEUE
+from swarmbench.network import MTU, QUEUE_SECONDS
 from swarmbench.process import BenchError
 from swarmbench.race import Record
 
-VERSION = 1
+VERSION = 2
 COLOURS = {"sncpeer": "#1f6fb4", "libtorrent": "#e08a1e"}
 COLUMNS = [
     "case",
@@ -26,12 +26,15 @@ COLUMNS = [
     "own count",
     "origin's upload",
     "CPU s/GiB",
+    "a relay's",
+    "its loop's",
+    "peak MB",
     "notes",
 ]
 
 
 def empty() -> Record:
-    return {"version": VERSION, "bare_tcp": None, "runs": []}
+    return {"version": VERSION, "bare_tcp": {}, "runs": []}
 
 
 def load(path: Path) -> Record:
@@ -55,15 +58,15 @@ def save(path: Path, results: Record) -> None:
 def label(case: Case) -> str:
     rate = f"{case.mbit:g} Mbit/s" if case.mbit else "no limit"
     tcp = "" if case.congestion == Case.congestion else f", {case.congestion}"
-    return f"{case.name} ({case.peers} x {case.mib} MiB, {rate}{tcp})"
+    size = f"{case.mib:g} MiB" if case.mib >= 1 else f"{case.size / 1000:.0f} kB"
+    return f"{case.name} ({case.peers} x {size}, {rate}{tcp})"
 
 
 def _groups(runs: list[Record]) -> dict[tuple[str, str], list[Record]]:
     order = {name: place for place, name in enumerate(CASES)}
     groups: dict[tuple[str, str], list[Record]] = {}
     for run in sorted(runs, key=lambda run: (order.get(run["case"], len(order)), run["label"])):
-        system = f"{run['system']} {run['options']}".strip()
-        groups.setdefault((run["label"], system), []).append(run)
+        groups.setdefault((run["label"], run["runner"]), []).append(run)
     return groups
 
 
@@ -80,12 +83,18 @@ def row(runs: list[Record]) -> list[str]:
         return format(statistics.median(values), form) if values else ""
 
     last, bound = [run["seconds"][-1] for run in good], good[0]["bound"]
-    spread = f" ({min(last):.1f} to {max(last):.1f})" if len(last) > 1 else ""
+    spread = f" ({min(last):.2f} to {max(last):.2f})" if len(last) > 1 else ""
     if any(run["cpu_bound"] for run in good):
         notes.append(f"CPU-bound (machine {median('machine_busy', '.0%')} busy)")
     leaves_at = good[0]["shape"]["origin_copies"]
     if stayed := sum(run["origin_copies"] < leaves_at for run in good):
         notes.append(f"in {stayed} of {len(good)}, all finished before the origin was to leave")
+    if good[0]["shape"]["rolling"]:
+        mean = statistics.median(statistics.mean(run["seconds"]) for run in good)
+        notes.append(f"mean {mean:.2f} s, {mean / bound:.2f} over bound")
+    if good[0]["copies_across"]:
+        there, back = (statistics.median(r["copies_across"][way] for r in good) for way in (0, 1))
+        notes.append(f"{there:.2f} copies enter the second zone, {back:.2f} leave it")
     if good[0]["shape"]["round_trip_ms"]:
         idle, loaded = (
             statistics.median(run["round_trip_ms"][when] or 0 for run in good)
@@ -94,15 +103,24 @@ def row(runs: list[Record]) -> list[str]:
         notes.append(f"round trip {idle:.0f} ms idle, {loaded:.0f} ms loaded")
     return [
         count,
-        f"{statistics.median(last):.1f}{spread}",
+        f"{statistics.median(last):.2f}{spread}",
         f"{statistics.median(last) / bound:.2f}" if bound else "",
         median("interface_overhead", ".1%"),
         median("payload_overhead", ".1%"),
         median("own_overhead", ".1%"),
         median("origin_copies", ".2f"),
-        median("cpu_per_gib", ".1f"),
+        median("cpu_per_gib", ".2f"),
+        median("relay_cpu_per_gib", ".2f"),
+        _loop(good) if good[0]["system"] == "sncpeer" else "",
+        f"{max(run['peak_memory'] for run in good) / 1e6:.0f}",
         "; ".join(notes),
     ]
+
+
+def _loop(runs: list[Record]) -> str:
+    seconds = statistics.median(run["relay_loop_per_gib"] for run in runs)
+    total = statistics.median(run["relay_cpu_per_gib"] for run in runs)
+    return f"{seconds:.2f} ({seconds / total:.0%})" if total else ""
 
 
 def table(results: Record) -> str:
@@ -111,15 +129,19 @@ def table(results: Record) -> str:
     lines = [f"| {' | '.join(cells)} |" for cells in [COLUMNS, ["---"] * len(COLUMNS), *rows]]
     lines += [
         "",
-        f"Uplinks: tbf with `{TBF_QUEUE}`, MTU {MTU}, offload of {BATCH_FRAMES} frames at a time.",
+        f"Links: tbf with a queue of {QUEUE_SECONDS * 1000:.0f} ms, MTU {MTU}.",
         f"TCP is {Case.congestion} unless stated. The bound takes tbf's raw rate.",
     ]
-    if bare := results["bare_tcp"]:
-        lines.append(
-            f"Headers alone put a bare TCP copy at {bare['one_way']:.3f} times its bound, and at "
-            f"{bare['both_ways']:.3f} when the uplink also carries the ACKs of a copy coming back."
-        )
-    lines.append("The origin's upload is in copies, less headers. CPU is that of all peers.")
+    lines += [
+        f"At {link}, a bare TCP copy takes {bare['one_way']:.3f} times its bound, and "
+        f"{bare['both_ways']:.3f} when the uplink also carries the ACKs of a copy coming back."
+        for link, bare in results["bare_tcp"].items()
+    ]
+    lines += [
+        "The origin's upload is in copies, less headers. CPU is that of all peers for each GiB "
+        "delivered; a relay's is a timed fetcher's mean, and its loop is the main thread.",
+        "Peak memory is the largest of any peer in any run, and counts the pages of mapped files.",
+    ]
     lines += [
         f"{text}." for key in ("machine", "program") for text in sorted({r[key] for r in runs})
     ]

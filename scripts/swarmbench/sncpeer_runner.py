@@ -4,9 +4,8 @@ A fetcher learns nothing but the id, which is also its signal to start. It has f
 prints its JSON line, by which time its copy is verified, synced and renamed.
 """
 
-import importlib
+import os
 import shutil
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,13 +13,26 @@ from pathlib import Path
 from swarmbench import content
 from swarmbench.cases import Case
 from swarmbench.network import Host
-from swarmbench.process import SCRIPTS, Child, module
+from swarmbench.process import Child, module
+from swarmbench.program import Program
+
+PORT = 7420
 
 
 @dataclass(frozen=True)
 class SncpeerRunner:
+    program: Program
     arguments: Sequence[str] = ()  # for every peer
-    seed_arguments: Sequence[str] = ()  # for the origin alone
+    seed_arguments: Sequence[str] = ()  # for the peers that run `seed`
+    system = "sncpeer"
+
+    @property
+    def label(self) -> str:
+        return " ".join([self.program.label, *self.arguments, *self.seed_arguments])
+
+    @property
+    def version(self) -> str:
+        return self.program.version
 
     def launch(
         self, case: Case, hosts: list[Host], source: Path, folders: list[Path]
@@ -28,23 +40,24 @@ class SncpeerRunner:
         children = []
         for host, folder in zip(hosts, folders, strict=True):
             copy = folder / content.NAME
-            if host.number == 0:
-                code = ["--code", case.code] if case.code else []
-                argv = ["seed", str(source), *code, *self.seed_arguments]
+            env = self.program.env | {"SNCPEER_HOME": str(folder / "home")}
+            if host.number < case.seeders:
+                argv = ["seed", str(source), *self.seed_arguments]
+                argv += ["--code", case.code] if case.code else []
+                argv += ["--peer", f"{hosts[0].address}:{PORT}"] if host.number else []
+                env["SNCPEER_SECRET"] = "one key makes one swarm of all the seeders"
             else:
                 argv = ["fetch", "ID", "-o", str(copy), "--json", "--linger", "forever"]
-            if host.number in case.holders[1:]:
-                shutil.copyfile(source, copy)
+            if host.number in case.holders[case.seeders :]:
+                with shutil.copyfile(source, copy).open("rb") as file:
+                    os.fsync(file.fileno())
             if host.number in case.rogues:
                 argv = ["polluter", str(case.pollution), *argv]
-            argv += ["--no-mdns", "--listen", f"{host.address}:0", *self.arguments]
-            argv += ["--schedule", case.schedule] if case.schedule else []
-            home = {"SNCPEER_HOME": str(folder / "home")}
-            children.append(host.start(f"peer{host.number}", module("sncpeer_runner", *argv), home))
+            command = module("sncpeer_peer", *argv, *self._flags(case, host))
+            children.append(host.start(f"peer{host.number}", command, env))
         for child in children:
             child.expect()
         origin, *other_holders = children[: len(case.holders)]
-        origin.tell("")
         swarm_id = origin.expect(600).text
         for holder in other_holders:
             holder.tell(swarm_id)
@@ -52,18 +65,16 @@ class SncpeerRunner:
             holder.expect(600)
         return children, swarm_id
 
+    def _flags(self, case: Case, host: Host) -> list[str]:
+        flags = ["--no-mdns", "--listen", f"{host.address}:{PORT}"]
+        flags += ["--schedule", case.schedule] if case.schedule else []
+        flags += [] if case.feedback else ["--no-feedback"]
+        # A release without these two takes the route's congestion control, and ignores zones.
+        if "--congestion" in self.program.flags:
+            flags += ["--congestion", case.congestion]
+        if "--zone" in self.program.flags and case.far:
+            flags += ["--zone", "far" if host.number in case.far else "near"]
+        return [*flags, *self.arguments]
 
-def _peer(argv: list[str]) -> object:
-    importlib.import_module("sncpeer.api")
-    # Last on the path: the checkout provides the tests, and must not hide the installed package.
-    sys.path.append(str(SCRIPTS.parent))
-    program = importlib.import_module("sncpeer.cli")
-    if argv[0] == "polluter":
-        program = importlib.import_module("tests.rogues")
-    print("ready", flush=True)
-    swarm_id = input()
-    return program.main([swarm_id if word == "ID" else word for word in argv])
-
-
-if __name__ == "__main__":
-    raise SystemExit(_peer(sys.argv[1:]))
+    def end(self, peer: Child) -> None:
+        peer.kill()

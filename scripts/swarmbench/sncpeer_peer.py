@@ -1,0 +1,26 @@
+"""One sncpeer peer: `python -m swarmbench.sncpeer_peer ARGUMENT...`.
+
+It says when everything is imported. Then it runs the command line, after it has read a line to put
+in the place of the word ID, if there is one.
+
+This file imports nothing of the benchmark's, because its memory is measured.
+"""
+
+import importlib
+import sys
+from pathlib import Path
+
+
+def main(argv: list[str]) -> object:
+    importlib.import_module("sncpeer.api")
+    program = importlib.import_module("sncpeer.cli")
+    if argv[0] == "polluter":
+        # Last on the path: the checkout provides the tests, and must not hide the timed package.
+        sys.path.append(str(Path(__file__).resolve().parents[2]))
+        program = importlib.import_module("tests.rogues")
+    print("ready", flush=True)
+    return program.main([input() if word == "ID" else word for word in argv])
+
+
+if __name__ == "__main__":
+    raise SystemExit(main(sys.argv[1:]))
