@@ -40,19 +40,25 @@ SHAPED: Settings = {
 SMALL: Settings = {**SHAPED, "piece_size": 16 << 10}
 UNSHAPED: Settings = {
     **COMMON,
-    "piece_size": 4 << 20,
-    "max_out_request_queue": 1500,
+    "piece_size": 1 << 20,
+    "max_out_request_queue": 250,
     "send_buffer_low_watermark": 1 << 20,
     "send_buffer_watermark": 3 << 20,
     "send_buffer_watermark_factor": 150,
     "send_not_sent_low_watermark": 512 << 10,
     "max_peer_recv_buffer_size": 5 << 20,
+    # Where the cores are the limit, these two save a quarter of the CPU time.
+    "aio_threads": 1,
+    "disk_write_mode": 0,
 }
+GIGABIT: Settings = {**UNSHAPED, "max_out_request_queue": 128}
 
 
 def best_settings(case: Case) -> Settings:
-    if not case.mbit or case.mbit >= 500:
+    if not case.mbit:
         return UNSHAPED
+    if case.mbit >= 500:
+        return GIGABIT
     return SMALL if case.size <= 8 * MIB else SHAPED
 
 

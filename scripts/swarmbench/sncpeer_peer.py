@@ -8,11 +8,18 @@ This file imports nothing of the benchmark's, because its memory is measured.
 
 import importlib
 import sys
+from contextlib import suppress
 from pathlib import Path
+
+# What a command loads only once it runs. Not every release has them all.
+LATE_IMPORTS = ["sncpeer.node.settings", "uvloop", "difflib", "encodings.idna"]
 
 
 def main(argv: list[str]) -> object:
     importlib.import_module("sncpeer.api")
+    for name in LATE_IMPORTS:
+        with suppress(ImportError):
+            importlib.import_module(name)
     program = importlib.import_module("sncpeer.cli")
     if argv[0] == "polluter":
         # Last on the path: the checkout provides the tests, and must not hide the timed package.
