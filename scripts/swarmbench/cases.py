@@ -100,7 +100,10 @@ class Case:
         alive = [rate for host, rate in enumerate(self.uplinks) if host not in self.victims]
         holders = len(self.holders)
         copies = len(alive) - holders - len(self.slow)
-        return self.size * max(1 / sum(alive[:holders]), copies / sum(alive))
+        # Peers that accept no connection cannot serve each other.
+        reachable = sum(rate for host, rate in enumerate(self.uplinks) if host not in self.closed)
+        shares = 1 / sum(alive[:holders]), copies / sum(alive), len(self.closed) / reachable
+        return self.size * max(shares)
 
 
 def _with_variants(case: Case) -> list[Case]:
