@@ -96,7 +96,8 @@ static int run(const Py_buffer *matrix, const row_list *in, const row_list *out,
     if (check_overlap(matrix, in, out) < 0)
         return -1;
     PyThreadState *state = release_gil_for((double)entries * (double)width);
-    kernel_in_use->multiply(
+    gf_multiply(
+        kernel_in_use,
         &(gf_product){matrix->buf, in->rows, out->rows, in->count, out->count, width, accumulate});
     retake_gil(state);
     return 0;

@@ -8,7 +8,7 @@ uint8_t gf_inverse[256];
 
 const gf_kernel *const gf_kernels[] = {
 #if defined(__x86_64__)
-    &gf_gfni_avx512, &gf_gfni_avx2, &gf_avx2,
+    &gf_gfni_avx512, &gf_gfni_avx2, &gf_avx512, &gf_avx2,
 #elif defined(__aarch64__)
     &gf_neon,
 #endif

@@ -28,10 +28,13 @@ typedef struct {
     void (*multiply)(const gf_product *);
 } gf_kernel;
 
-extern const gf_kernel gf_gfni_avx512, gf_gfni_avx2, gf_avx2, gf_neon, gf_portable;
+extern const gf_kernel gf_gfni_avx512, gf_gfni_avx2, gf_avx512, gf_avx2, gf_neon, gf_portable;
 extern const gf_kernel *const gf_kernels[]; /* fastest first, then NULL */
 
 void gf_init(void);
+
+/* The kernel's own product, less the work that zeros and unit rows in the matrix do not need. */
+void gf_multiply(const gf_kernel *, const gf_product *);
 
 /* Rows in reduced echelon form: row i has 1 at pivots[i], where all the others have 0.
  * Pivots lie in the first `columns` of the `width` entries; the rest are carried along. */

@@ -7,7 +7,7 @@
 #define INLINE TARGET static inline __attribute__((always_inline))
 
 typedef __m256i vector, operand, factor;
-enum { ROWS = 4, LANES = 2, DEPTH = 1 };
+enum { ROWS = 4, LANES = 2, DEPTH = 1, FEW = 0 };
 
 #include "unmasked.h"
 

@@ -7,23 +7,10 @@
 #define INLINE TARGET static inline __attribute__((always_inline))
 
 typedef __m512i vector, operand, factor;
-enum { ROWS = 8, LANES = 2, DEPTH = 2 }; /* two XORs fuse into one ternary instruction */
+enum { ROWS = 8, LANES = 2, DEPTH = 2, FEW = 0 }; /* two XORs fuse into one ternary instruction */
 
-INLINE vector load(const uint8_t *p, size_t n)
-{
-    return n == 64 ? _mm512_loadu_si512(p) : _mm512_maskz_loadu_epi8((1ULL << n) - 1, p);
-}
+#include "masked.h"
 
-INLINE void store(uint8_t *p, vector v, size_t n)
-{
-    if (n == 64)
-        _mm512_storeu_si512(p, v);
-    else
-        _mm512_mask_storeu_epi8(p, (1ULL << n) - 1, v);
-}
-
-INLINE vector zero(void) { return _mm512_setzero_si512(); }
-INLINE vector add(vector a, vector b) { return _mm512_xor_si512(a, b); }
 INLINE operand operand_of(vector v) { return v; }
 INLINE factor factor_of(uint8_t c) { return _mm512_set1_epi64((long long)gf_affine[c]); }
 INLINE vector times(factor f, operand v) { return _mm512_gf2p8affine_epi64_epi8(v, f, 0); }

@@ -8,7 +8,7 @@
 
 typedef uint8x16_t vector;
 typedef struct { vector low, high; } operand, factor;
-enum { ROWS = 4, LANES = 4, DEPTH = 1 };
+enum { ROWS = 4, LANES = 4, DEPTH = 1, FEW = 0 };
 
 #include "unmasked.h"
 

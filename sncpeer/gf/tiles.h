@@ -5,17 +5,20 @@
  *   vector, operand, factor  a register; an input made ready to multiply; a coefficient likewise
  *   ROWS, LANES              a strip of ROWS outputs by LANES vectors must fit in the registers
  *   DEPTH                    inputs taken in each turn of the inner loop
+ *   FEW                      up to so many outputs, a product takes the narrow walk
  *   load, store              of the first n bytes of a vector, touching none beyond them
  *   zero, add, operand_of, factor_of, times
  * and gets `multiply`.
  */
 #define UNROLLED _Pragma("GCC unroll 8")
 
-enum {
-    INPUTS = 32, /* rows read side by side: more streams than this defeat the prefetcher */
-    TILE = 4096, /* bytes of each row that stay in cache while all the outputs use them */
-    AHEAD = 384, /* bytes between a prefetch and the use */
-};
+/* A product is walked in pieces of `inputs` rows, read side by side, by `bytes` of each, which stay
+ * in cache while all the outputs use them. Few outputs wait for memory, which serves a few long
+ * streams best. Many wait for arithmetic, and a wide piece saves loading and storing their sums. */
+typedef struct { size_t inputs, bytes; } walk;
+static const walk NARROW = {8, 16384}, WIDE = {32, 4096};
+
+enum { AHEAD = 384 }; /* bytes between a prefetch and the use */
 
 /* Once for each cache line of a full strip. A prefetch past a row's end is harmless. */
 INLINE void prefetch(const uint8_t *at, int lane, int lanes)
@@ -83,21 +86,24 @@ INLINE void band(gf_product *p, size_t stride, size_t x, size_t end, int rows)
 TARGET static void multiply(const gf_product *whole)
 {
     size_t stride = whole->n_in;
-    for (size_t x = 0; x < whole->width; x += TILE) {
-        size_t end = x + TILE < whole->width ? x + TILE : whole->width;
-        for (size_t j = 0; j == 0 || j < whole->n_in; j += INPUTS) {
+    walk piece = whole->n_out <= FEW ? NARROW : WIDE;
+    for (size_t x = 0; x < whole->width; x += piece.bytes) {
+        size_t end = x + piece.bytes < whole->width ? x + piece.bytes : whole->width;
+        for (size_t j = 0; j == 0 || j < whole->n_in; j += piece.inputs) {
             gf_product p = *whole;
             p.matrix += j;
             p.in += j;
-            p.n_in = whole->n_in - j < INPUTS ? whole->n_in - j : INPUTS;
+            p.n_in = whole->n_in - j < piece.inputs ? whole->n_in - j : piece.inputs;
             p.accumulate |= j > 0;
             while (p.n_out >= ROWS)
                 band(&p, stride, x, end, ROWS);
             if (ROWS > 4 && p.n_out >= 4)
                 band(&p, stride, x, end, 4);
-            if (p.n_out >= 2)
+            if (p.n_out == 3)
+                band(&p, stride, x, end, 3);
+            else if (p.n_out == 2)
                 band(&p, stride, x, end, 2);
-            if (p.n_out)
+            else if (p.n_out == 1)
                 band(&p, stride, x, end, 1);
         }
     }

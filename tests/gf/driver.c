@@ -35,7 +35,7 @@ int main(int argc, char **argv)
         uint8_t *matrix = *read_rows(1, n_out * n_in);
         uint8_t **in = read_rows(n_in, width), **out = read_rows(n_out, width);
         if (job == 'm')
-            (*kernel)->multiply(&(gf_product){matrix, in, out, n_in, n_out, width, accumulate});
+            gf_multiply(*kernel, &(gf_product){matrix, in, out, n_in, n_out, width, accumulate});
         gf_echelon e = {calloc(n_out, sizeof *out), calloc(n_out, 4), 0, width, width};
         for (size_t i = 0; job == 'e' && i < n_out; i += GF_BATCH) {
             long pivots[GF_BATCH];

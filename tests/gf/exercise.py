@@ -11,6 +11,16 @@ def exact(data):
     return (ctypes.c_ubyte * len(data)).from_buffer_copy(data)
 
 
+def sparse_product(rng):
+    n_out, n_in = rng.choice([(rng.randrange(70), rng.randrange(9)), (3, 250 + rng.randrange(12))])
+    width, entries = 2048 + rng.randrange(99), [0] * rng.choice([0, 2, 30]) + [1, 77]
+    inputs = [exact(rng.randbytes(width)) for _ in range(n_in)]
+    outputs = [exact(rng.randbytes(width)) for _ in range(n_out)]
+    matrix = exact(bytes(rng.choices(entries, k=n_out * n_in)))
+    _native.multiply(matrix, inputs, outputs, width, n_in % 2)
+    return [bytes(row) for row in outputs]
+
+
 def work(seed):
     rng, results = random.Random(seed), []
     for _ in range(60):
@@ -19,6 +29,8 @@ def work(seed):
         inputs = [exact(rng.randbytes(width)) for _ in range(n_in)]
         outputs = [exact(rng.randbytes(width)) for _ in range(n_out)]
         _native.multiply(exact(rng.randbytes(n_out * n_in)), inputs, outputs, width, n_in % 2)
+
+        results.append(sparse_product(rng))
 
         width = rng.randrange(1, 90)
         rows = exact(bytes(rng.choices([0, 0, 0, 0, 1, 77], k=width * rng.randrange(100))))

@@ -7,11 +7,12 @@ import pytest
 
 from tests.gf import oracle
 
-# Each crosses an edge of the loops: a vector, a strip, a band, 32 inputs or a tile.
+# Each crosses an edge of the loops: a vector, a strip, a band, or a piece of either walk.
 SHAPES = [(3, 5, width) for width in (1, 15, 16, 17, 31, 32, 33, 63, 64, 65, 127, 128, 129, 257)]
 SHAPES += [(n_out, 3, 203) for n_out in range(1, 18)]
 SHAPES += [(9, n_in, 131) for n_in in (0, 1, 2, 31, 32, 33, 65)]
 SHAPES += [(0, 3, 8), (1, 512, 32), (15, 35, 4096 + 131), (2, 2, 3 * 4096)]
+SHAPES += [(3, 7, 100), (8, 9, 100), (7, 17, 16384 + 131)]
 
 
 @cache
@@ -37,6 +38,39 @@ def test_agrees_with_galois_at_odd_lengths_and_alignments(backend, accumulate):
         expected[inside] = product ^ arena[inside] if accumulate else product
         backend.multiply(matrix, inputs, list(arena[inside]), width, accumulate=accumulate)
         assert np.array_equal(arena, expected), (n_out, n_in, width)
+
+
+def sparse_matrices():
+    rng = np.random.default_rng(0)
+    dense = rng.integers(1, 256, (6, 12), np.uint8)
+    units = np.eye(12, dtype=np.uint8)
+    yield np.zeros((2, 3), np.uint8)
+    yield units[::-1] * np.arange(12, dtype=np.uint8) // 4  # zero rows, copies and multiples
+    yield rng.permutation(np.vstack([units, dense[:3]]))
+    yield np.hstack([units[:6, :6], dense])
+    yield dense * (np.arange(12) % 3 == 0)
+    yield np.kron(units[:4, :4], dense[:2, :2])
+    for shape, filled in [((9, 20), 0.2), ((9, 20), 0.4), ((66, 5), 0.5), ((3, 259), 0.4)]:
+        yield rng.integers(1, 4, shape, np.uint8) * (rng.random(shape) < filled)
+    yield np.eye(3, 259, 255, np.uint8)  # ones on both sides of the edge of a part
+
+
+@cache
+def sparse_cases():
+    """Rows long enough that zeros are looked for."""
+    rng, cases = np.random.default_rng(1), []
+    for matrix in sparse_matrices():
+        rows = rng.integers(0, 256, (matrix.shape[1], 2048 + 3), np.uint8)
+        cases.append((matrix, rows, oracle.product(matrix, rows)))
+    return cases
+
+
+@pytest.mark.parametrize("accumulate", [False, True])
+def test_agrees_with_galois_on_zeros_and_unit_rows(backend, accumulate):
+    for matrix, rows, product in sparse_cases():
+        out = np.full_like(product, 0x5A)
+        backend.multiply(matrix, [rows], [out], rows.shape[1], accumulate)
+        assert np.array_equal(out, product ^ 0x5A * accumulate), matrix
 
 
 def test_every_product_in_the_field(backend):
