@@ -48,6 +48,7 @@ MAX_CONTACTS_SENT = 32  # in one peer list
 # Frames.
 MAX_CONTROL_BYTES = 512 * KIB  # the largest is a subscription, with a bit for each segment
 MAX_BURST_BYTES = MIB  # payloads in one data frame, and again their coefficients
+MAX_RUN_BYTES = 2 * MIB  # uncoded payloads in one frame: a whole block of the default code
 MAX_PARTIAL_SEGMENTS = 256  # that a subscription describes block by block
 MANIFEST_CHUNK_BYTES = 256 * KIB
 MAX_BACKLOG_BYTES = 4 * MIB  # written to a link and not yet taken by its socket

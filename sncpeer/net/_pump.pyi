@@ -29,6 +29,11 @@ class Stream:
         """Fill the buffer. True if that is done already; otherwise an event will say so."""
     def write(self, parts: list[bytes | memoryview], unsent: int, /) -> None:
         """An event says when the kernel has fewer than `unsent` bytes left to send."""
+    def await_write(self) -> bool:
+        """Have that event make the pump readable, which it does not otherwise do.
+
+        False if it is there to be collected already.
+        """
     def received(self) -> int: ...
     def close(self) -> None:
         """On return, no thread uses its buffers or its socket."""

@@ -30,6 +30,7 @@ class Channel(ABC):
         self.server_name = ""  # on the side that accepted: the swarm that the other asked for
         self.sent = 0
         self.backlog = 0  # written, and not yet known to be with the kernel
+        self.drained_at = 0.0  # when the kernel was last seen to be nearly out of our bytes
         self.starved = False  # a read is waiting for the network
 
     @property

@@ -19,21 +19,22 @@ class NativeChannels:
     ) -> None:
         self.find = find
         self.download = download
-        self.pump = _pump.Pump(threads)
+        self.pump: _pump.Pump | None = _pump.Pump(threads)
         self.open: dict[_pump.Stream, NativeChannel] = {}
-        asyncio.get_running_loop().add_reader(self.pump.fileno(), self._collect)
+        asyncio.get_running_loop().add_reader(self.pump.fileno(), self.collect)
 
     def wrap(self, sock: socket.socket, credentials: Credentials | None) -> Channel:
         return NativeChannel(self, sock, credentials)
 
     def close(self) -> None:
+        assert self.pump is not None
         asyncio.get_running_loop().remove_reader(self.pump.fileno())
         for channel in list(self.open.values()):
             channel.close("shutting down")
-        del self.pump  # its threads end with the last reference
+        self.pump = None  # its threads end with the last reference
 
-    def _collect(self) -> None:
-        while event := self.pump.collect():
+    def collect(self) -> None:
+        while self.pump and (event := self.pump.collect()):
             self.open[event[0]].finished(event[1], event[2])
 
 
@@ -42,6 +43,7 @@ class NativeChannel(Channel):
         self, channels: NativeChannels, sock: socket.socket, credentials: Credentials | None
     ) -> None:
         super().__init__(sock, channels.download)
+        assert channels.pump is not None
         self._channels = channels
         identity = _context(credentials.pem) if credentials else self._choose
         name = credentials.server_name if credentials else None
@@ -65,7 +67,13 @@ class NativeChannel(Channel):
         self._check_open()
         if self._writing:
             self._drained = self._loop.create_future()
+            self._hurry()
             await self._drained
+
+    def _hurry(self) -> None:
+        """The end of a write wakes the loop only if something is waiting for it."""
+        if not self._stream.await_write():
+            self._loop.call_soon(self._channels.collect)
 
     def finished(self, work: int, failure: OSError | None) -> None:
         if work & _pump.READ:
@@ -78,7 +86,9 @@ class NativeChannel(Channel):
             self._writing = 0
             if self._queue:
                 self._submit()
+                self._hurry()
             else:
+                self.drained_at = self._loop.time()
                 _resolve(self._drained)
 
     def _choose(self, name: bytes) -> object | None:
@@ -101,7 +111,9 @@ class NativeChannel(Channel):
             queue.append(head)
         if payloads:
             queue.append(payloads)
-        if not self._writing:
+        if self._writing:
+            self._hurry()
+        else:
             self._submit()
 
     def _submit(self) -> None:

@@ -141,6 +141,7 @@ class SslChannel(Channel):
             self._flush()
         else:
             self._loop.remove_writer(self._fd)
+            self.drained_at = self._loop.time()
             self._drained.set()
 
     def _mark_unsent(self, count: int) -> None:

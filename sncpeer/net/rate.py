@@ -16,6 +16,8 @@ class RateLimit:
         async with self._line:
             await asyncio.sleep(max(0.0, self._paid_at - asyncio.get_running_loop().time()))
 
-    def spend(self, count: int) -> None:
+    def spend(self, count: int) -> float:
+        """Returns when the debt will be paid."""
         earliest = asyncio.get_running_loop().time() - _SAVINGS_SECONDS
         self._paid_at = max(self._paid_at, earliest) + count / self.rate
+        return self._paid_at

@@ -79,21 +79,25 @@ class Connection:
         self, peer: Peer, link: Link, upload: RateLimit | None, mixer: Mixer
     ) -> None:
         channel, packet_bytes = self.channel, peer.layout.packet_bytes
+        paid_at = 0.0
         while await self.has_work.wait():
             await channel.writable()
+            # A frame takes until it has gone, and until the rate limit has been paid for it.
+            idle_since = max(channel.drained_at, paid_at)
             if upload:
                 await upload.turn()
             if self._manifest_left:
                 self._send_manifest_chunk(self._manifest_left, upload)
                 continue
-            outgoing = peer.next_packets(link)
-            if outgoing is None:
+            outgoing = peer.next_packets(link, idle_since)
+            if outgoing is None or outgoing.last:
                 self.has_work.clear()
+            if outgoing is None:
                 continue
             size, packets = outgoing.frame_bytes(packet_bytes), outgoing.packets
             self._traffic.sent += size
             if upload:
-                upload.spend(size)
+                paid_at = upload.spend(size)
             channel.keep_unsent(int(outgoing.rate * packet_bytes * _UNSENT_SECONDS))
             if isinstance(packets, Mix):
                 packets = await mixer.mix(packets)

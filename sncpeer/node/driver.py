@@ -57,11 +57,15 @@ class NodeDriver:
         assert self.store is not None
         self._run(self._reader, partial(self.store.read_segment, segment, into), then)
 
-    def write(self, first_block: int, rows: Rows, then: Callable[[], None]) -> None:
-        assert isinstance(self.store, Download)
-        self._run(
-            self._writer, partial(self.store.write_blocks, first_block, rows), lambda _: then()
-        )
+    def write(self, runs: list[tuple[int, Rows]], then: Callable[[], None]) -> None:
+        store = self.store
+        assert isinstance(store, Download)
+
+        def write() -> None:
+            for first_block, rows in runs:
+                store.write_blocks(first_block, rows)
+
+        self._run(self._writer, write, lambda _: then())
 
     async def stop(self) -> None:
         """Start nothing more, but let verified blocks reach the disk."""

@@ -52,7 +52,8 @@ class Header(NamedTuple):
         if self.value >= layout.segments or self.class_index >= len(sizes):
             raise ProtocolError("a frame names a segment or class that does not exist")
         size = sizes[self.class_index]
-        if not 0 < self.packets <= min(size - self.first, max_burst(layout, self.class_index)):
+        most = max_burst(layout, self.class_index) if self.kind == CODED else max_run(layout)
+        if not 0 < self.packets <= min(size - self.first, most):
             raise ProtocolError("a frame has too many packets, or none")
         return self.packets * (layout.packet_bytes + (size if self.kind == CODED else 0))
 
@@ -67,6 +68,11 @@ class Header(NamedTuple):
 def max_burst(layout: Layout, class_index: int) -> int:
     """The most packets of a class that one frame may carry."""
     return limits.MAX_BURST_BYTES // max(layout.packet_bytes, layout.wire_code.sizes[class_index])
+
+
+def max_run(layout: Layout) -> int:
+    """The most uncoded packets in one frame, between peers that both ask for what they want."""
+    return limits.MAX_RUN_BYTES // layout.packet_bytes
 
 
 def control_frame(message: messages.Message) -> bytes:

@@ -68,6 +68,8 @@ class _End:
     unsent: list[Data | Message] = field(default_factory=list)  # a data frame, and what follows it
     unread: deque[Data | Message] = field(default_factory=deque)
     arrives_at: float = 0.0  # the last of what was sent
+    free_since: float = 0.0
+    more: bool = False  # it has been woken, or its last frame was not the last
     cut: bool = False  # by a partition
     sending: bool = False
     open: bool = True
@@ -175,6 +177,8 @@ class Host:
 
     def wake(self, link: Link) -> None:
         end = self._ends.get(link)
+        if end:
+            end.more = True
         if end and not end.sending:
             end.sending = True
             self.network.at(self.network.now, self._pull, end)
@@ -191,10 +195,11 @@ class Host:
         into[:] = self.network.truth[segment * k : (segment + 1) * k]
         self._soon(lambda: then(into))
 
-    def write(self, first_block: int, rows: Rows, then: Callable[[], None]) -> None:
+    def write(self, runs: list[tuple[int, Rows]], then: Callable[[], None]) -> None:
         def written() -> None:
-            blocks = len(rows) // self.network.content.layout.code.block_size
-            self.held[first_block : first_block + blocks] = b"\1" * blocks
+            for first, rows in runs:
+                blocks = len(rows) // self.network.content.layout.code.block_size
+                self.held[first : first + blocks] = b"\1" * blocks
             then()
             if self.peer.complete:
                 self.finished_at = min(self.finished_at, self.network.now)
@@ -252,10 +257,11 @@ class Host:
         if end.open and end.far.unread:
             network.at(network.now + max(network.delay, _RETRY_SECONDS), self._pull, end)
             return
-        outgoing = self.peer.next_packets(end.link) if end.open else None
+        outgoing = self.peer.next_packets(end.link, end.free_since) if end.open else None
         if outgoing is None:
             end.sending = False
             return
+        end.more = not outgoing.last
         packets, width = outgoing.packets, network.content.layout.packet_bytes
         data = outgoing.data(compute([packets])[0] if isinstance(packets, Mix) else packets)
         end.unsent.append(self.emit(data))
@@ -279,7 +285,8 @@ class Host:
             self.network.at(go_on, self._push, end, packets - 1, size, work)
             return
         self._flush(end)
-        if not end.cut:
+        end.free_since, end.sending = self.network.now, end.more or end.cut
+        if end.more and not end.cut:
             self._pull(end)
 
     def _flush(self, end: _End) -> None:

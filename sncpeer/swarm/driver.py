@@ -36,5 +36,5 @@ class Driver(Protocol):
     def read(self, segment: int, into: Rows, then: Callable[[Rows], None]) -> None:
         """Fetch a segment's verified blocks from disk, as k rows with the padding zeroed."""
 
-    def write(self, first_block: int, rows: Rows, then: Callable[[], None]) -> None:
-        """Put whole verified blocks on disk."""
+    def write(self, runs: list[tuple[int, Rows]], then: Callable[[], None]) -> None:
+        """Put runs of whole verified blocks on disk, each given with its first block."""

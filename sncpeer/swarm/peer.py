@@ -131,8 +131,9 @@ class Peer:
         self._receiver.asker.segments.clear()
         self._holdings.close()
 
-    def next_packets(self, link: Link) -> Outgoing | None:
-        return self._sender.next_packets(link)
+    def next_packets(self, link: Link, free_since: float) -> Outgoing | None:
+        """The link can take a frame, and has been able to since then."""
+        return self._sender.next_packets(link, free_since)
 
     def must_wait(self, segment: int) -> bool:
         """Whether a link should stop being read, as it has sent packets ahead of our window."""

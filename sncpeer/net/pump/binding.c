@@ -133,6 +133,12 @@ static PyObject *stream_write(PyObject *object, PyObject *args)
     Py_RETURN_NONE;
 }
 
+static PyObject *stream_await_write(PyObject *object, PyObject *Py_UNUSED(args))
+{
+    Stream *self = (Stream *)object;
+    return self->core ? PyBool_FromLong(pump_await(self->pump->core, self->core, WRITE)) : not_now();
+}
+
 static PyObject *stream_received(PyObject *self, PyObject *Py_UNUSED(args))
 {
     stream *core = ((Stream *)self)->core;
@@ -183,6 +189,7 @@ static PyMethodDef stream_methods[] = {
     {"handshake", stream_handshake, METH_NOARGS, NULL},
     {"read", stream_read, METH_O, NULL},
     {"write", stream_write, METH_VARARGS, NULL},
+    {"await_write", stream_await_write, METH_NOARGS, NULL},
     {"received", stream_received, METH_NOARGS, NULL},
     {"close", stream_close, METH_NOARGS, NULL},
     {0},

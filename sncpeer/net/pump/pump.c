@@ -1,9 +1,11 @@
 /* The workers. Each sleeps in poll() on its own streams, and starts when there is one for it. */
+#define _GNU_SOURCE
 #include "pump.h"
 
 #include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
+#include <sched.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <time.h>
@@ -22,7 +24,7 @@ struct pump {
     pthread_mutex_t lock; /* never held across a wait, or any work on a stream */
     int bell[2];
     stream *first_event, **last_event;
-    bool stopping;
+    bool rung, stopping;
     int threads;
     worker workers[];
 };
@@ -78,7 +80,9 @@ static bool serve(pump *p, stream *s, int work)
     pthread_mutex_lock(&p->lock);
     if (!events || s->closed)
         return false;
-    bool first = !p->first_event;
+    bool wake = !p->rung && events & (s->awaited | FAILED);
+    p->rung |= wake;
+    s->awaited &= ~events;
     s->work &= events & FAILED ? 0 : ~events;
     if (!s->events) {
         s->next_event = NULL;
@@ -86,7 +90,7 @@ static bool serve(pump *p, stream *s, int work)
         p->last_event = &s->next_event;
     }
     s->events |= events;
-    return first;
+    return wake;
 }
 
 static time_t seconds(void)
@@ -103,6 +107,11 @@ static void *run(void *argument)
     struct pollfd *fds = NULL;
     size_t capacity = 0;
     time_t swept_at = 0;
+#ifdef SCHED_BATCH
+    /* Handing us work must not take the core from the owner, who may have more to hand out. */
+    if (sched_getscheduler(0) == SCHED_OTHER)
+        sched_setscheduler(0, SCHED_BATCH, &(struct sched_param){0});
+#endif
     pthread_mutex_lock(&p->lock);
     while (free_closed(w), !p->stopping) {
         if (capacity <= w->count && !(fds = realloc(fds, (capacity = 2 * w->count + 8) * sizeof *fds)))
@@ -216,7 +225,17 @@ void pump_submit(pump *p, stream *s, int work)
     pthread_mutex_lock(&p->lock);
     s->work |= work;
     s->untried |= work;
+    s->awaited |= work & READ;
     unlock_and_wake(p, s->worker);
+}
+
+bool pump_await(pump *p, stream *s, int work)
+{
+    pthread_mutex_lock(&p->lock);
+    bool pending = s->work & work;
+    s->awaited |= s->work & work;
+    pthread_mutex_unlock(&p->lock);
+    return pending;
 }
 
 void *pump_collect(pump *p, int *events)
@@ -230,6 +249,7 @@ void *pump_collect(pump *p, int *events)
         s->events = 0;
     } else {
         silence(p->bell); /* under the lock, so that no later event's ring is lost */
+        p->rung = false;
     }
     pthread_mutex_unlock(&p->lock);
     return s ? s->owner : NULL;

@@ -48,6 +48,7 @@ typedef struct stream {
     worker *worker;
     struct stream *next, *next_event;
     int work, untried, events;
+    int awaited; /* events that wake the owner; others wait until something else does */
     bool closed;
 } stream;
 
@@ -62,6 +63,7 @@ void pump_free(pump *);          /* after all its streams are closed */
 int pump_fd(const pump *);       /* readable when there are events */
 stream *pump_add(pump *, SSL *, int fd, void *owner); /* takes over `ssl`, if it succeeds */
 void pump_submit(pump *, stream *, int work);
+bool pump_await(pump *, stream *, int work); /* false if the event is there to collect already */
 void *pump_collect(pump *, int *events); /* a stream's owner and its events, or NULL */
 void pump_close(pump *, stream *);       /* on return, its buffers and socket are not in use */
 

@@ -207,11 +207,12 @@ class Receiver:
         self._holdings.keep(segment.index, blocks)
         for block in blocks:
             self._sender.schedule.gained(segment, block, None, False)
-        for _, group in groupby(enumerate(sorted(blocks)), lambda pair: pair[1] - pair[0]):
+        runs = []
+        for _, group in groupby(enumerate(blocks), lambda pair: pair[1] - pair[0]):
             run = [block for _, block in group]
-            reception.writes += 1
-            rows = segment.data[run[0] * size : (run[-1] + 1) * size]
-            self._driver.write(offset + run[0], rows, partial(self._written, reception))
+            runs.append((offset + run[0], segment.data[run[0] * size : (run[-1] + 1) * size]))
+        reception.writes += 1
+        self._driver.write(runs, partial(self._written, reception))
 
     def _written(self, reception: Reception) -> None:
         reception.writes -= 1

@@ -18,7 +18,7 @@ from sncpeer.swarm.holding.segment import Segment, flat
 from sncpeer.swarm.link import Link
 
 # Short of the end, blocks are decoded in batches: starting a job costs as much as a block does.
-_BATCH = 1 / 4  # of a segment
+_BATCH = 1 / 2  # of a segment
 _WAIT = 0.4  # seconds, if that much does not come sooner
 
 

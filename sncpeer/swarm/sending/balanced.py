@@ -33,6 +33,7 @@ class BalancedSchedule(Schedule):
         super().__init__(world)
         self._holdings = world.holdings
         self._code = world.holdings.layout.wire_code
+        self._most_mixes = max_burst(world.holdings.layout, self._code.whole)
         self._now = world.driver.now
         self._debts: dict[Outlet, dict[int, Debt]] = {}
         self._clocks: dict[Outlet, clock.Clock] = {}
@@ -70,6 +71,13 @@ class BalancedSchedule(Schedule):
                 return choice
         return self._top_up(outlet, ticking, limit) if ticking else None
 
+    def has_more(self, outlet: Outlet) -> bool:
+        debts = self._debts[outlet]
+        return bool(self._deferred) or outlet in self._clocks or any(
+            debt.runs or (self._deals[index].ended if debt.dealer is not None else not debt.quota)
+            for index, debt in debts.items()
+        )
+
     def _priority(self, index: int, debt: Debt) -> int:
         return 1 if debt.dealer is None else 2 if self._deals[index].deck else 0
 
@@ -77,7 +85,8 @@ class BalancedSchedule(Schedule):
         index, link, now = segment.index, outlet.link, self._now()
         ledger = outlet.ledger(index)
         if debt.dealer is None:
-            limit = min(2 * limit, max_burst(self._holdings.layout, self._code.whole))
+            if not (debt.runs and debt.runs[0].first is not None):
+                limit = min(2 * limit, self._most_mixes)  # one pass makes several as cheaply as one
             if debt.may_wait and self._backlog():
                 self._deferred.add(outlet)
                 return None

@@ -108,7 +108,7 @@ class Dealer:
         return all(self._is_stuck(o, now) or not self._has_room(o, now) for o in deal.debts)
 
     def _is_stuck(self, outlet: Outlet, now: float) -> bool:
-        return now - outlet.sending_since > QUEUE_SECONDS
+        return not outlet.idle and now - outlet.sending_since > QUEUE_SECONDS
 
     def _has_room(self, outlet: Outlet, now: float) -> bool:
         link = outlet.link

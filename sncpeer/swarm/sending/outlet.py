@@ -47,7 +47,7 @@ class Outlet:
 
     def drained(self, now: float) -> None:
         if self._under_way:
-            elapsed = now - self.sending_since
+            elapsed = max(0.0, now - self.sending_since)
             kept = math.exp(-elapsed / _MEMORY_SECONDS)
             self._packets = self._packets * kept + self._under_way
             self._seconds = self._seconds * kept + elapsed

@@ -47,6 +47,10 @@ class Schedule:
         """Pick up to `limit` packets of one class."""
         raise NotImplementedError
 
+    def has_more(self, outlet: Outlet) -> bool:
+        """False spares the link a look that would find nothing."""
+        return True
+
     def wanted(self) -> set[int]:
         """The segments that links are waiting for."""
         return {index for outlet in self._world.outlets.values() for index in outlet.window}

@@ -10,7 +10,7 @@ from random import Random
 
 from sncpeer.coding.burst import Burst
 from sncpeer.protocol import messages
-from sncpeer.protocol.frames import HEADER_BYTES, Data, max_burst
+from sncpeer.protocol.frames import HEADER_BYTES, Data, max_burst, max_run
 from sncpeer.swarm.driver import Driver
 from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.holding.segment import Mix, Segment
@@ -32,6 +32,7 @@ class Outgoing:
     first_hand: bool
     checked: bool
     rate: float  # of the link, in packets a second
+    last: bool
 
     def frame_bytes(self, packet_bytes: int) -> int:
         coefficients = len(self.packets.coefficients or b"")
@@ -48,27 +49,29 @@ class Sender:
         self._holdings = holdings
         self._driver = driver
         self._random = random
+        self._longest = max_burst(holdings.layout, 0), max_run(holdings.layout)
         self.outlets: dict[Link, Outlet] = {}
         self.schedule = SCHEDULES[schedule](
             Surroundings(peer_id, holdings, self.outlets, driver, random, self.wake)
         )
 
-    def next_packets(self, link: Link) -> Outgoing | None:
-        """A transmission opportunity. After None, the link is idle until it is woken."""
+    def next_packets(self, link: Link, free_since: float) -> Outgoing | None:
+        """A transmission opportunity. After None or the last, the link is idle until it is woken."""
         if (outlet := self.outlets.get(link)) is None:
             return None
         now = self._driver.now()
-        outlet.drained(now)
+        outlet.drained(min(free_since, now))
         while full := [i for i in outlet.window if not outlet.ledger(i).lacking]:
             outlet.mark(full[0], True)
-        limit = min(outlet.frame_packets, max_burst(self._holdings.layout, 0))
+        limit = min(outlet.frame_packets, self._longest[link.exact])
         while choice := self.schedule.choose(outlet, limit):
             if packets := self._encode(outlet, choice):
                 segment = choice.segment
                 self._holdings.used(segment.index)
                 outlet.took(packets.count, now)
                 checked = segment.vouches_for(choice.class_index)
-                return Outgoing(segment.index, packets, choice.first_hand, checked, outlet.rate)
+                last = outlet.idle = not self.schedule.has_more(outlet)
+                return Outgoing(segment.index, packets, choice.first_hand, checked, outlet.rate, last)
         outlet.idle = True
         return None
 
@@ -82,6 +85,7 @@ class Sender:
             return burst
         if not (rank := segment.rank(class_index)):
             return None
+        count = min(count, max_burst(self._holdings.layout, class_index))
         for _ in range(_DRAWS):
             mix = segment.mix(class_index, count, self._random)
             new = ledger.note_rows(class_index, mix.coefficients)
