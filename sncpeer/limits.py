@@ -26,8 +26,8 @@ MAX_WINDOW = 64  # segments that a receiver may ask one link for at once
 
 
 def resident_segments(window: int) -> int:
-    """In memory at once: a window being received, one being written, a window being served."""
-    return 2 * window + 1
+    """In memory at once: a window being received, and as many being written or served."""
+    return 2 * window
 
 
 # The swarm id, which must stay small enough to paste.

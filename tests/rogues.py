@@ -24,12 +24,10 @@ def corrupt(data, chance, rng):
     return replace(data, burst=replace(burst, payloads=memoryview(payloads)))
 
 
-def spoil(data):
+def spoil(data, layout):
     """Valid, and of no use to anybody: the zero combination."""
     burst = data.burst
-    zeros = bytes(len(burst.coefficients or b"")) or None
-    if zeros is None:
-        return None
+    zeros = bytes(burst.count * layout.wire_code.sizes[burst.class_index])
     blank = Burst(burst.class_index, burst.count, zeros, memoryview(bytes(len(burst.payloads))))
     return replace(data, burst=blank)
 
@@ -53,7 +51,7 @@ class RarePolluter(Polluter):
 
 class Useless(Host):
     def emit(self, data):
-        return spoil(data) or data
+        return spoil(data, self.peer.layout)
 
 
 class Liar(Host):
@@ -61,14 +59,6 @@ class Liar(Host):
 
     def send(self, link, message):
         super().send(link, lie(message, self._random))
-
-
-class Mute(Host):
-    """Says nothing on a link after it has subscribed."""
-
-    def send(self, link, message):
-        if isinstance(message, messages.Subscribe):
-            super().send(link, message)
 
 
 def main(argv):
@@ -79,15 +69,9 @@ def main(argv):
     kind, chance, rng = argv[0], float(argv[1]), random.Random()
     data, send = Outgoing.data, NodeDriver.send
     if kind == "polluter":
-        Outgoing.data = lambda self: corrupt(data(self), chance, rng)
-    elif kind == "useless":
-        Outgoing.data = lambda self: spoil(data(self)) or data(self)
+        Outgoing.data = lambda self, burst: corrupt(data(self, burst), chance, rng)
     elif kind == "liar":
         NodeDriver.send = lambda self, link, message: send(self, link, lie(message, rng))
-    elif kind == "mute":
-        NodeDriver.send = lambda self, link, message: (
-            send(self, link, message) if isinstance(message, messages.Subscribe) else None
-        )
     else:
         raise SystemExit(f"unknown rogue {kind}")
     cli.main(argv[2:])

@@ -113,6 +113,14 @@ class Join(Message):
 
     segment: SegmentIndex
     dealer: PeerId
+    turn: int = Field(default=0, ge=0, le=255)  # deals of the segment that went before
+    packets: Count = 0  # if not 0, the crowd has part of it: deal so many packets of the overlap
+    dense: Count = 0  # of which so many mix the whole segment
+
+    @property
+    def name(self) -> bytes:
+        """Of the deal, among those of its segment."""
+        return self.dealer and self.dealer + bytes([self.turn])
 
 
 class Ask(Message):
@@ -165,6 +173,7 @@ class Resubscribe(Message):
 class ChecksumRequest(Message):
     segment: SegmentIndex
     seed: Seed
+    borrow: bool = False  # checksums under another seed will do
 
 
 class Checksums(Message):

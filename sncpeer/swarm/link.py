@@ -19,6 +19,7 @@ class Link:
     done: bytearray = field(default_factory=bytearray)  # a byte for each segment that it has
     held: dict[int, bytes] = field(default_factory=dict)  # bit maps of blocks in other segments
     rate: float = 0.0  # packets a second at which it says that it serves a link; 0 if unknown
+    suspect: bool = False  # of sending bad packets
     useful_at: float = 0.0
 
     @property

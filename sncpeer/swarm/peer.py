@@ -62,7 +62,7 @@ class Peer:
             decoded=lambda reception: self._guard.review(reception),
         )
         self._guard: Guard = Guard(self._receiver, self.links, driver, random, self._ban)
-        self._notary = Notary(self._holdings, driver, self._guard.checksums)
+        self._notary = Notary(self._holdings, driver, self._guard.lend)
         self._ticked_at = self._hung_up_at = driver.now()
         self._first_rank = self._rank()
         membership.ready, membership.holder = True, self.complete
@@ -128,7 +128,7 @@ class Peer:
     def close(self) -> None:
         """Let go of all segments now, rather than whenever the collector finds our cycles."""
         self._receiver.receptions.clear()
-        self._receiver.asker.segments.clear()
+        self._receiver.asker.book.clear()
         self._holdings.close()
 
     def next_packets(self, link: Link, free_since: float) -> Outgoing | None:
@@ -160,7 +160,7 @@ class Peer:
             gained = self._receiver.add(reception, arrival, data.first_hand)
         elif reception:
             reception.placed(link)
-        if orders := self._receiver.asker.segments.get(index):
+        if orders := self._receiver.asker.book.get(index):
             orders.received(link, count, gained, now)
         if gained:
             link.useful_at = now
@@ -175,16 +175,19 @@ class Peer:
             case messages.Peers():
                 self._membership.hear(message, self._driver.now())
             case messages.ChecksumRequest():
+                if message.borrow:
+                    self._guard.alarm()
                 self._notary.request(link, message)
             case messages.Checksums():
                 self._guard.answered(link, message)
+                self._notary.serve()
             case messages.Paid():
                 asker.paid(link, message.segment)
             case messages.Subscribe():
                 link.subscribed = link.ready = True
                 link.done = messages.unpack_bits(message.done, self.layout.segments)
                 link.held = dict(message.held)
-                asker.front = max(asker.front, message.front)
+                asker.sources.front = max(asker.sources.front, message.front)
                 self._receiver.subscribe()
             case messages.Unsubscribe():
                 link.done[message.segment] = 1
@@ -196,15 +199,15 @@ class Peer:
                 if message.polluted:
                     self._guard.alarm()
             case messages.Join():
-                asker.overhear(link, message)
+                asker.sources.overhear(link, message)
             case messages.Pace():
                 link.rate = message.rate
         if link.subscribed:
             self._sender.hear(link, message)
         if isinstance(message, messages.Subscribe):
             self._receiver.fill_window()
-        elif isinstance(message, messages.Unsubscribe) and message.segment in asker.segments:
-            asker.review(message.segment)
+        elif isinstance(message, messages.Unsubscribe) and message.segment in asker.book:
+            asker.review(asker.book[message.segment])
 
     def tick(self) -> None:
         """Call every TICK_SECONDS."""
@@ -249,9 +252,4 @@ class Peer:
         self._sender.wake(self._sender.outlets.values())
 
     def _ban(self, link: Link, reason: str) -> None:
-        now = self._driver.now()
-        if not self._membership.is_banned(link.peer_id, now):
-            for other in self.links:
-                if other.holder and other.exact and other is not link:
-                    self._driver.send(other, messages.Blame(peer_id=link.peer_id))
-        self._membership.ban(link, reason, now)
+        self._membership.ban(link, reason, self._driver.now())

@@ -5,8 +5,8 @@ from random import Random
 
 from sncpeer import limits
 from sncpeer.sim.swarm_network import Host
-from tests.rogues import Liar, Mute, Polluter, RarePolluter, Useless
-from tests.swarm.world import SMALL_CODE, World
+from tests.rogues import Liar, Polluter, RarePolluter, Useless
+from tests.swarm.world import RATE, SMALL_CODE, World
 
 CODES = [
     SMALL_CODE,
@@ -30,16 +30,21 @@ def run(seed):
     known = [origin]
     if rng.random() < 0.3:
         known.append(world.add(holder=True, kind=rng.choice([Host, Liar, Polluter]), **options))
-    honest = []
+    honest, mutes, zones = [], rng.choice([0, 0, 0.2, 1]), rng.choice([[""], [""], ["", "a", "b"]])
     for i in range(rng.randint(1, 18)):
         rogue = i and rng.random() < 0.15
         start = rng.choice([0, 0, rng.uniform(0, world.bound)])
         host = world.add(
             *known,
-            kind=rng.choice([Polluter, RarePolluter, Useless, Liar, Mute]) if rogue else Host,
+            kind=rng.choice([Polluter, RarePolluter, Useless, Liar]) if rogue else Host,
             uplink=rng.choice([0.3, 1, 1, 2]),
             held=(lambda _: rng.random() < 0.5) if rng.random() < 0.15 else None,
             start=start,
+            feedback=rng.random() > mutes,
+            zone=rng.choice(zones),
+            listens=rng.random() < 0.9,
+            downlink=rng.choice([0.5, math.inf, math.inf]) * RATE,
+            cpu=rng.choice([2, math.inf, math.inf]) * RATE,
             inactivation=rng.random() < 0.9,
             **options,
         )

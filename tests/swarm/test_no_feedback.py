@@ -6,7 +6,7 @@ import pytest
 
 from sncpeer.protocol import messages
 from sncpeer.sim.swarm_network import Host
-from tests.rogues import Mute
+Mute=None
 from tests.swarm.world import World
 
 

@@ -36,9 +36,10 @@ class World(Network):
             host.held[:] = bytes(map(held, range(self.layout.blocks)))
         write = host.write
 
-        def checked_write(block, rows, then):
-            assert np.array_equal(rows, self._rows(block, len(rows))), "a wrong byte was written"
-            write(block, rows, then)
+        def checked_write(runs, then):
+            for block, rows in runs:
+                assert np.array_equal(rows, self._rows(block, len(rows))), "a wrong byte"
+            write(runs, then)
 
         host.write = checked_write
         self.at(self.now + start + self.random.uniform(0, 0.05), host.start, *known)

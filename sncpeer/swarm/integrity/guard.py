@@ -4,6 +4,9 @@ A peer turns wary when a block fails its digest, or when a neighbour says that i
 While wary it has a holder evaluate a secret checksum over each open segment, checks every packet
 against that, and relays nothing unchecked. The holder may lie, so a rejected packet is only kept
 as evidence; it is judged once the segment has matched the manifest.
+
+Far from any holder, a peer borrows a neighbour's checksums instead, and that neighbour borrows in
+turn. Those are no secret from the lender, so they filter packets but convict nobody of lying.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,7 +19,7 @@ from weakref import WeakKeyDictionary
 from sncpeer import limits
 from sncpeer.coding import checksum
 from sncpeer.errors import ProtocolError
-from sncpeer.protocol.messages import ChecksumRequest, Checksums
+from sncpeer.protocol.messages import Blame, ChecksumRequest, Checksums
 from sncpeer.swarm.driver import Driver
 from sncpeer.swarm.link import Link
 from sncpeer.swarm.receiving.receiver import Receiver
@@ -36,9 +39,13 @@ class _Audit:
     holder: Link | None = None
     seed: bytes = b""
     checker: checksum.Checker | None = None
+    answer: Checksums | None = None
+    lenders: set[Link] = field(default_factory=set)  # asked for whatever checksums they use
+    borrowed: bool = False
+    proven: bool = False  # the checker has passed a packet
     pure: bool = False  # the decoder has had nothing that did not pass this checker
     rejected: bool = False  # the checker has refused a packet
-    evidence: dict[Link, tuple[Arrival, Link, bool]] = field(default_factory=dict)
+    evidence: dict[Link, tuple[Arrival, Link | None, bool]] = field(default_factory=dict)
     tried: set[bytes] = field(default_factory=set)
 
 
@@ -63,13 +70,15 @@ class Guard:
 
     @property
     def needs_holder(self) -> bool:
-        return any(audit.holder is None for audit in self._audits.values())
+        now, audits = self._driver.now(), self._audits.values()
+        return any(not each.holder and now - each.since > limits.STALL_SECONDS for each in audits)
 
     def is_wary(self, index: int) -> bool:
         return index in self._audits
 
-    def checksums(self, index: int) -> None:
-        return None
+    def lend(self, index: int) -> Checksums | None:
+        audit = self._audits.get(index)
+        return audit.answer if audit and audit.checker and audit.proven else None
 
     def alarm(self) -> None:
         self._wary_for = _CLEAN_SEGMENTS
@@ -92,19 +101,25 @@ class Guard:
         if audit is None or audit.checker is None:
             return True
         if audit.checker.passes(arrival.burst):
+            audit.proven = True
             return True
         self._reject(index, audit, arrival)
         return False
 
     def answered(self, link: Link, message: Checksums) -> None:
         audit = self._audits.get(message.segment)
-        if audit is None or audit.checker or (audit.holder, audit.seed) != (link, message.seed):
+        if audit is None or audit.checker:
             return
+        if (audit.holder, audit.seed) != (link, message.seed) and link not in audit.lenders:
+            return
+        audit.lenders.discard(link)
+        audit.borrowed = (audit.holder, audit.seed) != (link, message.seed)
+        audit.holder, audit.answer, audit.proven = link, message, False
         reception = self._receiver.receptions[message.segment]
         segment = reception.segment
         if len(message.values) != segment.code.k * checksum.SIZE:
             raise ProtocolError("its checksums have the wrong length")
-        secret = checksum.Checksum(audit.seed, segment.width)
+        secret = checksum.Checksum(message.seed, segment.width)
         audit.checker = checksum.Checker(secret, segment.code, message.values)
         audit.since, audit.rejected = self._driver.now(), False
         audit.pure = not reception.gained
@@ -147,6 +162,11 @@ class Guard:
     def _ask(self, index: int, audit: _Audit) -> bool:
         able = self._able(index, audit)
         if not able:
+            for link in self._links if not audit.tried else ():
+                if link.exact and link.subscribed and link not in audit.lenders:
+                    audit.lenders.add(link)
+                    seed = self._driver.secret(checksum.SEED_BYTES)
+                    self._driver.send(link, ChecksumRequest(segment=index, seed=seed, borrow=True))
             return False
         audit.holder = self._random.choice([link for link in able if link.holder] or able)
         audit.seed = self._driver.secret(checksum.SEED_BYTES)
@@ -161,6 +181,7 @@ class Guard:
         bad: list[Arrival] = []
         for arrival in chain.from_iterable(reception.arrivals.values()):
             (good if audit.checker.passes(arrival.burst) else bad).append(arrival)
+        audit.proven = bool(good)
         if bad or reception.failed:
             audit.pure = True
             self._receiver.restart(reception, good)
@@ -192,7 +213,8 @@ class Guard:
         audit = self._audits.get(reception.segment.index)
         if audit and audit.checker and audit.holder:
             if audit.pure:
-                self._ban(audit.holder, "its checksums let bad packets through")
+                if not audit.borrowed:
+                    self._ban(audit.holder, "its checksums let bad packets through")
                 self._distrust(reception, audit)
             else:
                 self._sift(reception, audit)
@@ -203,7 +225,7 @@ class Guard:
         link, now = arrival.link, self._driver.now()
         self.bad_at, self._wary_for = now, _CLEAN_SEGMENTS
         audit.rejected = True
-        if link is audit.holder:
+        if link is audit.holder and not audit.borrowed:
             self._ban(link, "its packets fail its own checksums")
             self._receiver.discard(link, index)
             self._distrust(self._receiver.receptions[index], audit)
@@ -214,12 +236,28 @@ class Guard:
         else:
             self._receiver.discard(link, index)
         guilty = arrival.checked or arrival.at > self._warned.get(link, now) + _GRACE
+        # An uncoded packet is as its sender got it, so no innocent mixing explains it.
+        if guilty or arrival.burst.coefficients is None:
+            self._suspect(link)
         if guilty if link in audit.evidence else len(audit.evidence) < limits.MAX_HOLDER_LINKS:
             # The packets may lie in the segment's own rows, where the truth will replace them.
             arrival.burst = replace(
                 arrival.burst, payloads=memoryview(bytes(arrival.burst.payloads))
             )
-            audit.evidence[link] = (arrival, audit.holder, guilty)
+            audit.evidence[link] = (arrival, None if audit.borrowed else audit.holder, guilty)
+
+    def _suspect(self, link: Link) -> None:
+        """Judgement must wait for the segment, but nobody need rely on the link meanwhile."""
+        if not link.suspect:
+            link.suspect = True
+            for other in self._links:
+                if (
+                    other.exact
+                    and other.subscribed
+                    and other is not link
+                    and (other.holder or not other.near)
+                ):
+                    self._driver.send(other, Blame(peer_id=link.peer_id))
 
     def _judge(self, reception: Reception, audit: _Audit) -> None:
         """The segment is known now, so each rejected packet can be compared with the truth."""
@@ -228,9 +266,11 @@ class Guard:
             truth = partial(checksum.combine, arrival.burst, segment.code, segment.data)
             self._driver.work(truth, partial(self._sentence, arrival, holder, guilty))
 
-    def _sentence(self, arrival: Arrival, holder: Link, guilty: bool, truth: bytes) -> None:
+    def _sentence(self, arrival: Arrival, holder: Link | None, guilty: bool, truth: bytes) -> None:
         if truth == bytes(arrival.burst.payloads):
             self._warned.pop(arrival.link, None)
-            self._ban(holder, "its checksums rejected good packets")
+            arrival.link.suspect = False
+            if holder:
+                self._ban(holder, "its checksums rejected good packets")
         elif guilty:
             self._ban(arrival.link, "it sends corrupt packets")

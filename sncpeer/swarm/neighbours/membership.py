@@ -18,6 +18,7 @@ from sncpeer.swarm.neighbours.contacts import AddressBook, Entry, Source
 
 _GOSSIP_SECONDS = (0.1, 10.0)  # between peer lists, doubling from the first to the second
 _SETTLE_SECONDS = 0.3  # without a new link, after which we take it that no more are on their way
+_KEPT = limits.NEIGHBOURS / limits.MESH / 2  # of a full mesh, once the crowd is large
 _SLOW_DIAL = 1.0  # seconds after which we stop counting on a dial
 _NEEDY_DIAL_SECONDS = 1.0
 _EVICTION_SECONDS = 0.25  # between two evictions
@@ -53,6 +54,7 @@ class Membership:
         self._bans: dict[bytes, tuple[float, float]] = {}  # peer id -> (until, length)
         self._needy_dial_at = self._evict_at = self._linked_at = -math.inf
         self._first_link_at = math.inf
+        self._early: dict[bytes, None] = {}  # peers that we dialled while the crowd seemed small
         self._gossip_at, self._gossip_gap, self._gossiped = -math.inf, _GOSSIP_SECONDS[0], 0
 
     def is_settled(self, now: float) -> bool:
@@ -134,14 +136,17 @@ class Membership:
             if (extra or (short and self._has_room(zone))) and self._begin(entry, now):
                 chosen.append(entry)
                 planned[zone] += 1
+                if entry.peer_id and zone == self.zone and not self.crowded:
+                    self._early[entry.peer_id] = None
                 extra = False
         return chosen
 
     def _shed(self, now: float) -> None:
-        """A crowd that has grown large must not keep a clique, which nobody new could enter."""
-        mates = [link for link in self.links.values() if link.near and not link.holder]
-        if self.crowded and not self.holder and len(mates) > limits.MAX_NEIGHBOURS:
-            for link in self._random.sample(mates, len(mates) - limits.NEIGHBOURS):
+        """The first peers of a large crowd knew only each other. They must not stay a clique."""
+        for peer_id in [each for each in self._early if each in self.links] if self.crowded else ():
+            del self._early[peer_id]
+            link = self.links[peer_id]
+            if not link.holder and self._random.random() > _KEPT:
                 self.dismiss(link, "made room", now)
 
     def dial_failed(self, entry: Entry, now: float) -> None:
@@ -184,6 +189,7 @@ class Membership:
     def remove(self, link: Link, now: float) -> None:
         if self.links.get(link.peer_id) is link:
             del self.links[link.peer_id]
+            self._early.pop(link.peer_id, None)
             for entry in self.book.entries.values():
                 if entry.peer_id == link.peer_id and now - link.opened_at > _TENURE_SECONDS:
                     entry.failures = 0

@@ -1,4 +1,4 @@
-"""What a receiver has asked of its links for one segment, and what has come of it.
+"""What a receiver has asked of its links, and what has come of it.
 
 A link has at most one order for a segment, which stands until the link says `Paid`. So what we lack
 less what is on order is exactly what may be asked for.
@@ -7,6 +7,7 @@ less what is on order is exactly what may be asked for.
 import math
 from dataclasses import dataclass, field
 
+from sncpeer.protocol.messages import Join
 from sncpeer.swarm.link import Link
 from sncpeer.swarm.receiving.reception import Reception
 
@@ -29,18 +30,22 @@ class Order:
 
 @dataclass(eq=False, slots=True)
 class Orders:
+    """Of one segment."""
+
+    index: int
     reception: Reception
     gained_at: float
-    changed_at: float  # when a link last paid
-    dealer: bytes | None = None  # while we take part in a deal of the segment
     open: dict[Link, Order] = field(default_factory=dict)
-    joined: set[Link] = field(default_factory=set)  # links that were asked for the deal
+    asked: int = 0  # packets, by number
     suppliers: set[Link] = field(default_factory=set)  # links that we have gained from
-    drawn: int = 0  # packets asked for by number so far
+    restarted: bool = False  # packets were thrown away
+    deal: Join | None = None  # the latest that we have joined
+    lost: bool = False  # a relay of it has gone, or is suspect
+    joined: set[Link] = field(default_factory=set)  # links that were asked for the latest deal
+    dealt_at: float = math.inf  # when its dealer had done
+    overtaken_at: float = math.inf  # when a deal that began later was completed
     trust: dict[Link, int] = field(default_factory=dict)  # packets, for one that lacks it too
     slow: dict[Link, float] = field(default_factory=dict)  # the rates of links that we stopped
-    restarted: bool = False  # packets were thrown away
-    overtaken: bool = False  # a deal that began later has been completed
     _flow: float = 0.0
 
     @property
@@ -48,8 +53,12 @@ class Orders:
         return self.reception.lacking - sum(order.left for order in self.open.values())
 
     @property
-    def dealing(self) -> bool:
-        return any(order.packets is None for order in self.open.values())
+    def dealer(self) -> bytes | None:
+        return self.deal.dealer if self.deal else None
+
+    def deals(self, link: Link) -> bool:
+        """Whether the link has yet to end its part of a deal."""
+        return link in self.open and self.open[link].packets is None
 
     def flow(self, now: float) -> float:
         """Packets a second that the segment has gained lately."""
@@ -64,23 +73,14 @@ class Orders:
             self._flow, self.gained_at = self.flow(now) + gained / PATIENCE_SECONDS, now
 
 
-def split(count: int, rates: list[float], debts: list[int]) -> list[int]:
-    """Share packets among links so that they finish together, what they owe already included.
+class Book(dict[int, Orders]):
+    """The orders of all open segments, the oldest first."""
 
-    Links that are not needed to finish promptly get none: each costs a read of the segment, and a
-    link that sends it all need not code it.
-    """
-    order = sorted(range(len(rates)), key=lambda i: (debts[i] + 1) / rates[i])
-    used, owed, rate = [], float(count), 0.0
-    for i in order:
-        if used and owed / rate <= max(PATIENCE_SECONDS, debts[i] / rates[i]):
-            break
-        used.append(i)
-        owed, rate = owed + debts[i], rate + rates[i]
-    shares, exact, given = [0] * len(rates), 0.0, 0
-    for i in used:
-        exact += max(0.0, owed / rate * rates[i] - debts[i])
-        shares[i] = min(count, round(exact)) - given
-        given += shares[i]
-    shares[used[0]] += count - given
-    return shares
+    def is_idle(self, link: Link) -> bool:
+        return not any(link in orders.open for orders in self.values())
+
+    def owed(self, link: Link) -> int:
+        return sum(orders.open[link].left for orders in self.values() if link in orders.open)
+
+    def is_dealing(self, link: Link) -> bool:
+        return any(orders.dealer == link.peer_id and orders.deals(link) for orders in self.values())

@@ -114,7 +114,7 @@ class Receiver:
         self._sender.supplied(arrival.link, segment, burst)
         if gained:
             self.gained_at = self._driver.now()
-            self._sender.schedule.gained(segment, burst.class_index, arrival.burst, first_hand)
+            self._sender.schedule.gained(segment, arrival.burst, first_hand)
         self._decode(reception)
         return gained
 
@@ -129,7 +129,7 @@ class Receiver:
         for link in list(self._links):
             if was_done or not link.exact:
                 self.resubscribe(link, index)
-        self.asker.again(reception)
+        self.asker.begin(reception, restarted=True)
         self._decode(reception)
 
     def tick(self) -> None:
@@ -142,7 +142,7 @@ class Receiver:
         now, membership = self._driver.now(), self._membership
         unsolved = [index for index in self.receptions if not self._done[index]]
         if len(unsolved) < self._width and not membership.awaits_origin(now):
-            front = 0 if membership.is_settled(now) else self.asker.front
+            front = 0 if membership.is_settled(now) else self.asker.sources.front
             for index in window.choose(self._done, unsolved, self._links, front, self._width):
                 if len(self.receptions) <= self._width and index not in self.receptions:
                     self._open(index)
@@ -166,8 +166,7 @@ class Receiver:
     def _resumed(self, reception: Reception, held: list[int], _: Rows) -> None:
         reception.loading = reception.busy = False
         reception.resume(held)
-        for block in held:
-            self._sender.schedule.gained(reception.segment, block, None, False)
+        self._sender.schedule.verified(reception.segment, held)
         self._decode(reception)
         self.asker.review_all()
 
@@ -185,8 +184,8 @@ class Receiver:
                 self._keep(reception, outcome.good)
             if outcome.bad or not reception.segment.missing:
                 self._decoded(reception)
-            if (orders := self.asker.segments.get(index)) and not orders.open:
-                self.asker.review(index)
+            if (orders := self.asker.book.get(index)) and not orders.open:
+                self.asker.review(orders)
         self._decode(reception)
 
     def _unsubscribe(self, index: int) -> None:
@@ -205,8 +204,7 @@ class Receiver:
         self.gained_at = self.verified_at = self._driver.now()
         reception.verify(blocks)
         self._holdings.keep(segment.index, blocks)
-        for block in blocks:
-            self._sender.schedule.gained(segment, block, None, False)
+        self._sender.schedule.verified(segment, blocks)
         runs = []
         for _, group in groupby(enumerate(blocks), lambda pair: pair[1] - pair[0]):
             run = [block for _, block in group]

@@ -4,10 +4,10 @@ A link is owed at most one debt for each segment. Each ends in `Paid`, behind it
 receiver always knows what is still to come and never asks twice. Lag costs time and no bytes.
 
 At each chance to send, a link gets the first of these that there is: first-hand packets, which a
-whole crowd is waiting for; packets asked for by number; a top-up, if it goes by the clock.
+whole crowd is waiting for; packets asked for by number; a deal; a top-up, if it goes by the clock.
 """
 
-from collections import deque
+from collections.abc import Iterable
 from statistics import median_low
 
 from sncpeer import limits
@@ -17,13 +17,15 @@ from sncpeer.protocol import messages
 from sncpeer.protocol.frames import max_burst
 from sncpeer.swarm.holding.segment import Segment
 from sncpeer.swarm.link import Link
-from sncpeer.swarm.sending import clock, counting
-from sncpeer.swarm.sending.dealing import Deal, Dealer
+from sncpeer.swarm.sending import counting
+from sncpeer.swarm.sending.clock import Clock
+from sncpeer.swarm.sending.dealer import Dealer
+from sncpeer.swarm.sending.deals import ANYBODY, Deal, Deals
 from sncpeer.swarm.sending.debt import Debt, Run, Runs
 from sncpeer.swarm.sending.outlet import Outlet
+from sncpeer.swarm.sending.pace import Reporter
+from sncpeer.swarm.sending.recoding import Recoding
 from sncpeer.swarm.sending.schedule import Choice, Schedule, Surroundings
-
-_HOLD = 2.0
 
 
 class BalancedSchedule(Schedule):
@@ -36,105 +38,94 @@ class BalancedSchedule(Schedule):
         self._most_mixes = max_burst(world.holdings.layout, self._code.whole)
         self._now = world.driver.now
         self._debts: dict[Outlet, dict[int, Debt]] = {}
-        self._clocks: dict[Outlet, clock.Clock] = {}
-        self._deals: dict[int, Deal] = {}
+        self._clocks: dict[Outlet, Clock] = {}
+        self._deferred: dict[Outlet, None] = {}  # links that wait for first-hand packets to clear
+        self._deals = Deals()
         self._dealer = Dealer()
-        self._deferred: set[Outlet] = set()  # links that wait for first-hand packets to clear
+        self._recoding = Recoding()
+        self._reporter = Reporter(self._code)
         self._gained_at = self._now()
-        self._moved = self._report_at = 0  # packets sent and gained
-        self._told: dict[Outlet, float] = {}
-        self._early: dict[tuple[int, int], int] = {}
-        self._young: deque[tuple[float, int, int]] = deque()
+
+    # Choosing.
 
     def choose(self, outlet: Outlet, limit: int) -> Choice | None:
-        debts, now = self._debts[outlet], self._now()
-        ticking = self._clocks.get(outlet)
-        while True:
-            for index in ticking.entered(outlet, now) if ticking else ():
-                self._assume(outlet, index)
-            ended = [index for index, debt in debts.items() if self._is_paid(outlet, index, debt)]
-            for index in ended:
-                self._settle(outlet, index)
-            if not (ended and outlet.link.mute):
-                break
-        if self._deferred and not self._backlog():
-            self._world.wake(self._deferred)
-            self._deferred.clear()
-        # A dealer's deck never runs dry, so there the numbers go first.
-        order = sorted(debts, key=lambda i: (self._priority(i, debts[i]), i))
+        self._update(outlet)
+        debts, clock = self._debts[outlet], self._clocks.get(outlet)
+        order = sorted(debts, key=lambda index: (self._urgency(index, debts[index]), index))
         for index in order:
             segment = self._holdings.find(index, urgent=index == order[0])
             if segment and (choice := self._pay(outlet, segment, debts[index], limit)):
-                self._moved += choice.packets
-                if ticking:
-                    ticking.sent(index, now)
+                self._reporter.moved += choice.run.packets
+                if clock:
+                    clock.sent(index, self._now())
                 return choice
-        return self._top_up(outlet, ticking, limit) if ticking else None
+        return self._top_up(outlet, clock, limit) if clock else None
 
-    def has_more(self, outlet: Outlet) -> bool:
-        debts = self._debts[outlet]
-        return bool(self._deferred) or outlet in self._clocks or any(
-            debt.runs or (self._deals[index].ended if debt.dealer is not None else not debt.quota)
-            for index, debt in debts.items()
-        )
-
-    def _priority(self, index: int, debt: Debt) -> int:
-        return 1 if debt.dealer is None else 2 if self._deals[index].deck else 0
+    def _urgency(self, index: int, debt: Debt) -> int:
+        return 1 if debt.deal is None else 2 if self._deals.of(index, debt.deal).deck else 0
 
     def _pay(self, outlet: Outlet, segment: Segment, debt: Debt, limit: int) -> Choice | None:
-        index, link, now = segment.index, outlet.link, self._now()
-        ledger = outlet.ledger(index)
-        if debt.dealer is None:
-            if not (debt.runs and debt.runs[0].first is not None):
-                limit = min(2 * limit, self._most_mixes)  # one pass makes several as cheaply as one
-            if debt.may_wait and self._backlog():
-                self._deferred.add(outlet)
-                return None
-            run = debt.runs.take(ledger, limit)
-            return run and Choice(segment, run.class_index, run.packets, run.first)
-        deal = self._deals[index]
+        if debt.deal is not None:
+            return self._pass_on(outlet, segment, self._deals.of(segment.index, debt.deal), limit)
+        if self._dealer.is_blamed(outlet) and any(deal.deck for deal in self._deals):
+            return None
+        if debt.may_wait and self._deals.backlog():
+            self._deferred[outlet] = None
+            return None
+        if debt.runs and debt.runs[0].first is None:
+            limit = min(2 * limit, self._most_mixes)  # one pass makes two as cheaply as one
+        run = debt.runs.take(outlet.ledger(segment.index), limit)
+        return run and Choice(segment, run)
+
+    def _pass_on(self, outlet: Outlet, segment: Segment, deal: Deal, limit: int) -> Choice | None:
+        ledger, runs, now = outlet.ledger(segment.index), deal.debts[outlet].runs, self._now()
         if segment.sealed and segment.missing:
             return None
         if deal.deck:
-            if run := self._dealer.deal(deal, outlet, index, limit, now):
-                self._world.wake(() if deal.deck else deal.debts)
-                return Choice(segment, run.class_index, run.packets, run.first, True)
-            ready = debt.runs.find(ledger) is None and self._dealer.all_behind(deal, now)
-            if (
-                ready
-                and self._may_skip_relays(deal, index)
-                and (run := deal.deck.take(ledger, limit))
-            ):
-                deal.add(run)
-                self._world.wake(deal.debts)
-        if link.near:
-            run = debt.runs.take(ledger, limit)
-        elif run := self._dealer.cross(deal, outlet, index, limit, now):
+            limit = limit if deal.deck[0].first is not None else min(limit, self._most_mixes)
+            if run := self._dealer.deal(deal, outlet, ledger, limit, now):
+                self._wake(() if deal.deck else (deal,))
+                return Choice(segment, run, first_hand=True)
+            unrelayed = runs.find(ledger) is None and self._dealer.all_behind(deal, now)
+            if unrelayed and not self._awaits_own_zone(deal, segment.index):
+                if run := deal.deck.take(ledger, limit):
+                    deal.add(run)
+                    self._wake((deal,))
+        if outlet.link.near:
+            run = runs.take(ledger, limit)
+        elif run := self._dealer.cross(deal, outlet, ledger, limit, now):
             self._world.wake(each for each in deal.debts if not each.link.near)
-        return run and Choice(segment, run.class_index, run.packets, run.first, not link.near)
+        return run and Choice(segment, run, first_hand=not outlet.link.near)
 
-    def _may_skip_relays(self, deal: Deal, index: int) -> bool:
+    def _awaits_own_zone(self, deal: Deal, index: int) -> bool:
         """Another zone must not use up a deck that our own is about to come to."""
-        return any(outlet.link.near for outlet in deal.debts) or not any(
+        return not any(outlet.link.near for outlet in deal.debts) and any(
             outlet.link.near and not outlet.link.has(index) and outlet not in deal.members
-            for other in self._deals.values()
+            for other in self._deals
             for outlet in other.debts
         )
 
-    def _top_up(self, outlet: Outlet, ticking: clock.Clock, limit: int) -> Choice | None:
-        now = self._now()
-        stalled = now - self._gained_at > limits.STALL_SECONDS
-        for index in outlet.window:
-            due = ticking.due(index, now)
-            segment = self._holdings.find(index, urgent=True) if due > 0 else None
+    def _top_up(self, outlet: Outlet, clock: Clock, limit: int) -> Choice | None:
+        """Of a segment that we are still receiving, only once our own sources have run dry."""
+        stalled = self._now() - self._gained_at > limits.STALL_SECONDS
+        for index, due in clock.overdue(self._now()):
+            segment = self._holdings.find(index, urgent=True)
             if segment and (stalled if segment.missing else index not in self._debts[outlet]):
-                ledger = outlet.ledger(index)
-                if (drawn := clock.draw(segment, ledger, self._world.random)) is not None:
-                    most = max_burst(self._holdings.layout, drawn)
-                    count = min(due, limit, most, ledger.room(drawn, segment.rank(drawn)))
-                    ticking.waits[index].sent += count
-                    return Choice(segment, drawn, count)
+                if run := clock.top_up(segment, min(due, limit, self._most_mixes)):
+                    return Choice(segment, run)
         return None
+
+    def has_more(self, outlet: Outlet) -> bool:
+        return bool(self._deferred or outlet in self._clocks) or any(
+            debt.runs or self._may_end(index, debt) for index, debt in self._debts[outlet].items()
+        )
+
+    def owes(self, link: Link) -> bool:
+        outlet = self._world.outlets.get(link)
+        return outlet is not None and (bool(self._debts[outlet]) or not outlet.idle)
+
+    def wanted(self) -> set[int]:
+        return super().wanted().union(*self._debts.values(), self._deals.segments)
 
     # Debts begin and end.
 
@@ -143,187 +134,151 @@ class BalancedSchedule(Schedule):
             case messages.Subscribe():
                 self._debts[outlet] = {}
                 if not outlet.link.exact:
-                    self._clocks[outlet] = clock.Clock()
+                    self._clocks[outlet] = Clock(outlet, self._world.random)
             case messages.Join() | messages.Ask():
                 self._begin(outlet, message)
+                self._world.wake((outlet,))
             case messages.Stop() if message.segment in self._debts[outlet]:
                 self._settle(outlet, message.segment)
-            case messages.Unsubscribe() | messages.Resubscribe():
-                self._cancel(outlet, message.segment)
-                if deal := self._deals.get(message.segment):
-                    deal.members.discard(outlet)
-                if ticking := self._clocks.get(outlet):
-                    ticking.waits.pop(message.segment, None)
+            case messages.Unsubscribe():
+                self._leave(outlet, message.segment)
+            case messages.Resubscribe() if outlet in self._clocks:
+                self._leave(outlet, message.segment)
+                self._clocks[outlet].forget(message.segment)
             case messages.Pace():
                 self._dealer.hear(outlet, message, self._now())
             case messages.Blame():
                 self._dealer.blame(outlet, message.peer_id, len(self._debts))
 
-    def _begin(self, outlet: Outlet, message: messages.Join | messages.Ask) -> None:
-        index, debts, holdings = message.segment, self._debts[outlet], self._holdings
-        self._cancel(outlet, index)
-        if len(debts) >= limits.MAX_WINDOW:
+    def _begin(self, outlet: Outlet, asked: messages.Join | messages.Ask) -> None:
+        index, debts, code = asked.segment, self._debts[outlet], self._code
+        self._leave(outlet, index)
+        if len(debts) > limits.MAX_WINDOW:
             raise ProtocolError("it asks for too many segments at once")
-        ledger, complete = outlet.ledger(index), holdings.is_complete(index)
-        if isinstance(message, messages.Ask):
-            debt = debts[index] = counting.debt_for(message, self._code, ledger, complete)
-            if segment := holdings.open.get(index):
+        complete = self._holdings.is_complete(index)
+        if isinstance(asked, messages.Ask):
+            debt = debts[index] = counting.debt_for(asked, code, outlet.ledger(index), complete)
+            if segment := self._holdings.open.get(index):
                 for block in list(debt.quota):
-                    counting.release(
-                        debt, segment, block, ledger, self._early.get((index, block), 0)
-                    )
+                    self._recoding.release(debt, segment, block, outlet.ledger(index))
             elif not complete:
                 debt.runs.clear()
-        else:
-            if index not in self._deals:
-                deal = self._deals[index] = Deal(ended=complete)
-                if complete and message.dealer == self._world.peer_id:
-                    deal.dealer, deal.ours = message.dealer, True
-                    blocks = range(len(holdings.layout.blocks_of(index)))
-                    deal.deck = Runs(Run(block, 0, self._code.block_size) for block in blocks)
-            debts[index] = self._deals[index].join(outlet, message.dealer)
-        self._world.wake((outlet,))
+            return
+        new = asked.name not in self._deals.segments.get(index, ())
+        deal = self._deals.of(index, asked.name)
+        deal.ended |= complete
+        if new and complete and asked.dealer == self._world.peer_id:
+            blocks = range(len(self._holdings.layout.blocks_of(index)))
+            deal.deck = Runs(Run(block, code.block_size, 0) for block in blocks)
+            if asked.packets:
+                deal.deck = counting.overlap(code, asked.packets, asked.dense)
+        debts[index] = deal.join(outlet, asked.name)
 
-    def _assume(self, outlet: Outlet, index: int) -> None:
-        """What a link that goes by the clock would have asked for."""
-        terms, complete = outlet.terms, self._holdings.is_complete(index)
-        deal = self._deals.get(index)
-        if complete and (terms.sole or terms.dealers == 1):
-            self._begin(
-                outlet, messages.Join.model_construct(segment=index, dealer=self._world.peer_id)
-            )
-        elif complete and not (deal and deal.first_hand):
-            share = round(terms.share * outlet.ledger(index).lacking)
-            start = self._world.random.randrange(self._code.blocks)
-            self._begin(outlet, messages.Ask(segment=index, packets=share, start=start, even=True))
-        else:
-            self._begin(outlet, messages.Join.model_construct(segment=index, dealer=b""))
+    def _update(self, outlet: Outlet) -> None:
+        """End the debts that are paid, and begin those that a link's window implies."""
+        debts, clock = self._debts[outlet], self._clocks.get(outlet)
+        while True:
+            for index in clock.entered(self._now()) if clock else ():
+                assert clock is not None
+                relayed = self._deals.segments.get(index, {}).get(ANYBODY)
+                stored = self._holdings.is_complete(index) and not (relayed and relayed.first_hand)
+                self._begin(outlet, clock.assume(index, self._world.peer_id, stored))
+            paid = [index for index, debt in debts.items() if self._is_paid(outlet, index, debt)]
+            for index in paid:
+                self._settle(outlet, index)
+            if not (paid and outlet.link.mute):
+                break
+        if self._deferred and not self._deals.backlog():
+            self._world.wake(self._deferred)
+            self._deferred.clear()
+
+    def _may_end(self, index: int, debt: Debt) -> bool:
+        return not debt.quota if debt.deal is None else self._deals.of(index, debt.deal).ended
 
     def _is_paid(self, outlet: Outlet, index: int, debt: Debt) -> bool:
-        if debt.dealer is None:
+        if debt.deal is None:
             return not (debt.runs or debt.quota)
-        deal = self._deals[index]
-        if not deal.serves(outlet, debt):
-            return True
-        if not deal.ended:
-            return False
-        ledger = outlet.ledger(index)
-        return debt.runs.find(ledger) is None and deal.deck.find(ledger) is None
+        return self._deals.of(index, debt.deal).is_paid(outlet, outlet.ledger(index))
 
     def _settle(self, outlet: Outlet, index: int) -> None:
-        was_deal = self._debts[outlet][index].dealer is not None
-        self._cancel(outlet, index)
-        if outlet.link.exact:
-            self._world.driver.send(outlet.link, messages.Paid(segment=index))
-        elif outlet.link.mute:
+        link, debt = outlet.link, self._debts[outlet].pop(index)
+        if debt.deal is not None:
+            del self._deals.of(index, debt.deal).debts[outlet]
+        if link.exact:
+            self._world.driver.send(link, messages.Paid(segment=index))
+        elif link.mute:
+            self._leave(outlet, index)
             outlet.mark(index, True)
-            if was_deal:
-                self._deals[index].members.discard(outlet)
-        elif was_deal and outlet.terms.sole and self._holdings.is_complete(index):
+        elif outlet.terms.sole and debt.deal is not None and self._holdings.is_complete(index):
             self._debts[outlet][index] = counting.copy(outlet.ledger(index))
 
-    def _cancel(self, outlet: Outlet, index: int) -> None:
+    def _leave(self, outlet: Outlet, index: int) -> None:
         self._debts[outlet].pop(index, None)
-        if deal := self._deals.get(index):
+        for deal in self._deals.segments.get(index, {}).values():
             deal.debts.pop(outlet, None)
+            deal.members.discard(outlet)
 
     def forget(self, outlet: Outlet) -> None:
-        for index, deal in self._deals.items():
-            self._cancel(outlet, index)
-            deal.members.discard(outlet)
+        for index in self._deals.segments:
+            self._leave(outlet, index)
         del self._debts[outlet]
         self._clocks.pop(outlet, None)
-        self._told.pop(outlet, None)
-        self._deferred.discard(outlet)
+        self._deferred.pop(outlet, None)
         self._dealer.forget(outlet)
-
-    def owes(self, link: Link) -> bool:
-        outlet = self._world.outlets.get(link)
-        return outlet is not None and (bool(self._debts[outlet]) or not outlet.idle)
-
-    def wanted(self) -> set[int]:
-        return super().wanted().union(*self._debts.values(), self._deals)
 
     # What we gain.
 
-    def joined(self, index: int, dealer: bytes, near: bool) -> None:
-        deal = self._deals.setdefault(index, Deal())
-        deal.dealer, deal.ours = dealer, near
-        self._world.wake(deal.debts)
+    def joined(self, index: int, name: bytes, foreign: bool) -> None:
+        changed = self._deals.join(index, name, foreign)
+        self._wake(changed if foreign else ())
 
-    def deal_ended(self, index: int) -> None:
-        deal = self._deals.setdefault(index, Deal())
-        deal.ended = True
-        self._world.wake(deal.debts)
+    def deal_ended(self, index: int, name: bytes | None) -> None:
+        self._wake(self._deals.end(index, name))
 
-    def gained(self, segment: Segment, class_index: int, burst: Burst | None, dealt: bool) -> None:
-        index, now = segment.index, self._now()
-        self._gained_at = now
-        if burst:
-            self._moved += burst.count
-        if burst and dealt:
-            deal = self._deals.setdefault(index, Deal())
-            first = burst.first if burst.coefficients is None else None
-            deal.add(Run(class_index, first, burst.count))
-            self._world.wake(deal.debts)
-        elif not segment.missing:
-            self.deal_ended(index)
-        if class_index < self._code.blocks:
-            key = index, class_index
-            if key not in self._early:
-                self._early[key] = 0
-                self._young.append((now, index, class_index))
-            if burst and dealt:
-                self._early[key] += burst.count
-            self._release(segment, class_index)
+    def gained(self, segment: Segment, burst: Burst, dealt: bool) -> None:
+        index, block = segment.index, burst.class_index
+        self._gained_at = self._now()
+        self._reporter.moved += burst.count
+        if dealt:
+            coded = burst.coefficients is not None
+            run = Run(block, burst.count, None if coded else burst.first, burst if coded else None)
+            self._wake(self._deals.add(index, run))
+        if block < self._code.blocks:
+            self._recoding.gained(index, block, burst.count * dealt, self._gained_at)
+            self._release(segment, (block,))
 
-    def _release(self, segment: Segment, block: int) -> None:
-        index = segment.index
-        early = self._early.get((index, block), 0)
+    def verified(self, segment: Segment, blocks: list[int]) -> None:
+        self._release(segment, blocks)
+        if not segment.missing:
+            self.deal_ended(segment.index, None)
+
+    def retract(self, index: int) -> None:
+        for deal in self._deals.segments.get(index, {}).values():
+            deal.retract()
+
+    def _release(self, segment: Segment, blocks: Iterable[int]) -> None:
         for outlet, debts in self._debts.items():
-            debt = debts.get(index)
-            if (
-                debt
-                and debt.quota
-                and counting.release(debt, segment, block, outlet.ledger(index), early)
-            ):
-                self._world.wake((outlet,))
+            if (debt := debts.get(segment.index)) and debt.quota:
+                ledger = outlet.ledger(segment.index)
+                if sum(self._recoding.release(debt, segment, block, ledger) for block in blocks):
+                    self._world.wake((outlet,))
+
+    def _wake(self, deals: Iterable[Deal]) -> None:
+        for deal in deals:
+            self._world.wake(deal.debts)
 
     def tick(self) -> None:
-        now, opened = self._now(), self._holdings.open
-        rates = [o.rate for o in self._debts if o.rate and not o.link.complete]
-        hold = _HOLD * self._code.block_size / sum(rates) if rates else 0.5
-        while self._young and self._young[0][0] + hold <= now:
-            _, index, block = self._young.popleft()
-            if segment := opened.get(index):
-                self._early[index, block] = max(1, self._early[index, block])
-                self._release(segment, block)
-        self._early = {key: n for key, n in self._early.items() if key[0] in opened}
-        self._deals = {i: d for i, d in self._deals.items() if d.members or i in opened}
-        if rates:
-            self._report(median_low(rates))
+        opened, stored = self._holdings.open, self._holdings.stored
+        rates = [each.rate for each in self._debts if each.rate and not each.link.complete]
+        for index, block in self._recoding.ripe(self._now(), opened):
+            self._release(opened[index], (block,))
+        self._deals.prune(opened)
+        for link in self._reporter.due(self._world.outlets, median_low(rates)) if rates else ():
+            pace = messages.Pace(rate=median_low(rates), backlog=self._deals.backlog())
+            self._world.driver.send(link, pace)
+        # These may have been waiting for a relay to catch up, or for room on the shelf.
         self._world.wake(
             outlet
             for outlet, debts in self._debts.items()
-            if any(debt.runs or self._holdings.stored[index] for index, debt in debts.items())
+            if any(debt.runs or stored[index] for index, debt in debts.items())
         )
-
-    def _backlog(self) -> int:
-        """The first-hand packets that a typical link is waiting for."""
-        waiting: dict[Outlet, int] = {}
-        for deal in self._deals.values():
-            for outlet, debt in deal.debts.items():
-                waiting[outlet] = waiting.get(outlet, 0) + debt.runs.packets
-        return median_low(waiting.values()) if waiting else 0
-
-    def _report(self, rate: float) -> None:
-        """Tell our pace twice for each segment's worth that we move, and more often at first."""
-        if self._moved < max(self._report_at, self._code.block_size / 4):
-            return
-        self._report_at = self._moved + min(self._moved, self._code.k // 2)
-        backlog = self._backlog()
-        for outlet in self._debts:
-            link, told = outlet.link, self._told.get(outlet, 0)
-            if link.exact and (link.holder or not 0.85 * told < rate < told / 0.85):
-                self._told[outlet] = rate
-                self._world.driver.send(link, messages.Pace(rate=rate, backlog=backlog))

@@ -4,19 +4,21 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from sncpeer.coding.burst import Burst
 from sncpeer.swarm.sending.ledger import Ledger
 
 
 class Run(NamedTuple):
     class_index: int
-    first: int | None  # uncoded members from this one on, or None for mixes
     packets: int
+    first: int | None = None  # they are uncoded: the class's members from this one on
+    made: Burst | None = None  # they are these, as they came; otherwise they are yet to be mixed
 
 
 class Runs(deque[Run]):
     @property
     def packets(self) -> int:
-        return sum(run.packets for run in self)
+        return sum(run.packets for run in self) if self else 0
 
     def find(self, ledger: Ledger) -> int | None:
         """The place of the first run that is not of a block which the link held from the start."""
@@ -27,15 +29,15 @@ class Runs(deque[Run]):
         return None
 
     def take(self, ledger: Ledger, limit: int) -> Run | None:
-        """Remove up to `limit` packets that the link can use."""
+        """Remove about `limit` packets at most, that the link can use."""
         if (place := self.find(ledger)) is None:
             return None
-        class_index, first, count = run = self[place]
-        if count <= limit:
+        class_index, count, first, made = run = self[place]
+        if count <= limit or made:
             del self[place]
             return run
-        self[place] = Run(class_index, None if first is None else first + limit, count - limit)
-        return Run(class_index, first, limit)
+        self[place] = Run(class_index, count - limit, None if first is None else first + limit)
+        return Run(class_index, limit, first)
 
 
 @dataclass(eq=False, slots=True)
@@ -43,7 +45,7 @@ class Debt:
     """It ends once `runs` is empty and no more can come, or when it is handed back."""
 
     runs: Runs = field(default_factory=Runs)  # that can be sent now
-    dealer: bytes | None = None  # if it is for a deal: whose, or empty for anybody's
-    quota: dict[int, int] = field(default_factory=dict)  # of blocks that we do not have in full
+    deal: bytes | None = None  # the name of the deal that it is for, if any
+    quota: dict[int, int] = field(default_factory=dict)  # of blocks that are still coming in
     released: dict[int, int] = field(default_factory=dict)  # how much of each has gone to `runs`
-    may_wait: bool = False  # for first-hand packets, which a whole crowd is waiting for
+    may_wait: bool = False  # behind first-hand packets, which a whole crowd is waiting for

@@ -11,14 +11,13 @@ from sncpeer.swarm.driver import Driver
 from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.holding.segment import Segment
 from sncpeer.swarm.link import Link
+from sncpeer.swarm.sending.debt import Run
 from sncpeer.swarm.sending.outlet import Outlet
 
 
 class Choice(NamedTuple):
     segment: Segment
-    class_index: int
-    packets: int
-    first: int | None = None  # send uncoded, from this member on
+    run: Run
     first_hand: bool = False  # the receiver is to pass these on
 
 
@@ -59,18 +58,24 @@ class Schedule:
         """Whether the link has more to come than top-ups."""
         return False
 
-    def gained(self, segment: Segment, class_index: int, burst: Burst | None, dealt: bool) -> None:
-        """A class has new packets, which may have been dealt to us, or with None is verified."""
+    def gained(self, segment: Segment, burst: Burst, dealt: bool) -> None:
+        """These packets are new, and may have been dealt to us."""
         self._world.wake(self._world.outlets.values())
+
+    def verified(self, segment: Segment, blocks: list[int]) -> None:
+        self._world.wake(self._world.outlets.values())
+
+    def retract(self, index: int) -> None:
+        """Packets of the segment have been thrown away."""
 
     def hear(self, outlet: Outlet, message: Message) -> None:
         """A neighbour has said something about what it wants."""
 
-    def joined(self, index: int, dealer: bytes, near: bool) -> None:
-        """We take part in this peer's deal of a segment. `near`: it is in our zone."""
+    def joined(self, index: int, name: bytes, foreign: bool) -> None:
+        """We take part in this deal of a segment, perhaps from another zone."""
 
-    def deal_ended(self, index: int) -> None:
-        """We shall be dealt no more of this segment."""
+    def deal_ended(self, index: int, name: bytes | None) -> None:
+        """We shall be dealt no more of the segment in that deal; with None, in any."""
 
     def forget(self, outlet: Outlet) -> None:
         """The link is gone."""
@@ -96,7 +101,7 @@ class PaperSchedule(Schedule):
                 held = [c for c in range(len(p)) if segment.rank(c)]
                 if held and not self._is_futile(outlet, segment):
                     (drawn,) = self._world.random.choices(held, [p[c] for c in held])
-                    return Choice(segment, drawn, 1)
+                    return Choice(segment, Run(drawn, 1))
         return None
 
     def forget(self, outlet: Outlet) -> None:

@@ -69,18 +69,20 @@ class Sender:
                 segment = choice.segment
                 self._holdings.used(segment.index)
                 outlet.took(packets.count, now)
-                checked = segment.vouches_for(choice.class_index)
+                checked = segment.vouches_for(choice.run.class_index)
                 last = outlet.idle = not self.schedule.has_more(outlet)
-                return Outgoing(segment.index, packets, choice.first_hand, checked, outlet.rate, last)
+                return Outgoing(
+                    segment.index, packets, choice.first_hand, checked, outlet.rate, last
+                )
         outlet.idle = True
         return None
 
     def _encode(self, outlet: Outlet, choice: Choice) -> Mix | Burst | None:
         """Settle the coefficients of a choice, and enter them in the ledger."""
-        segment, class_index, count, first, _ = choice
+        segment, (class_index, count, first, made), _ = choice
         ledger = outlet.ledger(segment.index)
-        if first is not None:
-            if burst := segment.uncoded(class_index, first, count):
+        if made or first is not None:
+            if burst := made or segment.uncoded(class_index, first or 0, count):
                 ledger.note(burst)
             return burst
         if not (rank := segment.rank(class_index)):
@@ -123,6 +125,7 @@ class Sender:
         """Some of what we sent of this segment may have been bad, so no ledger of it holds."""
         for link, outlet in self.outlets.items():
             outlet.mark(index, link.has(index))
+        self.schedule.retract(index)
 
     def tick(self) -> None:
         self.schedule.tick()

@@ -1,0 +1,104 @@
+"""Whom to get a segment from. All of a crowd should choose alike, and each sees only its links."""
+
+from collections import Counter
+from collections.abc import Sequence
+from statistics import fmean
+
+from sncpeer import limits
+from sncpeer.protocol.messages import Join
+from sncpeer.swarm.link import Link
+from sncpeer.swarm.neighbours.membership import Membership
+
+_TOO_SLOW = 1 / 3  # of the fastest holder's pace, to be a dealer beside it
+
+
+class Sources:
+    def __init__(self, links: Sequence[Link], membership: Membership) -> None:
+        self._links = links
+        self._membership = membership
+        self._joins: dict[Link, dict[int, Join]] = {}  # the deals that neighbours have joined
+        self.front = 0  # where a holder said that the crowd is
+
+    def overhear(self, link: Link, join: Join) -> None:
+        joins = self._joins.setdefault(link, {})
+        joins[join.segment] = join
+        if len(joins) > 2 * limits.MAX_WINDOW:
+            del joins[next(iter(joins))]
+
+    def forget(self, link: Link) -> None:
+        self._joins.pop(link, None)
+
+    def has_joined(self, link: Link, deal: Join) -> bool:
+        """Or may yet, as it is still in an earlier deal of the segment."""
+        join = self._joins.get(link, {}).get(deal.segment)
+        return join is not None and (join.name == deal.name or join.turn < deal.turn)
+
+    def is_spread(self, index: int) -> bool:
+        """Whether the crowd is past dealing the segment."""
+        return any(
+            link.near and link.has(index) and not (link.holder or link.suspect)
+            for link in self._links
+        )
+
+    def dealers(self) -> list[bytes]:
+        """The holders that are fit to deal."""
+        holders = nearest([link for link in self._links if link.holder and link.subscribed])
+        fastest = max((link.rate for link in holders), default=0)
+        return sorted(link.peer_id for link in holders if not 0 < link.rate < _TOO_SLOW * fastest)
+
+    def choose_dealer(self, index: int, turn: int, now: float) -> bytes | None:
+        """Dealers take the segments in turn. If a crowd disagrees, it only splits in two."""
+        membership = self._membership
+        if self.is_spread(index) or (index < self.front and not membership.is_settled(now)):
+            return None
+        able = self.dealers()
+        joins = [each[index] for each in self._joins.values() if index in each]
+        named = Counter(join.dealer for join in joins if join.turn == turn)
+        ours = any(link.holder and link.near for link in self._links)
+        if followed := [name for name in named if name in able or not ours]:
+            return min(followed, key=lambda name: (-named[name], name))
+        # Where holders outnumber the crowd, their uplinks count for more than its own.
+        others = max(len(self._links), membership.book.count(membership.zone, now))
+        if not able or 2 * len(able) > others + 1:
+            return None
+        return able[index % len(able)]
+
+    def leads(self, index: int) -> bool:
+        """One of those that lack a segment gets it from afar, and the rest get it from that one."""
+        own = self._membership.peer_id
+        mates = [
+            e.peer_id for e in self._links if e.near and e.exact and not (e.has(index) or e.suspect)
+        ]
+        return sorted([own, *mates])[index % (len(mates) + 1)] == own
+
+
+def nearest(links: list[Link]) -> list[Link]:
+    return [link for link in links if link.near] or links
+
+
+def paces(links: list[Link]) -> list[float]:
+    """A link that has not told its pace counts as an average one."""
+    usual = fmean([link.rate for link in links if link.rate] or [1])
+    return [link.rate or usual for link in links]
+
+
+def split(count: int, rates: list[float], debts: list[int], seconds: float) -> list[int]:
+    """Share packets among links so that they finish together, what they owe already included.
+
+    Links that are not needed to finish within `seconds` get none: each costs a read of the segment,
+    and a link that sends it all need not code it.
+    """
+    used: list[int] = []
+    owed, rate = float(count), 0.0
+    for i in sorted(range(len(rates)), key=lambda i: (debts[i] + 1) / rates[i]):
+        if used and owed / rate <= max(seconds, debts[i] / rates[i]):
+            break
+        used.append(i)
+        owed, rate = owed + debts[i], rate + rates[i]
+    shares, exact, given = [0] * len(rates), 0.0, 0
+    for i in used:
+        exact += max(0.0, owed / rate * rates[i] - debts[i])
+        shares[i] = min(count, round(exact)) - given
+        given += shares[i]
+    shares[used[0]] += count - given
+    return shares

@@ -1,0 +1,79 @@
+"""Whom to deal to: each relay gets as much as it says that it can pass on.
+
+When all relays are behind, the dealer treats the next packets as first-hand itself, and sends them
+to everybody. That fills every uplink of a full mesh (Mutualcast: Li, Chou and Zhang, 2005).
+"""
+
+from sncpeer.protocol.messages import Pace
+from sncpeer.swarm.sending.deals import Deal
+from sncpeer.swarm.sending.debt import Run
+from sncpeer.swarm.sending.ledger import Ledger
+from sncpeer.swarm.sending.outlet import FRAME_SECONDS, Outlet
+
+# Of work that may wait at a relay: enough to keep it busy between two looks at it.
+_QUEUE_SECONDS = 3 * FRAME_SECONDS
+
+
+class Dealer:
+    def __init__(self) -> None:
+        self._free_at: dict[Outlet, float] = {}  # between a relay's reports, by our own reckoning
+        self._turns: dict[Outlet, float] = {}
+        self._blames: dict[Outlet, set[bytes]] = {}
+
+    def hear(self, outlet: Outlet, pace: Pace, now: float) -> None:
+        self._free_at[outlet] = now + (pace.backlog / pace.rate if pace.rate else 0)
+
+    def blame(self, outlet: Outlet, peer_id: bytes, links: int) -> None:
+        """Blame cannot be checked, so one peer's word counts against a quarter of us at most."""
+        blamed = self._blames.setdefault(outlet, set())
+        if len(blamed) < max(1, links // 4):
+            blamed.add(peer_id)
+
+    def forget(self, outlet: Outlet) -> None:
+        for notes in (self._free_at, self._turns, self._blames):
+            notes.pop(outlet, None)
+
+    def deal(
+        self, deal: Deal, outlet: Outlet, ledger: Ledger, limit: int, now: float
+    ) -> Run | None:
+        """The next packets of the deck, if this relay has room for them."""
+        if not self._has_room(outlet, now):
+            return None
+        rate = outlet.link.rate
+        run = deal.deck.take(
+            ledger, min(limit, max(1, int(rate * FRAME_SECONDS))) if rate else limit
+        )
+        if run and rate:
+            self._free_at[outlet] = max(now, self._free_at.get(outlet, now)) + run.packets / rate
+        return run
+
+    def all_behind(self, deal: Deal, now: float) -> bool:
+        """A relay that is slow to take what we send counts as behind, so it holds nobody back."""
+        return all(_is_stuck(each, now) or not self._has_room(each, now) for each in deal.debts)
+
+    def cross(
+        self, deal: Deal, outlet: Outlet, ledger: Ledger, limit: int, now: float
+    ) -> Run | None:
+        """The next packets for another zone, if it is this link's turn. Turns go by pace."""
+        zone = [each for each in deal.debts if each.link.zone == outlet.link.zone]
+        able = [each for each in zone if not (_is_stuck(each, now) or self.is_blamed(each))]
+        turn = min((self._turns.get(each, 0.0) for each in able), default=0.0)
+        if able and (outlet not in able or self._turns.get(outlet, 0.0) > turn):
+            return None
+        if run := deal.debts[outlet].runs.take(ledger, limit):
+            rates = [each.link.rate for each in zone]
+            cost = run.packets * (max(rates) / outlet.link.rate if all(rates) else 1)
+            # A link that has been away must not make up for all the turns that it missed.
+            self._turns[outlet] = max(turn + cost, *(self._turns.get(each, 0.0) for each in zone))
+        return run
+
+    def _has_room(self, outlet: Outlet, now: float) -> bool:
+        free = self._free_at.get(outlet, now) <= now + _QUEUE_SECONDS
+        return free and outlet.link.near and not self.is_blamed(outlet)
+
+    def is_blamed(self, outlet: Outlet) -> bool:
+        return any(outlet.link.peer_id in blamed for blamed in self._blames.values())
+
+
+def _is_stuck(outlet: Outlet, now: float) -> bool:
+    return not outlet.idle and now - outlet.sending_since > _QUEUE_SECONDS

@@ -1,0 +1,116 @@
+"""Deals: a holder puts each packet into the crowd once, and whoever gets it passes it on.
+
+Such a packet is *first-hand*. It goes on as it came: to each link in our zone that has joined the
+deal, and to one link of each other zone, where it is first-hand again. Two deals of a segment would
+repeat each other, so a link gets the packets of the one that it has named.
+"""
+
+from collections.abc import Container, Iterator
+from dataclasses import dataclass, field
+from statistics import median_low
+
+from sncpeer.swarm.sending.debt import Debt, Run, Runs
+from sncpeer.swarm.sending.ledger import Ledger
+from sncpeer.swarm.sending.outlet import Outlet
+
+ANYBODY = b""  # as the name of a deal, for a link that names none
+
+
+@dataclass(eq=False, slots=True)
+class Deal:
+    """One dealer's deal of one segment, as that dealer or a relay sees it."""
+
+    ended: bool  # no more packets will become first-hand here, except from the deck
+    foreign: bool = False  # it comes from another zone, which sees to all the others too
+    deck: Runs = field(default_factory=Runs)  # what a dealer has not dealt yet
+    first_hand: list[Run] = field(default_factory=list)
+    debts: dict[Outlet, Debt] = field(default_factory=dict)
+    members: set[Outlet] = field(default_factory=set)  # have joined, and do not have the segment
+    _zones: dict[str, Runs] = field(default_factory=dict)
+
+    def join(self, outlet: Outlet, name: bytes) -> Debt:
+        """The links into another zone share one queue, so one copy crosses."""
+        runs = Runs(self.first_hand)
+        if not outlet.link.near:
+            runs = self._zones.setdefault(outlet.link.zone, runs)
+        self.members.add(outlet)
+        debt = self.debts[outlet] = Debt(runs, name)
+        return debt
+
+    def add(self, run: Run) -> None:
+        self.first_hand.append(run)
+        for runs in self._queues():
+            runs.append(run)
+
+    def retract(self) -> None:
+        """Coded packets that we kept to pass on may be bad. Uncoded ones are looked up anew."""
+        for runs in (self.first_hand, *self._queues()):
+            kept = [run for run in runs if not run.made]
+            runs.clear()
+            runs.extend(kept)
+
+    def is_paid(self, outlet: Outlet, ledger: Ledger) -> bool:
+        if self.foreign and not outlet.link.near:
+            return True
+        runs = self.debts[outlet].runs
+        return self.ended and runs.find(ledger) is None and self.deck.find(ledger) is None
+
+    def _queues(self) -> Iterator[Runs]:
+        yield from (debt.runs for outlet, debt in self.debts.items() if outlet.link.near)
+        yield from self._zones.values()
+
+
+class Deals:
+    def __init__(self) -> None:
+        self.segments: dict[int, dict[bytes, Deal]] = {}
+        self._joined: dict[int, bytes | None] = {}  # by ourselves; None if we shall join no more
+
+    def __iter__(self) -> Iterator[Deal]:
+        return (deal for deals in self.segments.values() for deal in deals.values())
+
+    def of(self, index: int, name: bytes) -> Deal:
+        deals = self.segments.setdefault(index, {})
+        if name not in deals:
+            deals[name] = Deal(ended=self._joined.get(index, ANYBODY) is None)
+        return deals[name]
+
+    def join(self, index: int, name: bytes, foreign: bool) -> list[Deal]:
+        """We take part in a deal. This and `end` and `add` return the deals that have changed."""
+        self._joined[index] = name
+        for deal in (ours := self._ours(index)):
+            deal.foreign = foreign
+        return ours
+
+    def end(self, index: int, name: bytes | None) -> list[Deal]:
+        """That deal has brought us all that it will; with None, every deal of the segment has."""
+        if name is None:
+            self._joined[index] = None
+        deals = self.segments.get(index, {}).items()
+        ended = [deal for each, deal in deals if name in (None, each) and not deal.ended]
+        for deal in ended:
+            deal.ended = True
+        return ended
+
+    def add(self, index: int, run: Run) -> list[Deal]:
+        for deal in (ours := self._ours(index)):
+            deal.add(run)
+        return ours
+
+    def backlog(self) -> int:
+        """The first-hand packets that a typical link is waiting for."""
+        waiting: dict[Outlet, int] = {}
+        for deal in self:
+            for outlet, debt in deal.debts.items():
+                waiting[outlet] = waiting.get(outlet, 0) + debt.runs.packets
+        return median_low(waiting.values()) if waiting else 0
+
+    def prune(self, opened: Container[int]) -> None:
+        """Once all its members have the segment, whoever comes next gets a deal of their own."""
+        for index, deals in list(self.segments.items()):
+            if index not in opened and not any(deal.members for deal in deals.values()):
+                del self.segments[index]
+        self._joined = {index: each for index, each in self._joined.items() if index in opened}
+
+    def _ours(self, index: int) -> list[Deal]:
+        names = dict.fromkeys([self._joined.get(index) or ANYBODY, ANYBODY])
+        return [self.of(index, name) for name in names]

@@ -1,0 +1,68 @@
+"""When a relay pays its quota of a block that it is still receiving.
+
+A mix is of no use to a neighbour that has all that went into it. So a quota goes out as our own
+rank grows, and its last packets mix in the most. Packets dealt to us are new to everybody, and may
+go at once. So may one more when the block has had time to spread, or none would ever get started.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterator, Mapping
+
+from sncpeer.swarm.holding.segment import Segment
+from sncpeer.swarm.sending.debt import Debt, Run
+from sncpeer.swarm.sending.ledger import Ledger
+
+import os
+_LEAD = float(os.environ.get("LEAD",0.75))  # the part of full rank by which a quota is paid; at 1, all would wait for all
+_SPREAD = float(os.environ.get("SPREAD",2))  # blocks that begin, while one spreads
+_FIRST_SECONDS = 1.0  # counted before the first block, so that a few do not set the pace
+_MEMORY = 32  # blocks, over which their pace is taken
+
+
+class Recoding:
+    def __init__(self) -> None:
+        self._early: dict[tuple[int, int], int] = {}  # packets that may go ahead of the rank
+        self._waiting: deque[tuple[float, int, int]] = deque()
+        self._begun_at: deque[float] = deque(maxlen=_MEMORY)
+
+    def gained(self, index: int, block: int, dealt: int, now: float) -> None:
+        if (index, block) not in self._early:
+            self._waiting.append((now, index, block))
+            self._begun_at.append(now)
+        self._early[index, block] = self._early.get((index, block), 0) + dealt
+
+    def ripe(self, now: float, opened: Mapping[int, Segment]) -> Iterator[tuple[int, int]]:
+        """The segments and blocks of which one more packet may now go early."""
+        self._early = {key: count for key, count in self._early.items() if key[0] in opened}
+        if not self._waiting:
+            return
+        pace = (now - self._begun_at[0] + _FIRST_SECONDS) / (len(self._begun_at) + _SPREAD)
+        for _ in range(len(self._waiting)):
+            if now <= self._waiting[0][0] + _SPREAD * pace:
+                break
+            _, index, block = self._waiting.popleft()
+            segment = opened.get(index)
+            if segment and self._early.get((index, block), math.inf) < segment.code.block_size:
+                if not segment.verified[block]:
+                    self._early[index, block] += 1
+                    self._waiting.append((now, index, block))
+                    yield index, block
+
+    def release(self, debt: Debt, segment: Segment, block: int, ledger: Ledger) -> bool:
+        """Make payable what is due of a block's quota, and say whether anything was."""
+        if not (quota := debt.quota.get(block)):
+            return False
+        rank, size, gone = segment.rank(block), segment.code.block_size, debt.released.get(block, 0)
+        early = self._early.get((segment.index, block), 0)
+        if (due := min(quota, early + int(quota * rank / (_LEAD * size))) - gone) <= 0:
+            return False
+        waiting = sum(run.packets for run in debt.runs if run.class_index == block)
+        if rank < size and (due := min(due, ledger.room(block, rank) - waiting)) <= 0:
+            return False
+        joined = debt.runs.pop().packets if waiting and debt.runs[-1].class_index == block else 0
+        debt.runs.append(Run(block, joined + due))
+        debt.released[block] = gone + due
+        if gone + due == quota:
+            del debt.quota[block]
+        return True
