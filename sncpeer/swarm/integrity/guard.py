@@ -267,9 +267,9 @@ class Guard:
             self._driver.work(truth, partial(self._sentence, arrival, holder, guilty))
 
     def _sentence(self, arrival: Arrival, holder: Link | None, guilty: bool, truth: bytes) -> None:
+        arrival.link.suspect = False
         if truth == bytes(arrival.burst.payloads):
             self._warned.pop(arrival.link, None)
-            arrival.link.suspect = False
             if holder:
                 self._ban(holder, "its checksums rejected good packets")
         elif guilty:

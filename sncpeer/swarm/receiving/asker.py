@@ -60,8 +60,8 @@ class Asker:
     def paid(self, link: Link, index: int) -> None:
         orders = self.book.get(index)
         if orders and (order := orders.open.pop(link, None)):
-            if order.packets is not None:
-                orders.trust[link] = 2 * order.gained if order.gained == order.received else 0
+            if order.guess:
+                orders.judge(link, order)
             self.review(orders)
 
     def forget(self, link: Link) -> None:
@@ -150,10 +150,15 @@ class Asker:
         first = index >= self.sources.front and index == next(iter(self.book))
         if cheap and (settled or self.sources.is_spread(index) or (first and not orders.deal)):
             self._ask_havers(orders, cheap)
-        elif settled and not (
-            (self._membership.crowded or not havers) and self._try(orders, links)
-        ):
-            if self.sources.leads(index) or now - orders.gained_at > limits.STALL_SECONDS:
+        elif settled:
+            guessing = self._membership.crowded or not havers
+            worth_it = not guessing or 0 in orders.trust.values() or len(havers) == len(links)
+            stalled = now - orders.gained_at > limits.STALL_SECONDS
+            if (worth_it and self.sources.leads(index)) or (stalled and not guessing):
+                self._ask_havers(orders, nearest(havers))
+            if guessing:
+                self._guess(orders, [link for link in links if link not in havers], now)
+            if stalled and not orders.open and now - orders.gained_at > 2 * limits.STALL_SECONDS:
                 self._ask_havers(orders, nearest(havers))
 
     def _ask_havers(self, orders: Orders, havers: list[Link]) -> None:
@@ -195,16 +200,20 @@ class Asker:
                 self._order(orders, link, share, start=start, even=True)
                 start += share
 
-    def _try(self, orders: Orders, links: list[Link]) -> bool:
+    def _guess(self, orders: Orders, links: list[Link], now: float) -> None:
         """Those that lack the segment may have what we lack. Ask for more while that holds."""
-        others = [link for link in links if not (link.has(orders.index) or link in orders.open)]
-        hopeful = [link for link in others if orders.trust.get(link, 1)]
-        self._random.shuffle(hopeful)
+        free = [link for link in links if link not in orders.open]
+        self._random.shuffle(free)
+        hopeful = [link for link in free if orders.trust.get(link, 1)]
+        # While the swarm is alive, one that had nothing may have something by now.
+        alive = now - self.book.gained_at < limits.STALL_SECONDS
+        if not hopeful and alive and now - orders.guessed_at > 2 * PATIENCE_SECONDS:
+            hopeful = free[:1]
         for place, link in enumerate(hopeful):
             share = -(-orders.unasked // (len(hopeful) - place))
-            if (count := min(share, orders.trust.get(link, 1))) > 0:
+            if (count := min(share, orders.trust.get(link) or 1)) > 0:
                 self._order(orders, link, count, dense=count)
-        return bool(orders.open)
+                orders.open[link].guess, orders.guessed_at = True, now
 
     def _order(
         self,

@@ -26,7 +26,7 @@ def laggards(
         for e in links
         if e.exact and e.near and e.has(orders.index) and book.is_idle(e) and not e.suspect
     ]
-    if now - max(each.gained_at for each in book.values()) > limits.STALL_SECONDS:
+    if now - book.gained_at > limits.STALL_SECONDS:
         # A segment that has not begun, or that a holder is still at, is only waiting its turn.
         begun = orders.reception.gained and not any(link.holder for link in orders.open)
         if idle or begun:

@@ -22,6 +22,7 @@ class Order:
     received: int = 0
     gained: int = 0
     stopped: bool = False
+    guess: bool = False  # the link lacks the segment too
 
     @property
     def left(self) -> int:
@@ -45,6 +46,7 @@ class Orders:
     dealt_at: float = math.inf  # when its dealer had done
     overtaken_at: float = math.inf  # when a deal that began later was completed
     trust: dict[Link, int] = field(default_factory=dict)  # packets, for one that lacks it too
+    guessed_at: float = -math.inf
     slow: dict[Link, float] = field(default_factory=dict)  # the rates of links that we stopped
     _flow: float = 0.0
 
@@ -59,6 +61,11 @@ class Orders:
     def deals(self, link: Link) -> bool:
         """Whether the link has yet to end its part of a deal."""
         return link in self.open and self.open[link].packets is None
+
+    def judge(self, link: Link, guess: Order) -> None:
+        if guess.gained:  # then news is about, and the others may have it too
+            self.trust = {each: count for each, count in self.trust.items() if count}
+        self.trust[link] = 2 * guess.gained if guess.gained == guess.received else 0
 
     def flow(self, now: float) -> float:
         """Packets a second that the segment has gained lately."""
@@ -75,6 +82,10 @@ class Orders:
 
 class Book(dict[int, Orders]):
     """The orders of all open segments, the oldest first."""
+
+    @property
+    def gained_at(self) -> float:
+        return max(orders.gained_at for orders in self.values())
 
     def is_idle(self, link: Link) -> bool:
         return not any(link in orders.open for orders in self.values())

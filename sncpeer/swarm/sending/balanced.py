@@ -67,7 +67,7 @@ class BalancedSchedule(Schedule):
     def _pay(self, outlet: Outlet, segment: Segment, debt: Debt, limit: int) -> Choice | None:
         if debt.deal is not None:
             return self._pass_on(outlet, segment, self._deals.of(segment.index, debt.deal), limit)
-        if self._dealer.is_blamed(outlet) and any(deal.deck for deal in self._deals):
+        if self._is_shunned(outlet):
             return None
         if debt.may_wait and self._deals.backlog():
             self._deferred[outlet] = None
@@ -76,6 +76,12 @@ class BalancedSchedule(Schedule):
             limit = min(2 * limit, self._most_mixes)  # one pass makes two as cheaply as one
         run = debt.runs.take(outlet.ledger(segment.index), limit)
         return run and Choice(segment, run)
+
+    def _is_shunned(self, outlet: Outlet) -> bool:
+        """One that seems to send bad packets gets only what nobody else has a use for."""
+        if outlet.link.suspect:
+            return bool(self._holdings.open)
+        return self._dealer.is_blamed(outlet) and any(deal.deck for deal in self._deals)
 
     def _pass_on(self, outlet: Outlet, segment: Segment, deal: Deal, limit: int) -> Choice | None:
         ledger, runs, now = outlet.ledger(segment.index), deal.debts[outlet].runs, self._now()

@@ -14,8 +14,11 @@ from sncpeer.swarm.sending.debt import Debt, Run
 from sncpeer.swarm.sending.ledger import Ledger
 
 import os
-_LEAD = float(os.environ.get("LEAD",0.75))  # the part of full rank by which a quota is paid; at 1, all would wait for all
-_SPREAD = float(os.environ.get("SPREAD",2))  # blocks that begin, while one spreads
+
+_LEAD = float(
+    os.environ.get("LEAD", 0.75)
+)  # the part of full rank by which a quota is paid; at 1, all would wait for all
+_SPREAD = float(os.environ.get("SPREAD", 2))  # blocks that begin, while one spreads
 _FIRST_SECONDS = 1.0  # counted before the first block, so that a few do not set the pace
 _MEMORY = 32  # blocks, over which their pace is taken
 
