@@ -7,6 +7,9 @@ is compared with the source. Classes arrive in two ways:
 
   paper     independent draws by p
   holders   4 complete holders with rates 1:2:3:4, each drawing by p without replacement
+
+A repair is a segment whose packets lie uncoded in their places, but for a few that bridge packets
+make up for. Its memory is in use already, so it has no page faults.
 """
 
 import argparse
@@ -39,14 +42,17 @@ def holders(code, rng):
         yield c
 
 
+def coded(code, source, c, rng):
+    row, payload = rng.bytes(code.sizes[c]), bytearray(source.shape[1])
+    gf.multiply(row, [source[i] for i in code.classes[c]], [payload], len(payload))
+    return Burst(c, 1, row, memoryview(payload))
+
+
 def encode(code, source, arrivals, rng):
     """As many packets as back-substitution alone needs, which is enough for either decoder."""
-    bursts, probe, width = [], Decoder(code, 0, inactivation=False), source.shape[1]
+    bursts, probe = [], Decoder(code, 0, inactivation=False)
     while not probe.complete:
-        c = next(arrivals)
-        row, payload = rng.bytes(code.sizes[c]), bytearray(width)
-        gf.multiply(row, [source[i] for i in code.classes[c]], [payload], width)
-        bursts.append(Burst(c, 1, row, memoryview(payload)))
+        bursts.append(coded(code, source, next(arrivals), rng))
         probe.add(bursts[-1])
     return bursts
 
@@ -62,6 +68,35 @@ def decode(code, source, bursts, inactivation):
     if not np.array_equal(decoder.data, source):
         sys.exit("sncpeer decoded the wrong bytes")
     return source.size / seconds / 1e6, received / code.k - 1, decoder.complexity
+
+
+def repair(code, source, missing, rng):
+    """The first `missing` packets of one block are lacking."""
+    data, width, d = source.copy(), source.shape[1], code.block_size
+    short = int(rng.integers(code.blocks))
+    data[short * d : short * d + missing] = 0
+    bursts, probe = [], Decoder(code, 0)
+    for c in range(code.blocks):
+        first = missing * (c == short)
+        place = data[c * d + first : (c + 1) * d].data.cast("B")
+        bursts.append(Burst(c, d - first, None, place, first))
+        probe.add(bursts[-1])
+    while not probe.solve():
+        ranks = probe.state()
+        c = next(c for c in range(code.blocks, len(ranks)) if ranks[c] < code.sizes[c])
+        bursts.append(coded(code, source, c, rng))
+        probe.add(bursts[-1])
+    start = time.perf_counter()
+    decoder = Decoder(code, width, data=data)
+    for burst in bursts:
+        decoder.add(burst)
+        decoder.solve()
+    decoder.flush()
+    seconds = time.perf_counter() - start
+    if not np.array_equal(data, source):
+        sys.exit("sncpeer repaired the wrong bytes")
+    extra = sum(burst.count for burst in bursts) / code.k - 1
+    return source.size / seconds / 1e6, extra, decoder.complexity
 
 
 def decode_raptorq(source, trials):
@@ -117,6 +152,10 @@ def main():
             ours.append(decode(code, source, bursts, inactivation=True))
         report(f"{arrivals.__name__}, back-substitution", plain)
         report(f"{arrivals.__name__}, inactivation", ours)
+    if code.spec == parse_code(DEFAULT_CODE).spec:  # its bridges cover every packet
+        for missing in 1, 16:
+            trials = [repair(code, source, missing, rng) for _ in range(args.trials)]
+            report(f"repair of {missing}", trials)
     report("raptorq", decode_raptorq(source, args.trials))
 
 

@@ -18,7 +18,8 @@ import numpy as np
 
 from sncpeer.gf import _native
 
-SHAPES = [(32, 32, 65536), (8, 32, 65536), (1, 32, 32768), (8, 256, 32768), (1, 256, 32768)]
+SHAPES = [(1, 2), (1, 8), (1, 32), (1, 128), (3, 32), (4, 128), (8, 32), (8, 128), (32, 32)]
+WIDTH = 64 << 10
 
 
 def aligned(size):
@@ -47,7 +48,7 @@ def contenders(isal, matrix, groups, out):
 
 
 def measure(isal, pool, shape, passes):
-    n_out, n_in, width = shape
+    (n_out, n_in), width = shape, WIDTH
     matrix = np.random.default_rng(1).integers(0, 256, (n_out, n_in), np.uint8)
     groups = pool[: len(pool) - len(pool) % (n_in * width)].reshape(-1, n_in, width)
     out = aligned(n_out * width).reshape(n_out, width)
@@ -81,7 +82,7 @@ def main():
 
     for shape in SHAPES:
         rates = measure(isal, pool, shape, args.passes)
-        print(f"{shape[0]} outputs from {shape[1]} inputs of {shape[2] >> 10} KiB")
+        print(f"{shape[0]} outputs from {shape[1]} inputs of {WIDTH >> 10} KiB")
         for name, rate in rates.items():
             ratios = [f"{rate / rates[peer]:.2f}x {peer}" for peer in rates if "ISA-L" in peer]
             print(f"  {name:12}{rate:7.0f} MB/s  ", "" if "ISA-L" in name else ", ".join(ratios))

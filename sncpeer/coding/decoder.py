@@ -6,10 +6,16 @@ are determined; `flush` then computes them. Between calls:
 - every class holds fewer equations than it has unknown members, which bounds storage;
 - a packet is written to `data` by one flush and never again, so other threads may read the blocks
   that a flush has returned. The decoder itself belongs to one thread at a time.
+
+The caller may put an uncoded packet at its place in `data` and then `add` it from there, which
+costs no copy. It must not do so while a flush runs, unless no coded packet was ever added: a flush
+writes, and reads back, any packet that coded ones have determined.
 """
 
 import heapq
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -37,8 +43,8 @@ class Decoder:
         self._inactivation = inactivation
         self._is_unknown = bytearray(b"\x01" * code.k)
         self._unknown_mask = np.frombuffer(self._is_unknown, np.bool_)  # the same memory
-        self._unknown_in = list(code.sizes)  # for each class: the paper's shrinking d
-        self._classes: dict[int, Equations] = {}
+        self._classes: dict[int, Equations] = {}  # those that hold coded packets
+        self._unknown_in: dict[int, int] = {}  # for each of these: the paper's shrinking d
         self._equations = 0  # in all classes; at least the rank that they add to what is known
         self._ripple: list[tuple[int, int]] = []  # a heap of (size, class) that may be decodable
         self._shortfall: Shortfall | None = None
@@ -56,28 +62,18 @@ class Decoder:
 
     def state(self) -> tuple[int, ...]:
         """The paper's (r_1, ..., r_L), back-substituted packets included."""
+        mask = self._unknown_mask
         return tuple(
-            self._classes[c].rank(self._unknown_mask) if c in self._classes else size - left
-            for c, (size, left) in enumerate(zip(self.code.sizes, self._unknown_in, strict=True))
+            self._classes[c].rank(mask) if c in self._classes else size - self._count_unknown(c)
+            for c, size in enumerate(self.code.sizes)
         )
 
     def add(self, burst: Burst) -> None:
         """Take packets, dependent or not, and back-substitute as far as they allow."""
-        c = burst.class_index
-        if not self._unknown_in[c]:
-            return
         if burst.coefficients is None:
             self._add_uncoded(burst)
         else:
-            if (equations := self._classes.get(c)) is None:
-                equations = self._classes[c] = Equations(self.code.classes[c])
-            before = equations.count
-            equations.add(burst, self.packet_bytes)
-            self._equations += equations.count - before
-            if self._shortfall is not None and equations.count > before:
-                self._shortfall.add_coded(equations.members, burst.coefficients)
-            if equations.count >= self._unknown_in[c]:
-                heapq.heappush(self._ripple, (self.code.sizes[c], c))
+            self._add_coded(burst, burst.coefficients)
         self._back_substitute()
 
     def assume(self, blocks: Iterable[int]) -> None:
@@ -113,20 +109,45 @@ class Decoder:
         blocks, self._finished_blocks = self._finished_blocks, []
         return sorted(blocks)
 
-    def _add_uncoded(self, burst: Burst) -> None:
-        members = self.code.classes[burst.class_index]
-        packets = members[burst.first : burst.first + burst.count].tolist()
-        new, width = [i for i in packets if self._is_unknown[i]], self.packet_bytes
-        if width and len(new) == burst.count and new[-1] - new[0] < burst.count:
-            self._plan.copy(burst.payloads, new[0])
-        elif width:
-            for n, packet in enumerate(packets):
-                if self._is_unknown[packet]:
-                    self._plan.copy(burst.payloads[n * width : (n + 1) * width], packet)
-        self._learn_uncoded(new)
+    def _count_unknown(self, c: int) -> int:
+        size = self.code.block_size
+        if c < self.code.blocks:
+            return self._is_unknown.count(1, c * size, (c + 1) * size)
+        return int(np.count_nonzero(self._unknown_mask[self.code.classes[c]]))
 
-    def _learn_uncoded(self, packets: list[int]) -> None:
-        if self._shortfall is not None and packets:
+    def _add_coded(self, burst: Burst, coefficients: bytes) -> None:
+        c = burst.class_index
+        if (equations := self._classes.get(c)) is None:
+            if not (left := self._count_unknown(c)):
+                return
+            equations = self._classes[c] = Equations(self.code.classes[c])
+            self._unknown_in[c] = left
+        before = equations.count
+        equations.add(burst, self.packet_bytes)
+        self._equations += equations.count - before
+        if self._shortfall is not None and equations.count > before:
+            self._shortfall.add_coded(equations.members, coefficients)
+        if equations.count >= self._unknown_in[c]:
+            heapq.heappush(self._ripple, (self.code.sizes[c], c))
+
+    def _add_uncoded(self, burst: Burst) -> None:
+        c, width = burst.class_index, self.packet_bytes
+        start = c * self.code.block_size + burst.first
+        if c < self.code.blocks and self._is_unknown.find(0, start, start + burst.count) < 0:
+            # The usual burst: a run of a block, and all of it new.
+            self._plan.copy(burst.payloads, start)
+            self._learn_uncoded(range(start, start + burst.count))
+            return
+        packets = self.code.classes[c][burst.first : burst.first + burst.count].tolist()
+        new = {packet: n for n, packet in enumerate(packets) if self._is_unknown[packet]}
+        for packet, n in new.items():
+            self._plan.copy(burst.payloads[n * width : (n + 1) * width], packet)
+        self._learn_uncoded(list(new))
+
+    def _learn_uncoded(self, packets: Sequence[int]) -> None:
+        if not packets:
+            return
+        if self._shortfall is not None:
             self._shortfall.add_uncoded(packets)
         self._learn(packets)
 
@@ -151,20 +172,27 @@ class Decoder:
             self._plan.multiply(solution.matrix, inputs, self._plan.rows(solution.targets))
             self._learn(solution.targets.tolist())
         self._equations -= self._classes.pop(c).count
+        del self._unknown_in[c]
 
-    def _learn(self, packets: list[int]) -> None:
-        """Take newly determined packets out of every class that they belong to."""
-        unknown_in, classes_of, touched = self._unknown_in, self.code.classes_of, set()
-        for packet in packets:
-            self._is_unknown[packet] = 0
-            for c in classes_of[packet]:
-                unknown_in[c] -= 1
-                touched.add(c)
+    def _learn(self, packets: Sequence[int]) -> None:
+        """Take newly determined packets out of every class. A range lies within one block."""
+        is_unknown, classes_of, size = self._is_unknown, self.code.classes_of, self.code.block_size
+        if isinstance(packets, range):
+            is_unknown[packets.start : packets.stop] = bytes(len(packets))
+            blocks = {packets.start // size}
+        else:
+            for packet in packets:
+                is_unknown[packet] = 0
+            blocks = {packet // size for packet in packets}
         self.unknown -= len(packets)
-        for c in touched:
-            if c < self.code.blocks and not unknown_in[c]:
-                self._finished_blocks.append(c)
-            if c in self._classes and self._classes[c].count >= unknown_in[c]:
-                heapq.heappush(self._ripple, (self.code.sizes[c], c))
+        for block in blocks:
+            if is_unknown.find(1, block * size, (block + 1) * size) < 0:
+                self._finished_blocks.append(block)
+        if self._classes:
+            learnt = Counter(chain.from_iterable(map(classes_of.__getitem__, packets)))
+            for c in learnt.keys() & self._classes.keys():
+                self._unknown_in[c] -= learnt[c]
+                if self._classes[c].count >= self._unknown_in[c]:
+                    heapq.heappush(self._ripple, (self.code.sizes[c], c))
         if not self.unknown:
             self._shortfall = None

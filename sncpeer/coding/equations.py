@@ -69,17 +69,20 @@ class Equations:
         """Express as many unknown members as the rank allows in terms of the other members."""
         size, wanted = len(self.members), unknown[self.members]
         # The identity beside the coefficients records what elimination must do to the payloads.
-        order = np.argsort(~wanted, kind="stable")
+        order = (~wanted).argsort(kind="stable")
         system = np.zeros((self.count, size + self.count), np.uint8)
-        system[:, :size] = self.rows()[:, order]
-        np.fill_diagonal(system[:, size:], 1)
+        system[:, :size] = self.rows().take(order, axis=1)
+        system.reshape(-1)[size :: size + self.count + 1] = 1
         pivots = gf.eliminate(system, size + self.count, int(np.count_nonzero(wanted)))
+        packets = self.members[order]
 
+        if pivots == list(range(self.count)):  # as nearly always with random coefficients
+            matrix = np.concatenate([system[:, size:], system[:, self.count : size]], axis=1)
+            return Solution(packets[: self.count], matrix, pivots, packets[self.count :])
         used = [i for i, pivot in enumerate(pivots) if pivot >= 0]
         solved = [pivots[i] for i in used]
         others = sorted(set(range(size)).difference(solved))
         matrix = system[used].take([size + i for i in used] + others, axis=1)
-        packets = self.members[order]
         return Solution(packets[solved], matrix, used, packets[others])
 
     def keep(self, used: list[int], unknown: Mask) -> None:

@@ -11,7 +11,7 @@ That system has full rank exactly when the segment has. Nothing here changes the
 
 import heapq
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import chain
 
 import numpy as np
@@ -40,7 +40,7 @@ class Shortfall:
         cuts = _product(rows, len(rows) // len(members), self._null_space.take(members, axis=0))
         self.missing -= len(self._cuts.add(cuts))
 
-    def add_uncoded(self, packets: list[int]) -> None:
+    def add_uncoded(self, packets: Sequence[int]) -> None:
         self.missing -= len(self._cuts.add(self._null_space.take(packets, axis=0)))
 
 

@@ -4,6 +4,7 @@ Steps run in the order in which they were queued, so one may read what an earlie
 Each holds the only reference that the decoder keeps to its received payloads.
 """
 
+import ctypes
 from collections import deque
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
@@ -29,6 +30,10 @@ class Plan:
     def _views(self) -> list[memoryview]:
         return [row.data for row in self.data]
 
+    @cached_property
+    def _start(self) -> int:
+        return self.data.ctypes.data
+
     def multiply(
         self,
         matrix: Matrix,
@@ -41,10 +46,18 @@ class Plan:
             self.steps.append(partial(gf.multiply, matrix, inputs, outputs, self.width, accumulate))
 
     def copy(self, payloads: memoryview, first: int) -> None:
-        """Uncoded payloads go to the packets from `first` on."""
+        """Uncoded payloads go to the packets from `first` on, unless they lie there already."""
+        if not self.width or _address(payloads) == self._start + first * self.data.strides[0]:
+            return
         source = np.frombuffer(payloads, np.uint8).reshape(-1, self.width)
         self.steps.append(partial(np.copyto, self.data[first : first + len(source)], source))
 
     def run(self) -> None:
         while self.steps:
             self.steps.popleft()()
+
+
+def _address(view: memoryview) -> int:
+    if view.readonly:  # which ctypes refuses; NumPy takes several times as long
+        return np.frombuffer(view, np.uint8).ctypes.data
+    return ctypes.addressof(ctypes.c_char.from_buffer(view))

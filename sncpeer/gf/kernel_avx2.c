@@ -8,7 +8,7 @@
 
 typedef __m256i vector;
 typedef struct { vector low, high; } operand, factor;
-enum { ROWS = 4, LANES = 2, DEPTH = 1, FEW = 8 };
+enum { ROWS = 4, LANES = 2, DEPTH = 1, FEW = 16 };
 
 #include "unmasked.h"
 

@@ -8,7 +8,7 @@
 
 typedef __m512i vector;
 typedef struct { vector low, high; } operand, factor;
-enum { ROWS = 8, LANES = 2, DEPTH = 1, FEW = 8 };
+enum { ROWS = 8, LANES = 2, DEPTH = 1, FEW = 16 };
 
 #include "masked.h"
 

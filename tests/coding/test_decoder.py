@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sncpeer.coding.burst import Burst
 from sncpeer.coding.code import complexity_bound
 from sncpeer.coding.decoder import Decoder
 from sncpeer.coding.spec import DEFAULT_CODE, parse_code
@@ -111,6 +112,33 @@ def test_uncoded_packets_cost_no_arithmetic():
         assert block in decoder.flush()
     assert decoder.complete and decoder.complexity == 0
     assert np.array_equal(decoder.data, source.data)
+
+
+@pytest.mark.parametrize("readonly", [False, True])
+def test_payloads_that_lie_in_place_are_not_copied(readonly):
+    code = parse_code("chunked:k=8,d=4+bridge:size=4")
+    source, decoder = Source(code, 16), Decoder(code, 16)
+    decoder.data[:] = source.data
+    bridge = int(code.classes[2][1])
+    # A bridge's member, a run, and whole blocks of which some packets are known by then.
+    for c, first, count, start in (2, 1, 1, bridge), (1, 1, 2, 5), (0, 0, 4, 0), (1, 0, 4, 4):
+        place = decoder.data[start : start + count].data.cast("B")
+        decoder.add(Burst(c, count, None, place.toreadonly() if readonly else place, first))
+    assert decoder.complete and not decoder._plan.steps
+    assert decoder.flush() == [0, 1]
+
+
+def test_a_few_bridge_packets_make_up_for_missing_uncoded_ones():
+    code = parse_code(DEFAULT_CODE)
+    source, decoder = Source(code, 2048), Decoder(code, 2048)
+    for block in range(code.blocks):
+        decoder.add(source.uncoded(block, 1, code.block_size - 1))
+    assert decoder.unknown == code.blocks and decoder.flush() == []
+    while not decoder.solve():
+        decoder.add(source.coded(int(source.rng.integers(code.blocks, len(code.classes)))))
+    assert decoder.flush() == list(range(code.blocks))
+    assert np.array_equal(decoder.data, source.data)
+    assert decoder.complexity == code.blocks * code.sizes[-1] / code.k
 
 
 def test_dependent_packets_do_not_pile_up():
