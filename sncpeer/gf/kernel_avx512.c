@@ -8,7 +8,8 @@
 
 typedef __m512i vector;
 typedef struct { vector low, high; } operand, factor;
-enum { ROWS = 8, LANES = 2, DEPTH = 1, FEW = 16 };
+enum { ROWS = 8, LANES = 2, DEPTH = 1 };
+enum { INPUTS = 8, TILE = 16384, PACKS = true };
 
 #include "masked.h"
 

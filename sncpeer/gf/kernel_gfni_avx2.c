@@ -7,7 +7,8 @@
 #define INLINE TARGET static inline __attribute__((always_inline))
 
 typedef __m256i vector, operand, factor;
-enum { ROWS = 4, LANES = 2, DEPTH = 1, FEW = 0 };
+enum { ROWS = 4, LANES = 2, DEPTH = 1 };
+enum { INPUTS = 32, TILE = 4096, PACKS = false };
 
 #include "unmasked.h"
 

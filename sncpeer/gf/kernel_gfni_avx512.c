@@ -7,7 +7,8 @@
 #define INLINE TARGET static inline __attribute__((always_inline))
 
 typedef __m512i vector, operand, factor;
-enum { ROWS = 8, LANES = 2, DEPTH = 2, FEW = 0 }; /* two XORs fuse into one ternary instruction */
+enum { ROWS = 8, LANES = 2, DEPTH = 2 }; /* two XORs fuse into one ternary instruction */
+enum { INPUTS = 32, TILE = 4096, PACKS = false };
 
 #include "masked.h"
 

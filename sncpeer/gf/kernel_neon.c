@@ -8,7 +8,8 @@
 
 typedef uint8x16_t vector;
 typedef struct { vector low, high; } operand, factor;
-enum { ROWS = 4, LANES = 4, DEPTH = 1, FEW = 0 };
+enum { ROWS = 4, LANES = 4, DEPTH = 1 };
+enum { INPUTS = 32, TILE = 4096, PACKS = false };
 
 #include "unmasked.h"
 

@@ -5,20 +5,27 @@
  *   vector, operand, factor  a register; an input made ready to multiply; a coefficient likewise
  *   ROWS, LANES              a strip of ROWS outputs by LANES vectors must fit in the registers
  *   DEPTH                    inputs taken in each turn of the inner loop
- *   FEW                      up to so many outputs, a product takes the narrow walk
+ *   INPUTS                   rows read side by side: too many streams defeat the prefetcher
+ *   TILE                     bytes of each row that stay in cache while all the outputs use them
+ *   PACKS                    whether a product with many outputs packs its inputs first
  *   load, store              of the first n bytes of a vector, touching none beyond them
  *   zero, add, operand_of, factor_of, times
  * and gets `multiply`.
  */
 #define UNROLLED _Pragma("GCC unroll 8")
 
-/* A product is walked in pieces of `inputs` rows, read side by side, by `bytes` of each, which stay
- * in cache while all the outputs use them. Few outputs wait for memory, which serves a few long
- * streams best. Many wait for arithmetic, and a wide piece saves loading and storing their sums. */
-typedef struct { size_t inputs, bytes; } walk;
-static const walk NARROW = {8, 16384}, WIDE = {32, 4096};
+enum {
+    AHEAD = 384, /* bytes between a prefetch and the use */
+    STRIP = LANES * sizeof(vector),
+    PACK_FROM = 16,   /* outputs; fewer do not repay the packing */
+    PACK_INPUTS = 32, /* a pack must leave room in the first-level cache */
+    PACK_BYTES = 256,
+    PACK_TILE = 4096,
+};
 
-enum { AHEAD = 384 }; /* bytes between a prefetch and the use */
+/* A slice of one input, made ready once for all the outputs. Rows that lie a power of two apart,
+ * as a segment's do, push each other out of the cache; slices side by side do not. */
+typedef struct { operand at[PACK_BYTES / sizeof(vector)]; } slice;
 
 /* Once for each cache line of a full strip. A prefetch past a row's end is harmless. */
 INLINE void prefetch(const uint8_t *at, int lane, int lanes)
@@ -27,16 +34,20 @@ INLINE void prefetch(const uint8_t *at, int lane, int lanes)
         __builtin_prefetch((const void *)((uintptr_t)at + AHEAD), 0, 2);
 }
 
-/* Adds to a strip's sums the products of `depth` inputs from j on. */
+/* Adds to a strip's sums the products of `depth` inputs from j on, from `pack` if not NULL. */
 INLINE void add_inputs(vector sum[ROWS][LANES], const gf_product *p, size_t stride, size_t j,
-                       int depth, size_t x, int rows, int lanes, size_t bytes)
+                       int depth, const slice *pack, size_t x, int rows, int lanes, size_t bytes)
 {
     operand in[DEPTH][LANES];
     UNROLLED for (int d = 0; d < depth; d++) {
         UNROLLED for (int l = 0; l < lanes; l++) {
             const uint8_t *source = p->in[j + d] + x + l * bytes;
-            prefetch(source, l, lanes);
-            in[d][l] = operand_of(load(source, bytes));
+            if (pack) {
+                in[d][l] = pack[j + d].at[x % PACK_BYTES / sizeof(vector) + l];
+            } else {
+                prefetch(source, l, lanes);
+                in[d][l] = operand_of(load(source, bytes));
+            }
         }
     }
     UNROLLED for (int r = 0; r < rows; r++) {
@@ -50,7 +61,8 @@ INLINE void add_inputs(vector sum[ROWS][LANES], const gf_product *p, size_t stri
 
 /* `rows` outputs by `lanes` vectors at offset x, summed in registers and stored once.
  * Both counts are constants after inlining. Each vector holds `bytes` bytes. */
-INLINE void strip(const gf_product *p, size_t stride, size_t x, int rows, int lanes, size_t bytes)
+INLINE void strip(const gf_product *p, size_t stride, const slice *pack, size_t x, int rows,
+                  int lanes, size_t bytes)
 {
     vector sum[ROWS][LANES];
     UNROLLED for (int r = 0; r < rows; r++) {
@@ -62,49 +74,81 @@ INLINE void strip(const gf_product *p, size_t stride, size_t x, int rows, int la
     }
     size_t j = 0;
     for (; j + DEPTH <= p->n_in; j += DEPTH)
-        add_inputs(sum, p, stride, j, DEPTH, x, rows, lanes, bytes);
+        add_inputs(sum, p, stride, j, DEPTH, pack, x, rows, lanes, bytes);
     for (; j < p->n_in; j++)
-        add_inputs(sum, p, stride, j, 1, x, rows, lanes, bytes);
+        add_inputs(sum, p, stride, j, 1, pack, x, rows, lanes, bytes);
     UNROLLED for (int r = 0; r < rows; r++)
         UNROLLED for (int l = 0; l < lanes; l++)
             store(p->out[r] + x + l * bytes, sum[r][l], bytes);
 }
 
-INLINE void band(gf_product *p, size_t stride, size_t x, size_t end, int rows)
+/* The next `rows` outputs from x to `end`. A pack holds whole strips only. */
+INLINE void band(gf_product *p, size_t stride, const slice *pack, size_t x, size_t end, int rows)
 {
-    for (; x + LANES * sizeof(vector) <= end; x += LANES * sizeof(vector))
-        strip(p, stride, x, rows, LANES, sizeof(vector));
-    for (; x + sizeof(vector) <= end; x += sizeof(vector))
-        strip(p, stride, x, rows, 1, sizeof(vector));
-    if (x < end)
-        strip(p, stride, x, rows, 1, end - x);
+    for (; x + STRIP <= end; x += STRIP)
+        strip(p, stride, pack, x, rows, LANES, sizeof(vector));
+    for (; !pack && x + sizeof(vector) <= end; x += sizeof(vector))
+        strip(p, stride, NULL, x, rows, 1, sizeof(vector));
+    if (!pack && x < end)
+        strip(p, stride, NULL, x, rows, 1, end - x);
     p->matrix += rows * stride;
     p->out += rows;
     p->n_out -= rows;
 }
 
+INLINE void all_bands(gf_product p, size_t stride, const slice *pack, size_t x, size_t end)
+{
+    while (p.n_out >= ROWS)
+        band(&p, stride, pack, x, end, ROWS);
+    if (ROWS > 4 && p.n_out >= 4)
+        band(&p, stride, pack, x, end, 4);
+    if (p.n_out == 3)
+        band(&p, stride, pack, x, end, 3);
+    else if (p.n_out == 2)
+        band(&p, stride, pack, x, end, 2);
+    else if (p.n_out == 1)
+        band(&p, stride, pack, x, end, 1);
+}
+
+/* The part of a product that takes up to `count` inputs from j on. */
+INLINE gf_product part_of(const gf_product *whole, size_t j, size_t count)
+{
+    gf_product p = *whole;
+    p.matrix += j;
+    p.in += j;
+    p.n_in = whole->n_in - j < count ? whole->n_in - j : count;
+    p.accumulate |= j > 0;
+    return p;
+}
+
+/* The tile of PACK_TILE bytes from `start`. */
+INLINE void packed_tile(const gf_product *whole, size_t start)
+{
+    slice pack[PACK_INPUTS];
+    for (size_t j = 0; j == 0 || j < whole->n_in; j += PACK_INPUTS) {
+        gf_product p = part_of(whole, j, PACK_INPUTS);
+        for (size_t x = start; x < start + PACK_TILE; x += PACK_BYTES) {
+            for (size_t i = 0; i < p.n_in; i++) {
+                UNROLLED for (int v = 0; v < (int)(PACK_BYTES / sizeof(vector)); v++) {
+                    const uint8_t *source = p.in[i] + x + v * sizeof(vector);
+                    prefetch(source, v, LANES);
+                    pack[i].at[v] = operand_of(load(source, sizeof(vector)));
+                }
+            }
+            all_bands(p, whole->n_in, pack, x, x + PACK_BYTES);
+        }
+    }
+}
+
 TARGET static void multiply(const gf_product *whole)
 {
-    size_t stride = whole->n_in;
-    walk piece = whole->n_out <= FEW ? NARROW : WIDE;
-    for (size_t x = 0; x < whole->width; x += piece.bytes) {
-        size_t end = x + piece.bytes < whole->width ? x + piece.bytes : whole->width;
-        for (size_t j = 0; j == 0 || j < whole->n_in; j += piece.inputs) {
-            gf_product p = *whole;
-            p.matrix += j;
-            p.in += j;
-            p.n_in = whole->n_in - j < piece.inputs ? whole->n_in - j : piece.inputs;
-            p.accumulate |= j > 0;
-            while (p.n_out >= ROWS)
-                band(&p, stride, x, end, ROWS);
-            if (ROWS > 4 && p.n_out >= 4)
-                band(&p, stride, x, end, 4);
-            if (p.n_out == 3)
-                band(&p, stride, x, end, 3);
-            else if (p.n_out == 2)
-                band(&p, stride, x, end, 2);
-            else if (p.n_out == 1)
-                band(&p, stride, x, end, 1);
-        }
+    size_t x = 0;
+    if (PACKS && whole->n_out >= PACK_FROM)
+        for (; x + PACK_TILE <= whole->width; x += PACK_TILE)
+            packed_tile(whole, x);
+    for (; x < whole->width; x += TILE) {
+        size_t end = x + TILE < whole->width ? x + TILE : whole->width;
+        for (size_t j = 0; j == 0 || j < whole->n_in; j += INPUTS)
+            all_bands(part_of(whole, j, INPUTS), whole->n_in, NULL, x, end);
     }
 }

@@ -7,12 +7,13 @@ import pytest
 
 from tests.gf import oracle
 
-# Each crosses an edge of the loops: a vector, a strip, a band, or a piece of either walk.
+# Each crosses an edge of the loops: a vector, a strip, a band, the inputs of a pass, a tile or a pack.
 SHAPES = [(3, 5, width) for width in (1, 15, 16, 17, 31, 32, 33, 63, 64, 65, 127, 128, 129, 257)]
 SHAPES += [(n_out, 3, 203) for n_out in range(1, 18)]
 SHAPES += [(9, n_in, 131) for n_in in (0, 1, 2, 31, 32, 33, 65)]
 SHAPES += [(0, 3, 8), (1, 512, 32), (15, 35, 4096 + 131), (2, 2, 3 * 4096)]
 SHAPES += [(3, 7, 100), (8, 9, 100), (7, 17, 16384 + 131)]
+SHAPES += [(16, 0, 4096), (17, 33, 4096 + 131), (18, 2, 2 * 4096), (23, 3, 4096)]
 
 
 @cache
