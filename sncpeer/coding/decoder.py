@@ -7,7 +7,7 @@ are determined; `flush` then computes them. Between calls:
 - a packet is written to `data` by one flush and never again, so other threads may read the blocks
   that a flush has returned. The decoder itself belongs to one thread at a time.
 
-The caller may put an uncoded packet at its place in `data` and then `add` it from there, which
+The caller may put an unknown packet at its place in `data` and then `add` it from there, which
 costs no copy. It must not do so while a flush runs, unless no coded packet was ever added: a flush
 writes, and reads back, any packet that coded ones have determined.
 """

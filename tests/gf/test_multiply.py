@@ -7,7 +7,7 @@ import pytest
 
 from tests.gf import oracle
 
-# Each crosses an edge of the loops: a vector, a strip, a band, the inputs of a pass, a tile or a pack.
+# Each crosses an edge of the loops: a vector, a strip, a band, a pass of inputs, a tile or a pack.
 SHAPES = [(3, 5, width) for width in (1, 15, 16, 17, 31, 32, 33, 63, 64, 65, 127, 128, 129, 257)]
 SHAPES += [(n_out, 3, 203) for n_out in range(1, 18)]
 SHAPES += [(9, n_in, 131) for n_in in (0, 1, 2, 31, 32, 33, 65)]
