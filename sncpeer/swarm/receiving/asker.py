@@ -61,7 +61,7 @@ class Asker:
         orders = self.book.get(index)
         if orders and (order := orders.open.pop(link, None)):
             if order.guess:
-                orders.judge(link, order)
+                orders.trust[link] = 2 * order.gained if order.gained == order.received else 0
             self.review(orders)
 
     def forget(self, link: Link) -> None:
@@ -86,7 +86,9 @@ class Asker:
         fresh = not orders.asked and reception.gained <= reception.segment.code.block_size
         recode = self._membership.crowded and fresh and not self.sources.is_spread(orders.index)
         self._follow_deal(orders, links, recode, now)
-        for link in laggards(orders, self.book, links, self.sources, now):
+        idle = [e for e in links if e.exact and e.has(orders.index) and self.book.is_idle(e)]
+        idle = [link for link in idle if not self._is_scarce(link, orders)]
+        for link in laggards(orders, self.book, idle, self.sources, now):
             self._stop(orders, link)
         if recode and (relays := nearest([e for e in links if e.exact and not e.holder])):
             self._ask_crowd(orders, relays, now)
@@ -146,7 +148,7 @@ class Asker:
         """Dealers and other zones are scarce, so a neighbour that has the segment goes first."""
         index, settled = orders.index, self._membership.is_settled(now)
         havers = [link for link in links if link.has(index)]
-        cheap = [link for link in havers if link.near and not self.book.is_dealing(link)]
+        cheap = [link for link in havers if not self._is_scarce(link, orders)]
         first = index >= self.sources.front and index == next(iter(self.book))
         if cheap and (settled or self.sources.is_spread(index) or (first and not orders.deal)):
             self._ask_havers(orders, cheap)
@@ -160,6 +162,11 @@ class Asker:
                 self._guess(orders, [link for link in links if link not in havers], now)
             if stalled and not orders.open and now - orders.gained_at > 2 * limits.STALL_SECONDS:
                 self._ask_havers(orders, nearest(havers))
+
+    def _is_scarce(self, link: Link, orders: Orders) -> bool:
+        """A large crowd would swamp even a dealer that has nothing else to do."""
+        swamped = self._membership.crowded and link.peer_id == orders.dealer
+        return swamped or not link.near or self.book.is_dealing(link)
 
     def _ask_havers(self, orders: Orders, havers: list[Link]) -> None:
         if not (links := [link for link in havers if link not in orders.open]):

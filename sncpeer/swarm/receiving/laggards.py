@@ -1,7 +1,6 @@
 """Which links hold a segment up. A wrong guess here costs a round trip, and no bytes."""
 
 import math
-from collections.abc import Sequence
 
 from sncpeer import limits
 from sncpeer.swarm.link import Link
@@ -10,8 +9,9 @@ from sncpeer.swarm.receiving.sources import Sources
 
 
 def laggards(
-    orders: Orders, book: Book, links: Sequence[Link], sources: Sources, now: float
+    orders: Orders, book: Book, idle: list[Link], sources: Sources, now: float
 ) -> list[Link]:
+    """`idle` are the links that have the segment and nothing to do."""
     running = [
         link
         for link, order in orders.open.items()
@@ -21,11 +21,6 @@ def laggards(
         return []
     if suspects := [link for link in running if link.suspect]:
         return suspects
-    idle = [
-        e
-        for e in links
-        if e.exact and e.near and e.has(orders.index) and book.is_idle(e) and not e.suspect
-    ]
     if now - book.gained_at > limits.STALL_SECONDS:
         # A segment that has not begun, or that a holder is still at, is only waiting its turn.
         begun = orders.reception.gained and not any(link.holder for link in orders.open)

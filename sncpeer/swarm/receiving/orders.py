@@ -5,6 +5,7 @@ less what is on order is exactly what may be asked for.
 """
 
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 
 from sncpeer.protocol.messages import Join
@@ -46,6 +47,7 @@ class Orders:
     dealt_at: float = math.inf  # when its dealer had done
     overtaken_at: float = math.inf  # when a deal that began later was completed
     trust: dict[Link, int] = field(default_factory=dict)  # packets, for one that lacks it too
+    unjudged: Counter[Link] = field(default_factory=Counter)  # packets that came of guesses
     guessed_at: float = -math.inf
     slow: dict[Link, float] = field(default_factory=dict)  # the rates of links that we stopped
     _flow: float = 0.0
@@ -62,10 +64,13 @@ class Orders:
         """Whether the link has yet to end its part of a deal."""
         return link in self.open and self.open[link].packets is None
 
-    def judge(self, link: Link, guess: Order) -> None:
-        if guess.gained:  # then news is about, and the others may have it too
-            self.trust = {each: count for each, count in self.trust.items() if count}
-        self.trust[link] = 2 * guess.gained if guess.gained == guess.received else 0
+    def decoded(self, dependent: int) -> None:
+        """Only the decoder can tell whether mixes of the whole segment were new to us."""
+        if 2 * dependent >= sum(self.unjudged.values()):
+            self.trust |= dict.fromkeys(self.unjudged, 0)
+            for link in self.unjudged.keys() & self.open.keys():
+                self.open[link].guess = False
+        self.unjudged.clear()
 
     def flow(self, now: float) -> float:
         """Packets a second that the segment has gained lately."""
@@ -75,6 +80,8 @@ class Orders:
         if order := self.open.get(link):
             order.received += count
             order.gained += gained
+            if order.guess:
+                self.unjudged[link] += gained
         if gained:
             self.suppliers.add(link)
             self._flow, self.gained_at = self.flow(now) + gained / PATIENCE_SECONDS, now

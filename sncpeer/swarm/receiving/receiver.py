@@ -176,7 +176,10 @@ class Receiver:
 
     def _worked(self, reception: Reception, job: Callable[[], Outcome], outcome: Outcome) -> None:
         index = reception.segment.index
+        rank = reception.rank
         if reception.worked(job, outcome):
+            if orders := self.asker.book.get(index):
+                orders.decoded(rank - reception.rank)
             if not (outcome.lacking or reception.solved):
                 reception.solved = True
                 self._unsubscribe(index)

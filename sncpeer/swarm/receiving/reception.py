@@ -57,6 +57,7 @@ class Reception:
         self._decoder: Decoder | None = None
         self._waiting: list[Burst] = []
         self._promising = False
+        self._short = self._in_doubt = False  # the count of packets has once promised too much
         self.arrivals: dict[int, list[Arrival]] = {}  # what the buffers hold, and who sent it
         self.rank = (segment.code.blocks - segment.missing) * segment.code.block_size  # at most
         self.solved = False
@@ -103,6 +104,7 @@ class Reception:
         self._waiting.append(kept)
         self.rank += kept.count
         self.gained += kept.count
+        self._in_doubt |= kept.class_index == self.segment.code.whole and self._short
         if not self.lacking or self.segment.is_full(kept.class_index):
             self._promising = True
         return kept.count
@@ -126,7 +128,9 @@ class Reception:
             return None
         k = self.segment.code.k
         batched = self.rank - self._worked_rank >= k * _BATCH or now > self._worked_at + _WAIT
-        if not (self.solved or (self._promising and (not self.lacking or batched))):
+        if not (
+            self.solved or self._in_doubt or (self._promising and (not self.lacking or batched))
+        ):
             return None
         self._worked_rank, self._worked_at = self.rank, now
         if self._decoder is None:
@@ -136,7 +140,7 @@ class Reception:
             )
             self._decoder.assume(block for block, has in enumerate(segment.verified) if has)
         bursts, self._waiting = self._waiting, []
-        self.busy, self._promising = True, False
+        self.busy, self._promising, self._in_doubt = True, False, False
         return partial(self._decode, self._decoder, bursts, self.solved)
 
     def worked(self, job: Callable[[], Outcome], outcome: Outcome) -> bool:
@@ -145,6 +149,7 @@ class Reception:
         if not (isinstance(job, partial) and job.args[0] is self._decoder):
             return False
         since = sum(burst.count for burst in self._waiting)
+        self._short |= not self.lacking and outcome.lacking > since
         self.rank = self.segment.code.k - outcome.lacking + since
         self.failed = bool(outcome.bad)
         return True

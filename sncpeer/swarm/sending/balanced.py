@@ -87,7 +87,7 @@ class BalancedSchedule(Schedule):
         ledger, runs, now = outlet.ledger(segment.index), deal.debts[outlet].runs, self._now()
         if segment.sealed and segment.missing:
             return None
-        if deal.deck:
+        if deal.deck and not self._is_repairing():
             limit = limit if deal.deck[0].first is not None else min(limit, self._most_mixes)
             if run := self._dealer.deal(deal, outlet, ledger, limit, now):
                 self._wake(() if deal.deck else (deal,))
@@ -102,6 +102,14 @@ class BalancedSchedule(Schedule):
         elif run := self._dealer.cross(deal, outlet, ledger, limit, now):
             self._world.wake(each for each in deal.debts if not each.link.near)
         return run and Choice(segment, run, first_hand=not outlet.link.near)
+
+    def _is_repairing(self) -> bool:
+        """In a large crowd a link's share of our uplink is tiny, so a repair has it all."""
+        return len(self._debts) > limits.MESH and any(
+            debt.deal is None and debt.runs and self._dealer.takes(outlet, self._now())
+            for outlet, debts in self._debts.items()
+            for debt in debts.values()
+        )
 
     def _awaits_own_zone(self, deal: Deal, index: int) -> bool:
         """Another zone must not use up a deck that our own is about to come to."""
@@ -210,6 +218,8 @@ class BalancedSchedule(Schedule):
         link, debt = outlet.link, self._debts[outlet].pop(index)
         if debt.deal is not None:
             del self._deals.of(index, debt.deal).debts[outlet]
+        elif len(self._debts) > limits.MESH:
+            self._wake(deal for deal in self._deals if deal.deck)
         if link.exact:
             self._world.driver.send(link, messages.Paid(segment=index))
         elif link.mute:

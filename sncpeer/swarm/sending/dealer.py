@@ -56,7 +56,7 @@ class Dealer:
     ) -> Run | None:
         """The next packets for another zone, if it is this link's turn. Turns go by pace."""
         zone = [each for each in deal.debts if each.link.zone == outlet.link.zone]
-        able = [each for each in zone if not (_is_stuck(each, now) or self.is_blamed(each))]
+        able = [each for each in zone if self.takes(each, now)]
         turn = min((self._turns.get(each, 0.0) for each in able), default=0.0)
         if able and (outlet not in able or self._turns.get(outlet, 0.0) > turn):
             return None
@@ -66,6 +66,10 @@ class Dealer:
             # A link that has been away must not make up for all the turns that it missed.
             self._turns[outlet] = max(turn + cost, *(self._turns.get(each, 0.0) for each in zone))
         return run
+
+    def takes(self, outlet: Outlet, now: float) -> bool:
+        """Whether the link is worth holding a deal up for."""
+        return not (_is_stuck(outlet, now) or self.is_blamed(outlet))
 
     def _has_room(self, outlet: Outlet, now: float) -> bool:
         free = self._free_at.get(outlet, now) <= now + _QUEUE_SECONDS
