@@ -93,6 +93,13 @@ class Membership:
         for contact in message.contacts:
             if contact.addresses and contact.peer_id != self.peer_id:
                 entry = self.book.learn(contact.addresses, Source.GOSSIP, contact.peer_id)
+                # Both would dial at once, and pay for two handshakes. The lower id goes first.
+                if (
+                    isinstance(message, Peers)
+                    and entry.heard_at < 0
+                    and contact.peer_id < self.peer_id
+                ):
+                    entry.retry_at = max(entry.retry_at, now + _SETTLE_SECONDS / 2)
                 entry.heard_at, entry.zone = now, entry.zone or contact.zone
         self.crowded = self.book.count(self.zone, now) > limits.MESH
 
@@ -112,33 +119,38 @@ class Membership:
     def dials(self, now: float) -> list[Entry]:
         """Whom to dial now. Each must end in `admit` or in `dial_failed`."""
         self._shed(now)
-        planned = Counter(link.zone for link in self.links.values())
-        planned.update(entry.zone for entry, at in self.dialling.items() if now - at < _SLOW_DIAL)
         chosen = []
         for entry in self.book.given:
             welcome = not entry.declined or self.needy or not self.links
-            if welcome and (self._has_room(self.zone) or self.needy) and self._begin(entry, now):
-                chosen.append(entry)
+            if welcome and self._may_dial(entry, now) and (self.needy or self._has_room(self.zone)):
+                chosen.append(self._begin(entry, now))
         if self.links and not self.ready:
             return chosen  # the manifest is on its way
         extra = self.needy and now >= self._needy_dial_at
         if extra:
             self._needy_dial_at = now + _NEEDY_DIAL_SECONDS
+        others = [
+            entry
+            for entry in self.book.entries.values()
+            if entry.peer_id not in self.links and entry.source is not Source.GIVEN
+        ]
+        if not others:
+            return chosen
+        planned = Counter(link.zone for link in self.links.values())
+        planned.update(entry.zone for entry, at in self.dialling.items() if now - at < _SLOW_DIAL)
         wanted = limits.NEIGHBOURS if self.crowded else limits.MESH
-        entries = self.book.entries.values()
-        others = [e for e in entries if e.source is not Source.GIVEN and e.retry_at <= now]
-        if self.crowded and planned[self.zone] >= wanted and not extra:
+        if planned[self.zone] >= wanted and not extra:
             others = [entry for entry in others if entry.zone != self.zone]
         self._random.shuffle(others)
         for entry in sorted(others, key=lambda entry: entry.failures > 0):
             zone = entry.zone if entry.peer_id else self.zone
-            short = planned[zone] < (wanted if zone == self.zone else self._zone_links)
-            if (extra or (short and self._has_room(zone))) and self._begin(entry, now):
-                chosen.append(entry)
+            short = planned[zone] < (wanted if zone == self.zone else limits.ZONE_LINKS)
+            if self._may_dial(entry, now) and (extra or (short and self._has_room(zone))):
+                chosen.append(self._begin(entry, now))
                 planned[zone] += 1
+                extra = False
                 if entry.peer_id and zone == self.zone and not self.crowded:
                     self._early[entry.peer_id] = None
-                extra = False
         return chosen
 
     def _shed(self, now: float) -> None:
@@ -213,19 +225,17 @@ class Membership:
     def is_banned(self, peer_id: bytes | None, now: float) -> bool:
         return peer_id in self._bans and now < self._bans[peer_id][0]
 
-    @property
-    def _zone_links(self) -> int:
-        """Into each other zone. One of them may be the dealer's, which passes nothing on."""
-        return limits.ZONE_LINKS + 1
-
     def _has_room(self, zone: str) -> bool:
         if len(self.links) >= limits.MAX_HOLDER_LINKS:
             return False
         mates = sum(link.near for link in self.links.values())
         return self.holder or zone != self.zone or not self.crowded or mates < limits.MAX_NEIGHBOURS
 
-    def _begin(self, entry: Entry, now: float) -> bool:
-        """Count the entry as being dialled, unless there is a reason not to dial it now."""
+    def _begin(self, entry: Entry, now: float) -> Entry:
+        self.dialling[entry] = now
+        return entry
+
+    def _may_dial(self, entry: Entry, now: float) -> bool:
         known = entry.peer_id
         if entry.retry_at > now or entry in self.dialling or len(self.dialling) >= limits.MAX_DIALS:
             return False
@@ -233,10 +243,7 @@ class Membership:
             return False
         if known and (known in self.links or known == self.peer_id or self.is_banned(known, now)):
             return False
-        if known and any(other.peer_id == known for other in self.dialling):
-            return False
-        self.dialling[entry] = now
-        return True
+        return not (known and any(other.peer_id == known for other in self.dialling))
 
     def _refusal(self, hello: Hello, outgoing: bool, now: float) -> str:
         if hello.version < WIRE_VERSION:

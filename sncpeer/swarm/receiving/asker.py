@@ -78,6 +78,8 @@ class Asker:
         reception, now = orders.reception, self._driver.now()
         if reception.failed or reception.loading:
             return
+        if now < orders.dealt_at and self._is_routine(orders, now):
+            return
         links = [link for link in self._links if link.subscribed]
         if any(link.suspect for link in links):
             orders.lost = True
@@ -94,6 +96,17 @@ class Asker:
             self._ask_crowd(orders, relays, now)
         elif orders.unasked > 0 and not self._expects_more(orders, links):
             self._ask(orders, [link for link in links if link.exact], now)
+
+    def _is_routine(self, orders: Orders, now: float) -> bool:
+        """Most of the time a deal is under way, and nothing has changed that calls for a look."""
+        dealer = self._membership.links.get(orders.dealer or b"")
+        calm = len(orders.joined) == len(self._links) and not (
+            orders.lost or self._membership.crowded
+        )
+        if dealer and calm and orders.deals(dealer) and now < orders.look_at:
+            return True
+        orders.look_at = now + 2 * PATIENCE_SECONDS
+        return False
 
     # Step 1.
 

@@ -44,6 +44,7 @@ class Orders:
     deal: Join | None = None  # the latest that we have joined
     lost: bool = False  # a relay of it has gone, or is suspect
     joined: set[Link] = field(default_factory=set)  # links that were asked for the latest deal
+    look_at: float = 0.0
     dealt_at: float = math.inf  # when its dealer had done
     overtaken_at: float = math.inf  # when a deal that began later was completed
     trust: dict[Link, int] = field(default_factory=dict)  # packets, for one that lacks it too

@@ -14,7 +14,7 @@ from sncpeer import limits
 from sncpeer.coding.burst import Burst
 from sncpeer.errors import ProtocolError
 from sncpeer.protocol import messages
-from sncpeer.protocol.frames import max_burst
+from sncpeer.protocol.frames import max_burst, max_run
 from sncpeer.swarm.holding.segment import Segment
 from sncpeer.swarm.link import Link
 from sncpeer.swarm.sending import counting
@@ -72,9 +72,12 @@ class BalancedSchedule(Schedule):
         if debt.may_wait and self._deals.backlog():
             self._deferred[outlet] = None
             return None
-        if debt.runs and debt.runs[0].first is None:
-            limit = min(2 * limit, self._most_mixes)  # one pass makes two as cheaply as one
-        run = debt.runs.take(outlet.ledger(segment.index), limit)
+        if debt.may_wait and self._deals.segments:
+            limit = max(1, limit // 4)  # first-hand packets must not wait long behind it
+        coded = debt.runs and debt.runs[0].first is None
+        run = debt.runs.take(
+            outlet.ledger(segment.index), min(limit, self._most_mixes) if coded else limit
+        )
         return run and Choice(segment, run)
 
     def _is_shunned(self, outlet: Outlet) -> bool:
@@ -94,11 +97,14 @@ class BalancedSchedule(Schedule):
                 return Choice(segment, run, first_hand=True)
             unrelayed = runs.find(ledger) is None and self._dealer.all_behind(deal, now)
             if unrelayed and not self._awaits_own_zone(deal, segment.index):
-                if run := deal.deck.take(ledger, limit):
+                if run := deal.deck.take(ledger, self._dealer.run_length(deal, outlet, limit)):
                     deal.add(run)
                     self._wake((deal,))
         if outlet.link.near:
-            run = runs.take(ledger, limit)
+            run = runs.take(
+                ledger,
+                min(2 * limit, max_run(self._holdings.layout)) if outlet.link.exact else limit,
+            )
         elif run := self._dealer.cross(deal, outlet, ledger, limit, now):
             self._world.wake(each for each in deal.debts if not each.link.near)
         return run and Choice(segment, run, first_hand=not outlet.link.near)
@@ -184,6 +190,7 @@ class BalancedSchedule(Schedule):
         if new and complete and asked.dealer == self._world.peer_id:
             blocks = range(len(self._holdings.layout.blocks_of(index)))
             deal.deck = Runs(Run(block, code.block_size, 0) for block in blocks)
+            deal.beyond = (self._holdings.layout.segments - index - 1) * code.k
             if asked.packets:
                 deal.deck = counting.overlap(code, asked.packets, asked.dense)
         debts[index] = deal.join(outlet, asked.name)
@@ -289,8 +296,9 @@ class BalancedSchedule(Schedule):
         for index, block in self._recoding.ripe(self._now(), opened):
             self._release(opened[index], (block,))
         self._deals.prune(opened)
-        for link in self._reporter.due(self._world.outlets, median_low(rates)) if rates else ():
-            pace = messages.Pace(rate=median_low(rates), backlog=self._deals.backlog())
+        rate = self._dealer.usual_rate = median_low(rates) if rates else 0
+        for link in self._reporter.due(self._world.outlets, rate) if rate else ():
+            pace = messages.Pace(rate=rate, backlog=self._deals.backlog())
             self._world.driver.send(link, pace)
         # These may have been waiting for a relay to catch up, or for room on the shelf.
         self._world.wake(

@@ -10,13 +10,16 @@ from sncpeer.swarm.sending.debt import Run
 from sncpeer.swarm.sending.ledger import Ledger
 from sncpeer.swarm.sending.outlet import FRAME_SECONDS, Outlet
 
-# Of work that may wait at a relay: enough to keep it busy between two looks at it.
-_QUEUE_SECONDS = 3 * FRAME_SECONDS
+# Work that may wait at a relay beside one run: enough to keep it busy between two looks at it.
+_QUEUE_SECONDS = 0.2
+_TAPER = 6  # runs that each relay is still to get, at the least, unless they are single packets
 
 
 class Dealer:
     def __init__(self) -> None:
         self._free_at: dict[Outlet, float] = {}  # between a relay's reports, by our own reckoning
+        self._run_seconds: dict[Outlet, float] = {}
+        self.usual_rate = 0.0  # of our links
         self._turns: dict[Outlet, float] = {}
         self._blames: dict[Outlet, set[bytes]] = {}
 
@@ -30,7 +33,7 @@ class Dealer:
             blamed.add(peer_id)
 
     def forget(self, outlet: Outlet) -> None:
-        for notes in (self._free_at, self._turns, self._blames):
+        for notes in (self._free_at, self._run_seconds, self._turns, self._blames):
             notes.pop(outlet, None)
 
     def deal(
@@ -39,17 +42,32 @@ class Dealer:
         """The next packets of the deck, if this relay has room for them."""
         if not self._has_room(outlet, now):
             return None
-        rate = outlet.link.rate
-        run = deal.deck.take(
-            ledger, min(limit, max(1, int(rate * FRAME_SECONDS))) if rate else limit
-        )
-        if run and rate:
-            self._free_at[outlet] = max(now, self._free_at.get(outlet, now)) + run.packets / rate
+        if run := deal.deck.take(ledger, self.run_length(deal, outlet, limit)):
+            if rate := outlet.link.rate:
+                self._run_seconds[outlet] = run.packets / rate
+                self._free_at[outlet] = (
+                    max(now, self._free_at.get(outlet, now)) + run.packets / rate
+                )
         return run
+
+    def run_length(self, deal: Deal, outlet: Outlet, limit: int) -> int:
+        """A relay sends each run once for every neighbour, and the swarm waits for the last one.
+
+        So runs shrink toward the end of the content.
+        """
+        if len(deal.debts) == 1:
+            return limit
+        most = (deal.deck.packets + deal.beyond) // (_TAPER * len(deal.debts))
+        if outlet.link.rate:
+            most = min(most, int(outlet.link.rate * FRAME_SECONDS))
+        return max(1, min(limit, most))
 
     def all_behind(self, deal: Deal, now: float) -> bool:
         """A relay that is slow to take what we send counts as behind, so it holds nobody back."""
-        return all(_is_stuck(each, now) or not self._has_room(each, now) for each in deal.debts)
+        return all(
+            each.is_stuck(self.usual_rate, now) or not self._has_room(each, now)
+            for each in deal.debts
+        )
 
     def cross(
         self, deal: Deal, outlet: Outlet, ledger: Ledger, limit: int, now: float
@@ -69,15 +87,13 @@ class Dealer:
 
     def takes(self, outlet: Outlet, now: float) -> bool:
         """Whether the link is worth holding a deal up for."""
-        return not (_is_stuck(outlet, now) or self.is_blamed(outlet))
+        return not (outlet.is_stuck(self.usual_rate, now) or self.is_blamed(outlet))
 
     def _has_room(self, outlet: Outlet, now: float) -> bool:
-        free = self._free_at.get(outlet, now) <= now + _QUEUE_SECONDS
+        free = self._free_at.get(outlet, now) <= now + _QUEUE_SECONDS + self._run_seconds.get(
+            outlet, 0
+        )
         return free and outlet.link.near and not self.is_blamed(outlet)
 
     def is_blamed(self, outlet: Outlet) -> bool:
         return any(outlet.link.peer_id in blamed for blamed in self._blames.values())
-
-
-def _is_stuck(outlet: Outlet, now: float) -> bool:
-    return not outlet.idle and now - outlet.sending_since > _QUEUE_SECONDS

@@ -14,8 +14,8 @@ from sncpeer.swarm.link import Link
 from sncpeer.swarm.sending.ledger import Ledger
 
 # A frame costs about the same to handle whatever it holds, but a long one is a choice made early.
-FRAME_SECONDS = 0.1
-_MEMORY_SECONDS = 2.0  # of sending, over which a link's rate is taken
+FRAME_SECONDS = 0.6
+_MEMORY_SECONDS = 3.0  # of sending, over which a link's rate is taken
 
 
 class Outlet:
@@ -40,7 +40,12 @@ class Outlet:
     @property
     def frame_packets(self) -> int:
         """Buffers swallow the first frames at once, so the size grows with the evidence."""
-        return max(1, int(FRAME_SECONDS * self._packets / (self._seconds + 2 * FRAME_SECONDS)))
+        return max(1, int(FRAME_SECONDS * self._packets / (self._seconds + FRAME_SECONDS)))
+
+    def is_stuck(self, usual_rate: float, now: float) -> bool:
+        """Whether its frame is taking much longer than it would on a link of that rate."""
+        allowed = FRAME_SECONDS / 2 + (2 * self._under_way / usual_rate if usual_rate else 0)
+        return not self.idle and now - self.sending_since > allowed
 
     def took(self, count: int, now: float) -> None:
         self._under_way, self.sending_since = count, now
