@@ -11,6 +11,7 @@ from importlib import import_module
 
 from sncpeer.errors import UsageError
 from sncpeer.net.channel import Channel
+from sncpeer.net.channel_ssl import SslChannels
 from sncpeer.net.rate import RateLimit
 from sncpeer.net.tls import Credentials
 from sncpeer.text import printable
@@ -43,8 +44,6 @@ class Channels:
         threads: int,
     ) -> None:
         """`find` gives the credentials of the swarm that a dialler names."""
-        from sncpeer.net.channel_ssl import SslChannels
-
         self._congestion = congestion or _PREFERRED_CONGESTION
         if kind() == "native":
             from sncpeer.net.channel_native import NativeChannels

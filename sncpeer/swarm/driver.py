@@ -7,7 +7,7 @@ that owns the peer.
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
-from sncpeer.protocol.messages import Message
+from sncpeer.protocol.messages import Message, Subscribe
 from sncpeer.swarm.holding.segment import Rows
 from sncpeer.swarm.link import Link
 
@@ -38,3 +38,17 @@ class Driver(Protocol):
 
     def write(self, runs: list[tuple[int, Rows]], then: Callable[[], None]) -> None:
         """Put runs of whole verified blocks on disk, each given with its first block."""
+
+
+class Muted:
+    """A driver through which nothing is said but subscriptions."""
+
+    def __init__(self, driver: Driver) -> None:
+        self._send = driver.send
+        self.now, self.secret = driver.now, driver.secret
+        self.wake, self.drop = driver.wake, driver.drop
+        self.work, self.read, self.write = driver.work, driver.read, driver.write
+
+    def send(self, link: Link, message: Message) -> None:
+        if isinstance(message, Subscribe):
+            self._send(link, message)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from sncpeer import limits
 from sncpeer.protocol import messages
 from sncpeer.protocol.frames import UNCODED, Data, Header
-from sncpeer.swarm.driver import Driver
+from sncpeer.swarm.driver import Driver, Muted
 from sncpeer.swarm.holding.holdings import Content, Holdings
 from sncpeer.swarm.holding.shelf import Shelf
 from sncpeer.swarm.integrity.conduct import Conduct
@@ -46,7 +46,7 @@ class Peer:
         self.links: list[Link] = []
         self.received_packets = 0
         self._membership = membership
-        self._driver = driver
+        self._driver = driver = Muted(driver) if membership.mute else driver
         self._conduct: dict[Link, Conduct] = {}
         self._holdings = Holdings(content, held, shelf, driver, self._loaded)
         self._sender = Sender(self._holdings, membership.peer_id, driver, schedule, random)

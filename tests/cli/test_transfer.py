@@ -136,7 +136,7 @@ def test_a_peer_that_can_only_dial_out_still_sends_and_receives(run, source, tmp
 
 def test_a_mute_process_completes_several_segments(run, source, tmp_path):
     _, swarm_id = run.seed(source)
-    run.fetch(swarm_id, "alone", "--linger=0", rogue=("mute", 1)).wait()
+    run.fetch(swarm_id, "alone", "--linger=0", "--no-feedback").wait()
     assert digest(tmp_path / "alone") == digest(source)
 
 

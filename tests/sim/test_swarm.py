@@ -1,5 +1,6 @@
 import json
 import math
+import statistics
 from dataclasses import replace
 
 import pytest
@@ -14,21 +15,70 @@ def test_a_seed_fixes_the_run():
     assert simulate(scenario) == simulate(scenario) != simulate(replace(scenario, seed=1))
 
 
+EIGHT = {"peers": 8, "size": 128 << 20}
+SLOW_DOWNLINKS = (0.1, 0.1, *[math.inf] * 6)
+
+
 @pytest.mark.parametrize(
-    ("change", "slowest", "most_overhead"),
+    ("change", "slowest"),
     [
-        ({}, 1.2, 0.12),
-        ({"peers": 2}, 1.06, 0.05),
-        ({"deaths": 3}, 1.35, 0.25),
-        ({"holders": (0.25,)}, 1.15, 0.3),
-        ({"peers": 1, "holders": (0.4, 0.8, 1.2, 1.6)}, 1.15, 0.05),
-        ({"origin_leaves_after": 1.1}, 1.25, 0.12),
+        ({}, 1.06),
+        ({"peers": 2}, 1.04),
+        ({"deaths": 3}, 1.15),
+        ({"holders": (0.25,)}, 1.05),
+        ({"holders": (1, 1), **EIGHT}, 1.15),
+        ({"holders": (1, 0.1), **EIGHT}, 2.2),
+        ({"uplinks": (0.25,), "peers": 8}, 1.05),
+        ({"uplinks": (0.4, 1.6)}, 1.15),
+        ({"peers": 1, "holders": (0.4, 0.8, 1.2, 1.6)}, 1.25),
+        ({"origin_leaves_after": 1.02}, 1.06),
+        ({"dial_out": 6, **EIGHT}, 2.5),
+        ({"feedback": False}, 1.06),
     ],
 )
-def test_swarms_finish_near_the_fluid_bound_and_never_before_it(change, slowest, most_overhead):
+def test_swarms_finish_near_the_fluid_bound_and_waste_little(change, slowest):
     report = simulate(replace(SMALL, **change))
     assert 1 < report.last < slowest
-    assert 0 <= report.overhead < most_overhead
+    assert 0 <= report.overhead < 0.03
+
+
+@pytest.mark.parametrize(
+    "lag",
+    [
+        {"cpu": 3e6},
+        {"delay": 0.4},
+        {"holders": (0.002,), "size": 200_000},
+        {"downlinks": (0.3, 0.05, math.inf), "size": 32 << 20},
+    ],
+)
+def test_lag_costs_time_and_no_bytes(lag):
+    report = simulate(replace(SMALL, peers=6, **lag))
+    assert not report.unfinished
+    assert report.overhead < 0.03
+
+
+def test_latecomers_are_useful_at_once():
+    report = simulate(replace(SMALL, peers=8, size=256 << 20, join_over=37))
+    assert report.last < 1.2
+    assert statistics.mean(report.times) < 1.05 * report.bound
+    assert report.overhead < 0.03
+
+
+def test_slow_receivers_hold_nobody_back():
+    report = simulate(replace(SMALL, downlinks=SLOW_DOWNLINKS, **EIGHT))
+    assert report.times[5] < 1.08 * report.bound
+
+
+@pytest.mark.parametrize("zones", [2, 3])
+def test_about_one_copy_enters_each_zone(zones):
+    report = simulate(replace(SMALL, zones=zones, **EIGHT | {"peers": 4 * zones}))
+    assert zones - 1 <= report.crossed_copies < 1.1 * (zones - 1)
+    assert report.last < 1.15 * (2 + zones) / 4  # a relay of the first zone feeds each other one
+
+
+def test_more_memory_fills_ten_gigabits_over_a_round_trip_of_50_ms():
+    long = replace(SMALL, peers=3, size=4 << 30, rate=1.25e9, delay=0.025)
+    assert simulate(replace(long, window=8)).last < 1.15 < simulate(long).last
 
 
 def test_a_few_bytes_take_a_few_round_trips():

@@ -6,7 +6,6 @@ import pytest
 
 from sncpeer.protocol import messages
 from sncpeer.sim.swarm_network import Host
-Mute=None
 from tests.swarm.world import World
 
 
@@ -20,56 +19,63 @@ class Overheard(Host):
         super().send(link, message)
 
 
-def words_per_link(code, segments):
-    world = World(segments, code)
-    origin = world.add(holder=True)
-    peers = [world.add(origin, kind=Overheard) for _ in range(6)]
-    world.finish(peers)
-    said = [entry for peer in peers for entry in peer.said]
-    kinds = {type(message) for _, message in said}
-    assert kinds == {messages.Subscribe, messages.Unsubscribe, messages.Terms, messages.Peers}
-    counts = Counter((link, type(message)) for link, message in said)
-    return {kind: max(n for (_, each), n in counts.items() if each is kind) for kind in kinds}
-
-
+@pytest.mark.parametrize("uplinks", [(1,), (0.2,), (0.3, 2)])
 @pytest.mark.parametrize(
     "code",
     ["chunked:k=128,d=32+bridge:size=64,count=2", "chunked:k=1024,d=16+bridge:size=256,count=4"],
 )
-def test_what_receivers_say_grows_with_segments_and_not_with_packets_or_classes(code):
-    segments, neighbours = 3, 6
-    most = words_per_link(code, segments)
-    assert most[messages.Subscribe] == 1
-    assert most[messages.Unsubscribe] <= segments
-    # Terms change as a segment begins and as it ends, and when a neighbour comes or goes.
-    assert most[messages.Terms] <= 2 * segments + neighbours
+def test_what_peers_say_grows_with_segments_and_not_with_packets_or_classes(code, uplinks):
+    segments, world = 3, World(3, code)
+    origin = world.add(holder=True)
+    peers = [world.add(origin, kind=Overheard, uplink=uplinks[i % len(uplinks)]) for i in range(5)]
+    world.finish(peers)
+    said = Counter(
+        link for peer in peers for link, each in peer.said if not isinstance(each, messages.Peers)
+    )
+    # A link's pace is told more often at first, while it is being learnt.
+    assert max(said.values()) <= 9 * segments + 8
 
 
-def test_no_message_of_a_running_link_has_a_field_for_progress():
+def test_no_request_has_a_field_for_a_packet_or_a_class():
+    assert set(messages.Join.model_fields) == {"segment", "dealer", "turn", "packets", "dense"}
+    assert set(messages.Ask.model_fields) == {"segment", "packets", "start", "even", "dense"}
+    assert set(messages.Pace.model_fields) == {"rate", "backlog"}
     assert set(messages.Terms.model_fields) == {"share", "dealers", "sole"}
-    assert set(messages.Unsubscribe.model_fields) == {"segment"}
-    assert set(messages.Peers.model_fields) == {"contacts"}
-    assert set(messages.Contact.model_fields) == {"peer_id", "addresses"}
-    assert not messages.KeepAlive.model_fields
+    for kind in (messages.Stop, messages.Paid, messages.Unsubscribe):
+        assert set(kind.model_fields) == {"segment"}
 
 
 @pytest.mark.parametrize("schedule", ["balanced", "paper"])
 def test_a_mute_receiver_completes_many_segments_from_one_sender(schedule):
     world = World(segments=8)
     origin = world.add(holder=True, schedule=schedule)
-    mute = world.add(origin, kind=Mute, schedule=schedule)
+    mute = world.add(origin, feedback=False, schedule=schedule)
     world.finish([mute], within=3)
     if schedule == "balanced":
         assert world.overhead(mute) == 0
 
 
-@pytest.mark.parametrize("schedule", ["balanced", "paper"])
+@pytest.mark.parametrize(("schedule", "within"), [("balanced", 1.2), ("paper", 40)])
 @pytest.mark.parametrize("mutes", [1, 8])
-def test_mute_receivers_complete_many_segments_in_a_swarm(schedule, mutes):
+def test_mute_receivers_complete_many_segments_in_a_swarm(schedule, within, mutes):
     world = World(segments=7)
-    origin = world.add(holder=True, schedule=schedule)
-    kinds = [Mute] * mutes + [Host] * (8 - mutes)
-    world.finish([world.add(origin, kind=kind, schedule=schedule) for kind in kinds], within=40)
+    origin = world.add(holder=True, schedule=schedule, feedback=mutes < 8)
+    peers = [
+        world.add(origin, kind=Overheard, schedule=schedule, feedback=i >= mutes) for i in range(8)
+    ]
+    world.finish(peers, within=within)
+    for peer in peers[:mutes]:
+        assert {type(message) for _, message in peer.said} == {messages.Subscribe}
+
+
+def test_a_mute_swarm_survives_deaths_and_takes_in_a_latecomer():
+    world = World(segments=8)
+    origin = world.add(holder=True, feedback=False)
+    peers = [world.add(origin, feedback=False) for _ in range(6)]
+    peers.append(world.add(origin, feedback=False, start=world.bound / 2))
+    for i, peer in enumerate(peers[:2]):
+        world.at(world.bound * (i + 1) / 5, peer.kill)
+    world.finish(peers[2:], within=8)
 
 
 class Starved(Host):

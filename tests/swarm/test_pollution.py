@@ -1,5 +1,6 @@
 import pytest
 
+from sncpeer import limits
 from sncpeer.sim.swarm_network import Host
 from tests.rogues import Liar, Polluter, RarePolluter, Useless
 from tests.swarm.world import World
@@ -24,10 +25,23 @@ def crowd(world, kind, count, peers=16):
 def test_honest_peers_finish_in_good_time_and_only_polluters_are_banned(kind, count):
     world = World(segments=5, code=CODE, seed=count)
     origin, rogues, honest = crowd(world, kind, count)
-    assert world.finish(honest) < 2 * world.bound / 3
+    assert world.finish(honest) < 1.4 * world.bound / 3
     assert any(host.peer.polluted_at for host in honest)
     if kind is Polluter:
         assert all(banners(honest, rogue) for rogue in rogues)
+    assert not any(banners([origin, *honest], host) for host in [origin, *honest])
+
+
+def test_far_from_the_origin_checksums_are_borrowed(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_HOLDER_LINKS", 12)
+    world = World(segments=2, code=CODE)
+    origin, _, honest = crowd(world, Polluter, 3, peers=36)
+    world.run(4)
+    far = [host for host in honest if origin.membership.peer_id not in host.membership.links]
+    audits = [audit for host in far for audit in host.peer._guard._audits.values()]
+    assert len(far) > 15
+    assert sum(audit.borrowed for audit in audits) > len(audits) / 2 > 0
+    assert world.finish(honest) < 2.5 * world.bound / 3
     assert not any(banners([origin, *honest], host) for host in [origin, *honest])
 
 

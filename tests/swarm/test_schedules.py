@@ -2,6 +2,8 @@ from collections import Counter
 
 import pytest
 
+from sncpeer import limits
+from sncpeer.coding.spec import DEFAULT_CODE
 from sncpeer.sim.swarm_network import Host
 from tests.swarm.world import World
 
@@ -39,23 +41,40 @@ def test_the_first_pass_deals_each_packet_to_one_link():
     assert set(dealt.values()) == {1}
 
 
-def test_relays_recode_before_they_have_decoded_anything():
+def test_a_full_mesh_passes_packets_on_as_they_came_and_wastes_none():
     world = World()
     origin = world.add(holder=True)
     peers = [world.add(origin, kind=Watched) for _ in range(6)]
-    world.finish(peers)
+    assert world.finish(peers) < 1.05 * world.bound
+    assert all(data.burst.coefficients is None for peer in peers for data, _ in peer.frames)
+    assert sum(map(world.overhead, peers)) == 0
+
+
+def test_in_a_large_crowd_relays_recode_before_they_have_decoded_anything():
+    world = World(segments=1, code=DEFAULT_CODE)
+    origin = world.add(holder=True)
+    peers = [world.add(origin, kind=Watched) for _ in range(limits.MESH + 6)]
+    assert world.finish(peers) < 1.5 * world.bound
     early = [data for peer in peers for data, decoded in peer.frames if not decoded]
-    mixed = [data for data in early if sum(map(bool, data.burst.coefficients)) > 1]
-    assert len(mixed) > 6
+    mixed = [data for data in early if sum(map(bool, data.burst.coefficients or b"")) > 1]
+    assert len(mixed) > len(peers)
+    assert sum(map(world.overhead, peers)) / len(peers) < 0.1
 
 
-@pytest.mark.parametrize("schedule", ["paper", "balanced"])
-def test_classes_are_drawn_by_p(schedule):
+def test_the_papers_schedule_draws_classes_by_p():
     world = World(segments=6, code="chunked:k=128,d=16+bridge:size=128,count=1,weight=4")
-    holders = [world.add(holder=True, kind=Watched, schedule=schedule) for _ in range(2)]
+    holders = [world.add(holder=True, kind=Watched, schedule="paper") for _ in range(2)]
     world.finish([world.add(*holders)])
     classes = [data.burst.class_index for holder in holders for data, _ in holder.frames]
     assert classes.count(8) / len(classes) == pytest.approx(4 / 12, abs=0.06)
+
+
+def test_senders_that_share_a_segment_fill_each_block_once_between_them():
+    world = World(segments=3)
+    holders = [world.add(holder=True, kind=Watched, uplink=0.5) for _ in range(3)]
+    peer = world.add(*holders, start=0.1)
+    assert world.finish([peer]) < 0.8 * world.bound
+    assert world.overhead(peer) < 0.02
 
 
 def test_the_balanced_schedule_wastes_far_less_than_the_papers():
@@ -66,7 +85,7 @@ def test_the_balanced_schedule_wastes_far_less_than_the_papers():
         world.finish(peers)
         return sum(map(world.overhead, peers)) / len(peers)
 
-    assert overhead("balanced") < 0.15 < 0.3 < overhead("paper")
+    assert overhead("balanced") < 0.01 < 0.3 < overhead("paper")
 
 
 def test_a_resumed_peer_is_sent_only_what_it_lacks():
