@@ -7,7 +7,7 @@ that owns the peer.
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
-from sncpeer.protocol.messages import Message, Subscribe
+from sncpeer.protocol.messages import ChecksumRequest, Checksums, Message, Subscribe
 from sncpeer.swarm.holding.segment import Rows
 from sncpeer.swarm.link import Link
 
@@ -41,7 +41,7 @@ class Driver(Protocol):
 
 
 class Muted:
-    """A driver through which nothing is said but subscriptions."""
+    """A driver through which nothing is said but subscriptions, unless there is pollution."""
 
     def __init__(self, driver: Driver) -> None:
         self._send = driver.send
@@ -50,5 +50,5 @@ class Muted:
         self.work, self.read, self.write = driver.work, driver.read, driver.write
 
     def send(self, link: Link, message: Message) -> None:
-        if isinstance(message, Subscribe):
+        if isinstance(message, (Subscribe, ChecksumRequest, Checksums)):
             self._send(link, message)

@@ -40,7 +40,7 @@ def test_far_from_the_origin_checksums_are_borrowed(monkeypatch):
     far = [host for host in honest if origin.membership.peer_id not in host.membership.links]
     audits = [audit for host in far for audit in host.peer._guard._audits.values()]
     assert len(far) > 15
-    assert sum(audit.borrowed for audit in audits) > len(audits) / 2 > 0
+    assert sum(audit.borrowed for audit in audits) >= len(far)
     assert world.finish(honest) < 2.5 * world.bound / 3
     assert not any(banners([origin, *honest], host) for host in [origin, *honest])
 

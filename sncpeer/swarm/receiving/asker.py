@@ -85,7 +85,7 @@ class Asker:
             orders.lost = True
             links = [link for link in links if not link.suspect] or links
         # A crowd that grows large ends the deals that it has begun in earnest as it began them.
-        fresh = not orders.asked and reception.gained <= reception.segment.code.block_size
+        fresh = not orders.counted and reception.gained <= reception.segment.code.block_size
         recode = self._membership.crowded and fresh and not self.sources.is_spread(orders.index)
         self._follow_deal(orders, links, recode, now)
         idle = [e for e in links if e.exact and e.has(orders.index) and self.book.is_idle(e)]
@@ -113,15 +113,15 @@ class Asker:
     def _follow_deal(self, orders: Orders, links: list[Link], recode: bool, now: float) -> None:
         index, reception = orders.index, orders.reception
         # If a dealer or a relay fails, all of the crowd lack the same, and that can be dealt too.
-        over = orders.lost and not orders.open and now > orders.dealt_at
+        over = orders.lost and now > orders.dealt_at
         again = over and reception.lacking > reception.segment.code.block_size / 2
         turn = orders.deal.turn + 1 if orders.deal else 0
-        if (again or not (turn or orders.restarted)) and not orders.asked and turn < _TURNS:
+        if (again or not (turn or orders.restarted)) and not (orders.counted or orders.open) and turn < _TURNS:
             if dealer := self.sources.choose_dealer(index, turn, now):
                 self._enter(orders, dealer, turn)
         if (deal := orders.deal) is None:
             return
-        for link in () if orders.asked else [e for e in links if e not in orders.joined]:
+        for link in () if orders.counted else [e for e in links if e not in orders.joined]:
             orders.joined.add(link)
             relays = not (link.holder or recode) and (link.near or not self._is_near(deal.dealer))
             if link.exact and (relays or link.peer_id == deal.dealer):
@@ -132,7 +132,7 @@ class Asker:
             self._schedule.deal_ended(index, deal.name)
 
     def _enter(self, orders: Orders, dealer: bytes, turn: int) -> None:
-        count = orders.reception.lacking if turn and orders.suppliers else 0
+        count = orders.reception.lacking if orders.suppliers else 0
         orders.deal = Join(
             segment=orders.index, dealer=dealer, turn=turn, packets=count, dense=_dense(count)
         )
@@ -166,14 +166,14 @@ class Asker:
         if cheap and (settled or self.sources.is_spread(index) or (first and not orders.deal)):
             self._ask_havers(orders, cheap)
         elif settled:
-            guessing = self._membership.crowded or not havers
-            worth_it = not guessing or 0 in orders.trust.values() or len(havers) == len(links)
-            stalled = now - orders.gained_at > limits.STALL_SECONDS
-            if (worth_it and self.sources.leads(index)) or (stalled and not guessing):
+            stalled = now - self.book.gained_at > limits.STALL_SECONDS
+            hoping = self._membership.crowded and len(havers) < len(links)
+            if self.sources.leads(index) and (not hoping or 0 in orders.trust.values()):
                 self._ask_havers(orders, nearest(havers))
-            if guessing:
-                self._guess(orders, [link for link in links if link not in havers], now)
-            if stalled and not orders.open and now - orders.gained_at > 2 * limits.STALL_SECONDS:
+            if hoping or stalled or not havers:
+                others = [link for link in links if link not in havers]
+                self._guess(orders, [e for e in others if e.near or not havers], now)
+            if stalled and not orders.open:
                 self._ask_havers(orders, nearest(havers))
 
     def _is_scarce(self, link: Link, orders: Orders) -> bool:
@@ -184,6 +184,9 @@ class Asker:
     def _ask_havers(self, orders: Orders, havers: list[Link]) -> None:
         if not (links := [link for link in havers if link not in orders.open]):
             return
+        if not self._membership.crowded:
+            self._schedule.deal_ended(orders.index, None)
+        orders.counted = True
         self._random.shuffle(links)
         count, segment = orders.unasked, orders.reception.segment
         rates = [
@@ -209,10 +212,10 @@ class Asker:
                 self._stop(orders, link)
             return
         # The later that a quota is set, the more is known of the relays' paces.
-        ahead = sum(each.reception.lacking for each in self.book.values() if each.asked)
+        ahead = sum(each.reception.lacking for each in self.book.values() if each.counted)
         if ahead > reception.segment.code.k / 2 or not self._membership.is_settled(now):
             return
-        rates = paces(relays)
+        orders.counted, rates = True, paces(relays)
         count, start, passed = reception.lacking + reception.gained, 0, 0.0
         for link, rate in zip(relays, rates, strict=True):
             passed += rate
@@ -244,10 +247,7 @@ class Asker:
         even: bool = False,
         dense: int = 0,
     ) -> None:
-        if not orders.asked and not self._membership.crowded:
-            self._schedule.deal_ended(orders.index, None)
         orders.open[link] = Order(self._driver.now(), count)
-        orders.asked += count
         ask = Ask(segment=orders.index, packets=count, start=start, even=even, dense=dense)
         self._driver.send(link, ask)
 

@@ -26,7 +26,7 @@ def laggards(
         begun = orders.reception.gained and not any(link.holder for link in orders.open)
         if idle or begun:
             return running
-    if not orders.asked:
+    if not orders.counted:
         return _in_deal(
             orders, running, idle, sum(e.flow(now) for e in book.values()), sources, now
         )

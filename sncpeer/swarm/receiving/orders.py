@@ -38,7 +38,7 @@ class Orders:
     reception: Reception
     gained_at: float
     open: dict[Link, Order] = field(default_factory=dict)
-    asked: int = 0  # packets, by number
+    counted: bool = False  # it has been asked for by number, so it is too late for a deal
     suppliers: set[Link] = field(default_factory=set)  # links that we have gained from
     restarted: bool = False  # packets were thrown away
     deal: Join | None = None  # the latest that we have joined

@@ -2,7 +2,7 @@
 
 A mix is of no use to a neighbour that has all that went into it. So a quota goes out as our own
 rank grows, and its last packets mix in the most. Packets dealt to us are new to everybody, and may
-go at once. So may one more when the block has had time to spread, or none would ever get started.
+go at once. So may one more each time that the block has had to spread, so that it never sticks.
 """
 
 import math
@@ -13,12 +13,8 @@ from sncpeer.swarm.holding.segment import Segment
 from sncpeer.swarm.sending.debt import Debt, Run
 from sncpeer.swarm.sending.ledger import Ledger
 
-import os
-
-_LEAD = float(
-    os.environ.get("LEAD", 0.75)
-)  # the part of full rank by which a quota is paid; at 1, all would wait for all
-_SPREAD = float(os.environ.get("SPREAD", 2))  # blocks that begin, while one spreads
+_LEAD = 0.75  # the part of full rank by which a quota is paid; at 1, all would wait for all
+_SPREAD = 2  # blocks that begin while one spreads
 _FIRST_SECONDS = 1.0  # counted before the first block, so that a few do not set the pace
 _MEMORY = 32  # blocks, over which their pace is taken
 
