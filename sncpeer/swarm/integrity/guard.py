@@ -127,6 +127,9 @@ class Guard:
 
     def tick(self) -> None:
         now = self._driver.now()
+        if now - self._receiver.gained_at > limits.STALL_SECONDS:
+            for link in self._links:
+                link.suspect = False  # we can no longer afford to do without anybody
         for index, audit in list(self._audits.items()):
             reception = self._receiver.receptions[index]
             if audit.checker and reception.rank != audit.rank:
@@ -237,7 +240,7 @@ class Guard:
             self._receiver.discard(link, index)
         guilty = arrival.checked or arrival.at > self._warned.get(link, now) + _GRACE
         # An uncoded packet is as its sender got it, so no innocent mixing explains it.
-        if guilty or arrival.burst.coefficients is None:
+        if audit.proven and (guilty or arrival.burst.coefficients is None):
             self._suspect(link)
         if guilty if link in audit.evidence else len(audit.evidence) < limits.MAX_HOLDER_LINKS:
             # The packets may lie in the segment's own rows, where the truth will replace them.
