@@ -14,7 +14,14 @@ setup(
             extra_compile_args=["-O3", "-std=c11", "-fvisibility=hidden"],
             py_limited_api=True,
             optional=True,
-        )
+        ),
+        Extension(
+            "sncpeer.storage._files",
+            sources=["sncpeer/storage/_files.c"],
+            define_macros=[("Py_LIMITED_API", "0x030B0000")],
+            py_limited_api=True,
+            optional=True,
+        ),
     ],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

@@ -72,6 +72,22 @@ class Tree:
             entry = self.parents.item(entry)
         return b"/".join(reversed(parts))
 
+    def paths(self, entries: range) -> bytes:
+        """The paths of consecutive entries below the root, each followed by a zero byte."""
+        runs, first = [], entries.start
+        while first < entries.stop:
+            parent = self.parents.item(first)
+            stop = min(entries.stop, self.children(parent).stop)
+            prefix = self.path(parent) + b"/" if parent else b""
+            names = self.names[self._name_starts.item(first) : self._name_starts.item(stop) - 1]
+            runs.append(prefix + names.replace(b"\0", b"\0" + prefix) + b"\0")
+            first = stop
+        return b"".join(runs)
+
+    def entry_at(self, offset: int) -> int:
+        """The file that holds a byte of the content. At the content's end, the tree's length."""
+        return int(self._starts.searchsorted(offset, "right")) - 1
+
     def is_folder(self, entry: int) -> bool:
         return self.kinds[entry] == Kind.FOLDER
 
@@ -95,7 +111,7 @@ class Tree:
 
     def pieces(self, start: int, stop: int) -> Iterator[Piece]:
         """Where the content's bytes from `start` to `stop` are, in order."""
-        entry = int(self._starts.searchsorted(start, "right")) - 1
+        entry = self.entry_at(start)
         while start < stop:
             length = min(stop, self._starts.item(entry + 1)) - start
             if length:
