@@ -13,6 +13,7 @@ from sncpeer.node.host import open_host
 from sncpeer.node.options import Options
 from sncpeer.node.progress import Progress, Result
 from sncpeer.node.seeding import hash_content, offer, serve
+from sncpeer.node.turns import fetch_in_turn
 from sncpeer.protocol.swarm_id import SwarmId
 from sncpeer.text import printable
 
@@ -95,7 +96,7 @@ async def fetch(
 
     job = Fetch(parsed, where, force, linger, timeout, on_progress or _ignore, completed)
     async with open_host(options or Options(), origin=parsed.addresses) as host:
-        return await job.run(host)
+        return await fetch_in_turn(job, host)
 
 
 def _path(path: str | os.PathLike[str]) -> Path:

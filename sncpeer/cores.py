@@ -7,19 +7,22 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
+from sncpeer import mounts
+from sncpeer.mounts import text
+
 
 def usable_cores() -> int:
     """The least of the affinity mask and every CPU quota above us, rounded up. At least 1."""
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    return max(1, math.ceil(min([cores, *_quotas(Path("/proc/self"))])))
+    return max(1, math.ceil(min([cores, *_quotas(mounts.SELF)])))
 
 
 def _quotas(process: Path) -> Iterator[float]:
     for group in _groups(process):
         # Version 2 has both figures in one file. No quota is "max" there, and -1 in version 1.
-        words = _text(group / "cpu.max").split() or [
-            _text(group / name) for name in ("cpu.cfs_quota_us", "cpu.cfs_period_us")
+        words = text(group / "cpu.max").split() or [
+            text(group / name) for name in ("cpu.cfs_quota_us", "cpu.cfs_period_us")
         ]
         with suppress(ValueError):
             quota, period = map(int, words)
@@ -29,30 +32,15 @@ def _quotas(process: Path) -> Iterator[float]:
 
 def _groups(process: Path) -> Iterator[Path]:
     """The folders of the process's control groups and of all those above them that we can see."""
-    for controllers, group in re.findall(r"^\d+:(.*?):(.*)$", _text(process / "cgroup"), re.M):
+    for controllers, group in re.findall(r"^\d+:(.*?):(.*)$", text(process / "cgroup"), re.M):
         if controllers and "cpu" not in controllers.split(","):
             continue
-        for root, folder in _mounts(process, "cgroup" if controllers else "cgroup2"):
+        for _, root, folder, kind in mounts.table(process):
+            if kind != ("cgroup" if controllers else "cgroup2"):
+                continue
             yield folder
             # A container's mount shows only a part of the tree, which begins at `root`.
             with suppress(ValueError):
                 for name in PurePosixPath(group).relative_to(root).parts:
                     folder /= name
                     yield folder
-
-
-def _mounts(process: Path, kind: str) -> Iterator[tuple[str, Path]]:
-    pattern = rf"^(?:\S+ ){{3}}(\S+) (\S+) .* - {kind} "
-    for root, folder in re.findall(pattern, _text(process / "mountinfo"), re.M):
-        yield _unescaped(root), Path(_unescaped(folder))
-
-
-def _unescaped(field: str) -> str:
-    return re.sub(r"\\([0-7]{3})", lambda match: chr(int(match[1], 8)), field)
-
-
-def _text(path: Path) -> str:
-    try:
-        return os.fsdecode(path.read_bytes())
-    except OSError:
-        return ""

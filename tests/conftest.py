@@ -5,6 +5,7 @@ from hypothesis import settings
 
 from tests.processes import Processes
 from tests.release import release  # noqa: F401 (a fixture)
+from tests.shim import shim  # noqa: F401 (a fixture)
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
 settings.load_profile("seeded")

@@ -17,8 +17,8 @@ from sncpeer.cli.app import sncpeer
 from tests.processes import ROOT, digest, make_file
 
 LAYERS = [
-    {"cores", "errors", "limits"},
-    {"text", "units"},
+    {"errors", "limits", "mounts"},
+    {"cores", "text", "units"},
     {"gf"},
     {"coding"},
     {"protocol"},

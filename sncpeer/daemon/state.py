@@ -6,7 +6,6 @@ block; docs/formats.md gives the format.
 
 import json
 import logging
-import os
 from pathlib import Path
 from typing import Literal
 
@@ -78,7 +77,7 @@ class State:
         with system.explained("write", path), open(path, "wb") as file:
             file.write(manifest.encoded)
             file.flush()
-            os.fsync(file.fileno())
+            system.sync_file(file.fileno(), path)
 
     def forget(self, key: str) -> None:
         with system.explained("change", self._folder):

@@ -10,7 +10,7 @@ from sncpeer.coding.spec import DEFAULT_CODE, parse_code
 from sncpeer.node.host import Host
 from sncpeer.node.progress import REPORT_SECONDS, OnProgress, Progress, snapshot
 from sncpeer.node.session import Session, join
-from sncpeer.node.tasks import blocking
+from sncpeer.node.tasks import blocking, in_thread
 from sncpeer.protocol.keys import swarm_secret
 from sncpeer.protocol.swarm_id import SwarmId
 from sncpeer.storage.home import user_key
@@ -24,7 +24,7 @@ async def hash_content(
     def hashing(done: int, total: int) -> None:
         report(Progress(phase="hashing", name=printable(path.name), done=done, total=total))
 
-    key = await asyncio.to_thread(user_key)
+    key = await in_thread(user_key)
     parsed = await asyncio.to_thread(parse_code, DEFAULT_CODE if code is None else code)
     source = await blocking(partial(scan, path, parsed), hashing, REPORT_SECONDS)
     digest, size = source.manifest.digest, len(source.manifest.encoded)

@@ -1,13 +1,18 @@
-"""Background work that never outlives its owner, and whose failures are never lost."""
+"""Background work whose failures are never lost. Only a disk that hangs outlives its owner."""
 
 import asyncio
+import logging
 import threading
 from collections.abc import Callable, Coroutine
+from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 Progress = Callable[[int, int], None]
+STOP_SECONDS = 5.0  # for which a disk is waited for, once its work is no longer wanted
+
+log = logging.getLogger("sncpeer")
 
 
 class Tasks:
@@ -45,16 +50,15 @@ class _Abandoned(BaseException):
 async def blocking(
     job: Callable[[Progress], T],
     report: Progress,
-    every: float,
+    every: float | None,
     discard: Callable[[T], None] = lambda _: None,
 ) -> T:
-    """Run a long disk job in a thread of its own, and pass its progress to `report` on the loop.
+    """Run a disk job in a thread of its own, and pass its progress to `report` on the loop.
 
-    If the caller is cancelled the job stops at its next report. A result that it still produces
-    goes to `discard`.
+    If the caller is cancelled the job stops at its next report, which is waited for unless the
+    disk hangs. A result that it still produces goes to `discard`, off the loop.
     """
-    loop = asyncio.get_running_loop()
-    outcome: asyncio.Future[T] = loop.create_future()
+    outcome: Future[T] = Future()
     abandoned, latest = False, (0, 0)
 
     def progress(done: int, total: int) -> None:
@@ -64,23 +68,44 @@ async def blocking(
         latest = done, total
 
     def run() -> None:
-        with suppress(RuntimeError):  # the loop may have closed
-            try:
-                result = job(progress)
-            except BaseException as error:
-                loop.call_soon_threadsafe(outcome.set_exception, error)
-            else:
-                loop.call_soon_threadsafe(outcome.set_result, result)
+        try:
+            outcome.set_result(job(progress))
+        except BaseException as error:
+            outcome.set_exception(error)
 
-    threading.Thread(target=run, name="sncpeer-disk", daemon=True).start()
-    try:
-        while not outcome.done():
-            report(*latest)
-            await asyncio.wait([outcome], timeout=every)
-    except BaseException:
-        abandoned = True
-        await asyncio.wait([outcome])
+    def tidy() -> None:
         if not outcome.exception():
             discard(outcome.result())
+
+    ended = _start(run)
+    try:
+        while not ended.done():
+            report(*latest)
+            await asyncio.wait([ended], timeout=every)
+    except BaseException:
+        abandoned = True
+        _, late = await asyncio.wait([_start(tidy)], timeout=STOP_SECONDS)
+        if late:
+            log.warning("a disk does not answer; no longer waiting for it")
         raise
     return outcome.result()
+
+
+async def in_thread(job: Callable[[], T]) -> T:
+    """For a job on a user's disk. In the loop's own few threads, a hung one would starve all."""
+    return await blocking(lambda _: job(), lambda *_: None, None)
+
+
+def _start(run: Callable[[], None]) -> asyncio.Future[None]:
+    loop = asyncio.get_running_loop()
+    ended = loop.create_future()
+
+    def main() -> None:
+        try:
+            run()
+        finally:
+            with suppress(RuntimeError):  # the loop may have closed
+                loop.call_soon_threadsafe(ended.set_result, None)
+
+    threading.Thread(target=main, name="sncpeer-disk", daemon=True).start()
+    return ended

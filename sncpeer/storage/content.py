@@ -1,13 +1,13 @@
-"""A file or a folder on disk, read and written as one run of bytes.
+"""A file or a folder on disk, read as one run of bytes.
 
-Files are reached through a descriptor of the root, so a rename of the root disturbs nothing. One
-file is open at a time, so their number does not meet the limit on descriptors.
+Files are reached through a descriptor of the root, so a rename of the root disturbs nothing. A
+thread has one file open at a time, so their number does not meet the limit on descriptors.
 """
 
 import errno
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 
 import numpy as np
@@ -21,27 +21,31 @@ from sncpeer.protocol.names import Tree
 from sncpeer.storage import system
 from sncpeer.text import printable
 
+try:
+    from sncpeer.storage._files import read_files
+except ImportError:
+    read_files = None  # type: ignore[assignment]
+
 Progress = Callable[[int, int], None]
 Segment = NDArray[np.uint8]
 
 # Without O_NONBLOCK, a pipe put in a file's place would hang the open.
 READ = os.O_RDONLY | os.O_NONBLOCK
 
-_CHUNK_BYTES = limits.MIB  # read at once: few calls, yet still in the cache when it is hashed
-_DIRECT_BYTES = limits.MIB  # smaller writes would spend their time waiting for the disk
-_WRITE_BACK_BYTES = 128 * limits.KIB  # smaller writes are cheaper left for the kernel to merge
-# A big file keeps only its newest bytes in the page cache, until they are on disk. It then pushes
-# nothing else out, and reusing pages is far cheaper than taking fresh ones in a VM.
-_CACHED_BYTES = 4 * limits.MIB
-_DROPPED_BYTES = 2 * limits.MAX_SEGMENT_BYTES  # looked at each time, as dirty pages stay
-_FILES_SYNCED_SINGLY = 64  # past this, one sync of the file system beats a flush for each file
+CHUNK_BYTES = limits.MIB  # read at once: few calls, yet still in the cache when it is hashed
+_FILES_AT_ONCE = 4096  # bounds the memory for their paths
+_MOST_NAMED = 3
 
 
-@dataclass(frozen=True)
 class Content:
-    tree: Tree
-    root: int  # a descriptor, which stays the caller's
-    path: Path  # for messages only
+    def __init__(self, tree: Tree, root: int, path: Path, good_at: int | None = None) -> None:
+        self.tree = tree
+        self.root = root  # a descriptor, which `close` closes
+        self.path = path  # for messages only
+        self.good_at = good_at  # when it last matched, in nanoseconds; for messages too
+
+    def close(self) -> None:
+        os.close(self.root)
 
     def path_of(self, entry: int) -> Path:
         return self.path / os.fsdecode(self.tree.path(entry))
@@ -51,58 +55,46 @@ class Content:
             return os.dup(self.root)
         return os.open(self.tree.path(entry), flags, dir_fd=self.root)
 
+    def reading(self, entry: int) -> AbstractContextManager[int]:
+        return system.closing(self.open(entry, READ)) if entry else nullcontext(self.root)
+
     def read(self, start: int, into: memoryview) -> None:
         """Fill the buffer from an offset in the content, and with zeros past its end."""
         stop = min(start + len(into), self.tree.total_bytes)
-        for entry, offset, length in self.tree.pieces(start, stop):
-            try:
-                with system.closing(self.open(entry, READ)) as file:
-                    size = os.fstat(file).st_size
-                    if size != self.tree.size(entry) or not _fill(file, offset, into[:length]):
-                        how = "truncated" if size < self.tree.size(entry) else "changed"
-                        raise _altered(printable(self.path_of(entry)), how)
-            except OSError as error:
-                raise read_error(self.path_of(entry), error) from error
-            into = into[length:]
+        while start < stop:
+            entry = self.tree.entry_at(start)
+            offset, part = start - self.tree.start(entry), into[: stop - start]
+            count = 0 if offset else self._read_whole_files(entry, start, part)
+            count = count or self._read_file(entry, offset, part)
+            start, into = start + count, into[count:]
         into[:] = bytes(len(into))
 
-    def write(self, start: int, data: memoryview) -> None:
-        """Write at an offset in the content. Whatever lies past its end is padding."""
-        stop = min(start + len(data), self.tree.total_bytes)
-        for entry, offset, length in self.tree.pieces(start, stop):
-            try:
-                with system.closing(self.open(entry, os.O_WRONLY | os.O_NOFOLLOW)) as file:
-                    done = 0
-                    if length >= _DIRECT_BYTES:
-                        done = system.write_past_cache(file, data[:length], offset)
-                    cached = length - done
-                    while done < length:
-                        done += os.pwrite(file, data[done:length], offset + done)
-                    if cached >= _WRITE_BACK_BYTES:
-                        system.start_write_back(file, offset, length)
-                        behind = offset - _CACHED_BYTES
-                        system.drop_from_cache(file, max(0, behind - _DROPPED_BYTES), behind)
-            except OSError as error:
-                raise system.disk_error("write", self.path_of(entry), error) from error
-            data = data[length:]
+    def _read_whole_files(self, first: int, start: int, into: memoryview) -> int:
+        if read_files is None or first == 0:
+            return 0
+        stop = min(self.tree.entry_at(start + len(into)), first + _FILES_AT_ONCE)
+        sizes = self.tree.sizes[first:stop].tobytes()
+        return read_files(self.root, self.tree.paths(range(first, stop)), sizes, into)
 
-    def sync(self) -> None:
-        with system.explained("sync", self.path):
-            if len(self.tree) > _FILES_SYNCED_SINGLY and system.sync_file_system(self.root):
-                return
-            for entry in range(len(self.tree)):
-                with system.closing(self.open(entry, READ)) as file:
-                    try:
-                        os.fsync(file)
-                    except OSError as error:
-                        # Some network file systems sync files but not folders.
-                        if not (self.tree.is_folder(entry) and error.errno == errno.EINVAL):
-                            raise
+    def _read_file(self, entry: int, offset: int, into: memoryview) -> int:
+        expected = self.tree.size(entry)
+        into = into[: expected - offset]
+        try:
+            with self.reading(entry) as file:
+                size = os.fstat(file).st_size
+                if size != expected or not _fill(file, offset, into):
+                    how = "truncated" if size < expected else "changed"
+                    raise _altered(printable(self.path_of(entry)), how)
+        except OSError as error:
+            raise read_error(self.path_of(entry), error) from error
+        return len(into)
 
-    def blocks(self, layout: Layout, wanted: Iterable[int]) -> Iterator[tuple[int, memoryview]]:
+    def blocks(
+        self, layout: Layout, wanted: Iterable[int], buffer: memoryview | None = None
+    ) -> Iterator[tuple[int, memoryview]]:
         """Each wanted block with its bytes, which are good until the next is taken."""
         size = layout.block_bytes
-        buffer = memoryview(bytearray(max(size, _CHUNK_BYTES)))
+        buffer = buffer or memoryview(bytearray(max(size, CHUNK_BYTES)))
         for run in _runs(layout, wanted):
             self.read(run.start * size, buffer[: len(run) * size])
             for place, block in enumerate(run):
@@ -122,14 +114,24 @@ class Content:
             self.read(run.start * size, data)
             for place, block in enumerate(run):
                 if not manifest.matches(block, data[place * size : (place + 1) * size]):
-                    raise _altered(self._files_in(layout.span(block)), "changed")
+                    raise self.mismatch(layout.span(block))
         return packets
 
-    def _files_in(self, span: range) -> str:
-        # Small files share a digest, which cannot tell them apart.
-        pieces = list(self.tree.pieces(span.start, span.stop))
-        first, last = (printable(self.path_of(pieces[end].entry)) for end in (0, -1))
-        return first if len(pieces) == 1 else f"one of {len(pieces)} files from {first} to {last}"
+    def mismatch(self, span: range) -> IntegrityError:
+        """The error for a block that differs. Small files share a digest, so their times tell."""
+        entries = [piece.entry for piece in self.tree.pieces(span.start, span.stop)]
+        if len(entries) > 1:
+            entries = list(filter(self._is_touched, entries)) or entries
+        names = [printable(self.path_of(entry)) for entry in entries]
+        if len(names) <= _MOST_NAMED:
+            return _altered(" or ".join(names), "changed")
+        return _altered(f"one of {len(names)} files from {names[0]} to {names[-1]}", "changed")
+
+    def _is_touched(self, entry: int) -> bool:
+        with suppress(OSError):
+            changed_at = os.stat(self.tree.path(entry), dir_fd=self.root).st_ctime_ns
+            return self.good_at is not None and changed_at > self.good_at
+        return True
 
 
 def read_error(path: Path, error: OSError) -> SncpeerError:
@@ -154,7 +156,7 @@ def _fill(file: int, offset: int, into: memoryview) -> bool:
 
 def _runs(layout: Layout, blocks: Iterable[int]) -> Iterator[range]:
     """Ascending blocks, joined where they are neighbours into runs of one chunk or one block."""
-    longest = _CHUNK_BYTES // layout.block_bytes
+    longest = CHUNK_BYTES // layout.block_bytes
     run = range(0)
     for block in blocks:
         if run and (block != run.stop or len(run) >= longest):

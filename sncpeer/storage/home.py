@@ -20,8 +20,13 @@ _KEY_FILE = "key"
 
 def home() -> Path:
     """The folder for all state. It is made, for its owner alone, if it is missing."""
-    chosen = os.environ.get("SNCPEER_HOME") or platformdirs.user_state_dir("sncpeer")
-    path = Path(os.path.expanduser(chosen)).absolute()
+    try:
+        chosen = os.environ.get("SNCPEER_HOME") or platformdirs.user_state_dir("sncpeer")
+        path = Path(chosen).expanduser().absolute()
+    except (RuntimeError, KeyError):
+        raise DiskError(
+            "this user has no home folder; set SNCPEER_HOME to a folder that you can write to"
+        ) from None
     try:
         path.mkdir(0o700, parents=True, exist_ok=True)
     except OSError as error:
@@ -81,7 +86,7 @@ def _write_whole(path: Path, text: str, rename: Callable[[Path, Path], None]) ->
         with open(descriptor, "w", encoding="utf-8") as file:
             file.write(text)
             file.flush()
-            os.fsync(descriptor)
+            system.sync_file(descriptor, path)
         rename(Path(draft), path)
     finally:
         Path(draft).unlink(missing_ok=True)

@@ -29,21 +29,30 @@ class _Found(NamedTuple):
     name: bytes
     kind: Kind
     size: int
+    changed_at: int
 
 
-def walk(root: int, path: Path, tick: Tick) -> tuple[Tree, list[Skipped]]:
+class Walk(NamedTuple):
+    tree: Tree
+    skipped: list[Skipped]
+    newest: int  # the latest change to any file, in nanoseconds by its file system's clock
+
+
+def walk(root: int, path: Path, tick: Tick) -> Walk:
     """The tree under a descriptor. Raises ValueError if it is past the limits."""
     builder, top = TreeBuilder(), _found(os.fsencode(path.name), os.fstat(root))
-    builder.add(0, *top)
+    builder.add(0, top.name, top.kind, top.size)
+    newest = top.changed_at
     skipped: list[Skipped] = []
     folders = deque([(0, b"")] if top.kind == Kind.FOLDER else [])
     while folders and len(builder) <= limits.MAX_ENTRIES:
         parent, below = folders.popleft()
         for found in sorted(_list(root, path, below, skipped, tick)):
-            entry = builder.add(parent, *found)
+            entry = builder.add(parent, found.name, found.kind, found.size)
+            newest = max(newest, found.changed_at)
             if found.kind == Kind.FOLDER:
                 folders.append((entry, os.path.join(below, found.name)))
-    return builder.build(), sorted(skipped)
+    return Walk(builder.build(), sorted(skipped), newest)
 
 
 def has_shape(content: Content, tick: Tick) -> bool:
@@ -112,6 +121,6 @@ def is_content(status: os.stat_result) -> bool:
 
 def _found(name: bytes, status: os.stat_result) -> _Found:
     if stat.S_ISDIR(status.st_mode):
-        return _Found(name, Kind.FOLDER, 0)
+        return _Found(name, Kind.FOLDER, 0, 0)
     kind = Kind.EXECUTABLE if status.st_mode & stat.S_IXUSR else Kind.FILE
-    return _Found(name, kind, status.st_size)
+    return _Found(name, kind, status.st_size, status.st_ctime_ns)

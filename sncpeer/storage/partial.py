@@ -1,114 +1,151 @@
 """The folder beside the output in which a download grows: NAME.sncpart.
 
-It holds a lock and the content, whose name is the format's version. There is no state file: what
-is held is learnt by hashing. Only the lock's holder touches the folder, and only under the names
-below, so nothing else that lies there is ever removed.
+Locks and claims can fail, so right bytes rest on two rules that need neither:
+
+- Content is named by its manifest and its run, and only that run gives it the output's name.
+  Taking it over is a rename, after which its old owner has nothing to publish.
+- Content is written to again only by a fetch of the same manifest, and only if its old owner is
+  known to have stopped. All else is a spare: it is copied from, and never published.
+
+There is no state file: what is held is learnt by hashing. Nothing is ever removed but under the
+names below. docs/formats.md gives them.
 """
 
 import errno
-import fcntl
 import logging
 import os
 import re
+import secrets
 import stat
 from contextlib import suppress
 from pathlib import Path
 
 from blake3 import blake3
 
-from sncpeer.errors import DiskError
-from sncpeer.storage import skeleton, system
+from sncpeer.protocol.manifest import Manifest
+from sncpeer.storage import claim, skeleton, system
+from sncpeer.storage.rival import InTheWay, Taken, refusal
 from sncpeer.text import printable
 
-VERSION = 1
+VERSION = 2
 _SUFFIX = ".sncpart"
 _LONGEST_PLAIN_NAME = 128  # with the suffix, still within what any file system takes
-_LOCK_ATTEMPTS = 8
+_ATTEMPTS = 8
+_CONTENT = re.compile(r"v1|v2-([0-9a-f]{64}|spare)-[0-9a-f]{16}")
+_REPLACED = re.compile(r"replaced(-[0-9a-f]{16})?")
 
 log = logging.getLogger("sncpeer.storage")
 
 
 class Partial:
-    def __init__(self, output: Path) -> None:
-        name = output.name
+    def __init__(self, manifest: Manifest, output: Path) -> None:
+        name, self._run = output.name, secrets.token_hex(8)
         if len(os.fsencode(name)) > _LONGEST_PLAIN_NAME:
             name = blake3(os.fsencode(name)).hexdigest(16)
         self.output = output
         self.folder = output.with_name(name + _SUFFIX)
-        self.content = self.folder / f"v{VERSION}"
-        self.replaced = self.folder / "replaced"  # the old output, for the moment of a swap
-        self._lock_path = self.folder / "lock"
-        self._lock: int | None = None
+        self.content = self.folder / f"v{VERSION}-{manifest.digest.hex()}-{self._run}"
+        self.replaced = self.folder / f"replaced-{self._run}"  # the old output, during a swap
+        self.spares: list[Path] = []
+        self.claim: claim.Claim | None = None
+        self._manifest = manifest
+        self._claims = self.folder / f"v{VERSION}"
 
     def acquire(self) -> None:
-        """Make the folder if need be and lock it. The kernel unlocks it if the process dies."""
+        """Claim the folder and whatever earlier runs left in it, or raise `Taken`."""
         with system.explained("create", self.folder):
-            for _ in range(_LOCK_ATTEMPTS):
-                # The last holder removes the folder as it leaves, perhaps at this very moment.
-                with suppress(FileNotFoundError):
-                    if self._try_lock():
-                        return
-            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
+            for _ in range(_ATTEMPTS):
+                # Others make and remove these very names, perhaps at this moment.
+                try:
+                    self._make_folder()
+                    last = claim.look(self._claims)
+                    if last and (last.exists or (last.exists is None and not last.is_stale)):
+                        raise self.taken()
+                    digest = self._manifest.digest.hex()
+                    self.claim = claim.Claim.take(self._claims, self._run, digest, last)
+                except OSError as error:
+                    failure = error
+                    if not (system.is_gone(error) or error.errno == errno.EEXIST):
+                        break
+                else:
+                    self._take_over(stopped=last is None or last.exists is False)
+                    return
+            self._prune()
+            raise self.taken() if failure.errno == errno.EEXIST else failure
+
+    def is_taken_over(self) -> bool:
+        """Whether another fetch took our claim. If nothing at all is left, the user did."""
+        is_lost = self.claim is not None and not self.claim.check()
+        return is_lost and (os.path.lexists(self.folder) or os.path.lexists(self.output))
+
+    def taken(self) -> Taken:
+        ousted = self.claim is not None and self.claim.lost
+        return Taken(self._manifest, self.output, self._claims, ousted)
 
     def discard(self, path: Path) -> None:
-        """Remove `content` or `replaced`. Failing to tidy up does not fail a fetch."""
+        """Remove something of ours. Failing to tidy up does not fail a fetch."""
         try:
             skeleton.remove(bytes(path))
         except OSError as error:
             facts = {"path": printable(path), "reason": error.strerror}
             log.warning("could not remove leftovers; delete them by hand", extra=facts)
 
-    def release(self) -> None:
-        """Unlock, and remove the folder if it is empty."""
-        if self._lock is None:
-            return
+    def clear(self) -> None:
+        """Remove all that is ours, now that the output is there."""
+        for path in (self.content, *self.spares):
+            self.discard(path)
         with suppress(OSError):
-            self._lock_path.unlink()
-        os.close(self._lock)
-        self._lock = None
-        with suppress(OSError):
-            self.folder.rmdir()
+            for name in filter(_REPLACED.fullmatch, os.listdir(self.folder)):
+                self.discard(self.folder / name)
 
-    def _try_lock(self) -> bool:
+    def release(self) -> None:
+        """Give up the claim, and remove the folder if it is empty."""
+        if self.claim:
+            self.claim.release()
+            self.claim = None
+            self._prune()
+
+    def _prune(self) -> None:
+        for folder in (self._claims, self.folder):
+            with suppress(OSError):
+                folder.rmdir()
+
+    def _make_folder(self) -> None:
         try:
-            self.folder.mkdir(0o700)
+            self.folder.mkdir(0o700, parents=True)
         except FileExistsError:
             self._check_found()
-        lock = os.open(self._lock_path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
-        try:
-            self._flock(lock)
-            # A lock on a file that has since been removed excludes nobody.
-            if os.path.samestat(os.fstat(lock), self._lock_path.lstat()):
-                self._lock = lock
-        finally:
-            if self._lock is None:
-                os.close(lock)
-        return self._lock is not None
+        with suppress(FileExistsError):
+            self._claims.mkdir()
+        if not stat.S_ISDIR(self._claims.lstat().st_mode):
+            raise _in_the_way(self._claims)
 
-    def _flock(self, lock: int) -> None:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise DiskError(
-                f"another fetch is writing {printable(self.output)}; "
-                "wait for it, or choose another output with -o"
-            ) from None
-        except OSError as error:
-            if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP):
-                raise
-            facts = {"path": printable(self.output)}
-            log.warning("this file system has no locks; run one fetch to it at a time", extra=facts)
+    def _take_over(self, stopped: bool) -> None:
+        same = self.content.name.removesuffix(self._run)
+        for name in sorted(filter(_CONTENT.fullmatch, os.listdir(self.folder))):
+            in_place = stopped and name.startswith(same) and not os.path.lexists(self.content)
+            spare = self.folder / f"v{VERSION}-spare-{secrets.token_hex(8)}"
+            with suppress(FileNotFoundError):
+                os.rename(self.folder / name, self.content if in_place else spare)
+                if not in_place:
+                    self.spares.append(spare)
+        with suppress(OSError):
+            (self.folder / "lock").unlink()
 
     def _check_found(self) -> None:
-        status = self.folder.lstat()
+        status, shown = self.folder.lstat(), printable(self.folder)
         # In a shared folder such as /tmp, a stranger could have made it to swap the data later.
         shared = self.folder.parent.stat().st_mode & stat.S_ISVTX
         if not stat.S_ISDIR(status.st_mode) or (shared and status.st_uid != os.geteuid()):
-            raise DiskError(
-                f"{printable(self.folder)} is in the way; move it, or choose another output with -o"
-            )
+            raise _in_the_way(self.folder)
         for name in os.listdir(self.folder):
-            if re.fullmatch(r"v[0-9]+", name) and int(name[1:]) > VERSION:
-                raise DiskError(
-                    f"{printable(self.folder)} was left by a newer sncpeer; upgrade, or delete it"
-                )
+            if (version := re.match(r"v([0-9]+)(-|$)", name)) and int(version[1]) > VERSION:
+                raise InTheWay(f"{shown} was left by a newer sncpeer; upgrade, or delete it")
+        flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+        with suppress(OSError), system.closing(os.open(self.folder / "lock", flags)) as lock:
+            if claim.is_locked(lock):  # by a fetch that writes version 1
+                raise InTheWay(refusal(self.output))
+
+
+def _in_the_way(path: Path) -> InTheWay:
+    return InTheWay(f"{printable(path)} is in the way; move it, or choose another output with -o")

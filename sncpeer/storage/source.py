@@ -1,35 +1,61 @@
 """The seeder's side: hash a file or folder once, then hand out only what still matches."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from sncpeer.coding.code import Code
-from sncpeer.errors import UsageError
+from sncpeer.errors import SncpeerError, UsageError
 from sncpeer.protocol.layout import Layout
-from sncpeer.protocol.manifest import Manifest, block_digest, check_limits
+from sncpeer.protocol.manifest import DIGEST_BYTES, Manifest, check_limits
 from sncpeer.storage import listing, system
 from sncpeer.storage.content import READ, Content, Progress, Segment, read_error
+from sncpeer.storage.hashing import hash_blocks
 from sncpeer.text import printable
 
 
-@dataclass(frozen=True)
 class Source:
-    path: Path
-    manifest: Manifest
-    skipped: list[listing.Skipped]
+    def __init__(
+        self,
+        path: Path,
+        manifest: Manifest,
+        skipped: Sequence[listing.Skipped] = (),
+        good_at: int | None = None,
+    ) -> None:
+        self.path = path
+        self.manifest = manifest
+        self.skipped = skipped
+        self._good_at = good_at
+        self._doubted = range(min(1, manifest.layout.blocks))
 
     def read_segment(self, index: int, into: Segment | None = None) -> Segment:
         """A segment's k packets, verified, with the padding zeroed."""
+        blocks = self.manifest.layout.blocks_of(index)
+        try:
+            with self._content() as content:
+                return content.read_segment(self.manifest, index, blocks, into)
+        except SncpeerError:
+            self._doubted = blocks
+            raise
+
+    def check(self) -> None:
+        """Raise unless the content seems to be there: what last failed, or else its beginning."""
+        layout = self.manifest.layout
+        with self._content() as content:
+            for block, data in content.blocks(layout, self._doubted):
+                if not self.manifest.matches(block, data):
+                    raise content.mismatch(layout.span(block))
+
+    @contextmanager
+    def _content(self) -> Iterator[Content]:
         try:
             # Opened by name each time: a descriptor would hide that the source is gone.
             root = os.open(self.path, READ)
         except OSError as error:
             raise read_error(self.path, error) from error
-        with system.closing(root):
-            content = Content(self.manifest.tree, root, self.path)
-            blocks = self.manifest.layout.blocks_of(index)
-            return content.read_segment(self.manifest, index, blocks, into)
+        with system.explained("read", self.path), system.closing(root):
+            yield Content(self.manifest.tree, root, self.path, self._good_at)
 
 
 def scan(path: Path, code: Code, progress: Progress) -> Source:
@@ -39,18 +65,18 @@ def scan(path: Path, code: Code, progress: Progress) -> Source:
         root = os.open(path, READ)
     with system.closing(root):
         try:
-            tree, skipped = listing.walk(root, path, lambda: progress(0, 0))
+            tree, skipped, newest = listing.walk(root, path, lambda: progress(0, 0))
             layout = Layout.for_content(tree.total_bytes, code)
             check_limits(tree, layout)
         except ValueError as error:
             raise UsageError(f"cannot seed {printable(path)}: {error}; seed it in parts") from error
-        digests = bytearray()
-        progress(0, layout.size)
-        for block, data in Content(tree, root, path).blocks(layout, range(layout.blocks)):
-            span = layout.span(block)
-            digests += block_digest(data[: len(span)])
-            progress(span.stop, layout.size)
-    return Source(path, Manifest.build(tree, layout, bytes(digests)), skipped)
+        digests = bytearray(layout.blocks * DIGEST_BYTES)
+
+        def take(block: int, digest: bytes) -> None:
+            digests[block * DIGEST_BYTES : (block + 1) * DIGEST_BYTES] = digest
+
+        hash_blocks(Content(tree, root, path), layout, take, progress)
+    return Source(path, Manifest.build(tree, layout, bytes(digests)), skipped, newest)
 
 
 def _named(path: Path) -> Path:

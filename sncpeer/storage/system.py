@@ -2,12 +2,17 @@
 
 import ctypes
 import errno
+import fcntl
+import logging
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
+from sncpeer import mounts
 from sncpeer.errors import DiskError
 from sncpeer.text import printable
 
@@ -16,10 +21,13 @@ _RENAME_NOREPLACE = 1
 _RENAME_EXCHANGE = 2
 _PAGE_BYTES = 4096
 _SYNC_FILE_RANGE_WRITE = 2
+_PUNCH_HOLE_KEEP_SIZE = 3
 # How kernels, file systems and sandboxes say that they do not have a call or a flag.
-_UNSUPPORTED = {errno.ENOSYS, errno.EINVAL, errno.ENOTSUP, errno.EPERM}
+_UNSUPPORTED = {errno.ENOSYS, errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EPERM}
 
 _libc = ctypes.CDLL(None, use_errno=True) if sys.platform == "linux" else None
+
+log = logging.getLogger("sncpeer.storage")
 
 _ADVICE = {
     errno.ENOSPC: "free some space and run the same command again",
@@ -36,6 +44,11 @@ _ADVICE = {
 def disk_error(verb: str, path: Path, error: OSError) -> DiskError:
     advice = _ADVICE.get(error.errno or 0, "check the path and the disk")
     return DiskError(f"cannot {verb} {printable(path)}: {error.strerror or error}; {advice}")
+
+
+def is_gone(error: OSError) -> bool:
+    """Whether the error means that somebody removed the file. NFS has its own word for that."""
+    return error.errno in (errno.ENOENT, errno.ESTALE)
 
 
 @contextmanager
@@ -55,18 +68,23 @@ def closing(descriptor: int) -> Iterator[int]:
         os.close(descriptor)
 
 
-def write_past_cache(descriptor: int, data: memoryview, offset: int) -> int:
+def open_past_cache(descriptor: int) -> int | None:
+    """Open a file again for `write_past_cache`, as the flag would hold for every other write."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            return os.open(f"/proc/self/fd/{descriptor}", os.O_WRONLY | os.O_DIRECT)
+    return None
+
+
+def write_past_cache(direct: int, data: memoryview, offset: int) -> int:
     """Write leading whole pages straight to the disk, which saves a copy. Returns how many bytes.
 
     That is 0 wherever it cannot be done. An ordinary write then does it, or tells what is wrong.
     """
-    length = len(data) - len(data) % _PAGE_BYTES
-    if sys.platform != "linux" or offset % _PAGE_BYTES:
+    if offset % _PAGE_BYTES:
         return 0
     try:
-        # Opened anew, as the flag would otherwise hold for every copy of the descriptor.
-        with closing(os.open(f"/proc/self/fd/{descriptor}", os.O_WRONLY | os.O_DIRECT)) as direct:
-            return os.pwrite(direct, data[:length], offset)
+        return os.pwrite(direct, data[: len(data) - len(data) % _PAGE_BYTES], offset)
     except OSError:
         return 0
 
@@ -85,15 +103,66 @@ def drop_from_cache(descriptor: int, start: int, stop: int) -> None:
             os.posix_fadvise(descriptor, start, stop - start, os.POSIX_FADV_DONTNEED)
 
 
+def punch_hole(descriptor: int, offset: int, length: int) -> None:
+    """Give a range's space back, where the file system can."""
+    span = ctypes.c_int64(offset), ctypes.c_int64(length)
+    _linux("fallocate64", descriptor, _PUNCH_HOLE_KEEP_SIZE, *span)
+
+
+def sync(descriptor: int) -> bool:
+    """Sync one file or folder. False where the file system has no such thing."""
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED - {errno.EPERM}:
+            raise
+        return False
+    return True
+
+
+def flush_drive(descriptor: int) -> None:
+    """On macOS, syncs end in the drive's cache. This empties it, for all of them at once."""
+    if command := getattr(fcntl, "F_FULLFSYNC", None):
+        try:
+            fcntl.fcntl(descriptor, command)
+        except OSError as error:
+            if error.errno not in _UNSUPPORTED | {errno.ENOTTY}:
+                raise
+
+
+def sync_file(descriptor: int, path: Path) -> None:
+    """Make one file last through a power cut, or warn that it may not."""
+    if sync(descriptor):
+        flush_drive(descriptor)
+    else:
+        warn_of_no_sync(path)
+
+
+def warn_of_no_sync(path: Path) -> None:
+    mount = mounts.mount_of(path.parent)
+    _warn_of_no_sync(mount.point if mount else path.parent)
+
+
+@cache
+def _warn_of_no_sync(place: Path) -> None:
+    text = "this file system cannot sync, so a power cut may lose what was just written"
+    log.warning(text, extra={"path": printable(place)})
+
+
 def sync_file_system(descriptor: int) -> bool:
-    """Sync all of the descriptor's file system in one call. False where there is no such call."""
-    return _linux("syncfs", descriptor)
+    """Sync all of the descriptor's file system in one call. False if that proves nothing."""
+    synced = _linux("syncfs", descriptor)
+    # Before Linux 5.8 it reports no errors, and FUSE does not pass it on.
+    version = tuple(map(int, re.findall(r"[0-9]+", os.uname().release)[:2]))
+    mount = mounts.mount_of(mounts.SELF / f"fd/{descriptor}")
+    return synced and version >= (5, 8) and not (mount and mount.kind.startswith("fuse"))
 
 
 def sync_folder(path: Path) -> None:
     """Make a rename durable, where the folder can be opened and its file system can do that."""
     with suppress(OSError), closing(os.open(path, os.O_RDONLY | os.O_DIRECTORY)) as folder:
         os.fsync(folder)
+        flush_drive(folder)
 
 
 def rename_new(source: Path, target: Path) -> None:

@@ -14,7 +14,7 @@ MIB = 1 << 20
 
 def stored(folder):
     """Bytes of partial downloads that are on disk."""
-    return sum(p.stat().st_blocks * 512 for p in folder.glob("*.sncpart/**/*") if p.is_file())
+    return sum(p.stat().st_blocks * 512 for p in folder.glob("*.sncpart/v2-*"))
 
 
 def test_a_folder_arrives_exactly_with_few_descriptors(run, tmp_path):
@@ -43,7 +43,7 @@ def test_after_kill_9_the_same_command_keeps_what_was_verified(run, tmp_path):
     first = run.fetch(swarm_id, "copy", "--download-limit", "3MB")
     wait_for(lambda: stored(tmp_path) > 6 * MIB)
     first.popen.send_signal(signal.SIGSTOP)
-    run.fetch(swarm_id, "copy").fails(4, "another")
+    run.fetch(swarm_id, "copy", "--timeout", "1").fails(4, "another")
     first.kill()
     assert not (tmp_path / "copy").exists()
 

@@ -66,6 +66,11 @@ def fetch(source, output, force=False):
     return download.path
 
 
+def partial_content(place):
+    (path,) = place.glob("*.sncpart/v2-*")
+    return path
+
+
 def flip(path, offset):
     with open(path, "r+b") as file:
         byte = os.pread(file.fileno(), 1, offset)

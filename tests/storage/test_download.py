@@ -11,7 +11,17 @@ import pytest
 
 from sncpeer.errors import DiskError, IntegrityError
 from sncpeer.storage import system
-from tests.storage.helpers import Cancelled, fetch, flip, make, opened, read, seed, store
+from tests.storage.helpers import (
+    Cancelled,
+    fetch,
+    flip,
+    make,
+    opened,
+    partial_content,
+    read,
+    seed,
+    store,
+)
 
 REPOSITORY = Path(__file__).parents[2]
 PRELUDE = "from tests.storage.helpers import *; import sys; model, out = map(Path, sys.argv[1:])\n"
@@ -66,7 +76,7 @@ def test_nothing_stored_leaves_nothing(source, place):
 def test_resume_keeps_what_verifies_and_skips_holes(source, content, place):
     with opened(source, place) as download:
         store(source, download, [0, 1])
-    flip(big_file(source, place / "model.sncpart/v1"), 100_000)
+    flip(big_file(source, partial_content(place)), 100_000)
     seen = []
     with opened(source, place, progress=lambda *step: seen.append(step)) as download:
         assert list(download.held) == [1, 0] + [1] * 6 + [0] * 4
@@ -79,7 +89,7 @@ def test_resume_keeps_what_verifies_and_skips_holes(source, content, place):
 def test_a_truncated_partial_costs_only_its_tail(source, place):
     with opened(source, place) as download:
         store(source, download, [0, 1])
-    os.truncate(big_file(source, place / "model.sncpart/v1"), 200_000)
+    os.truncate(big_file(source, partial_content(place)), 200_000)
     with opened(source, place) as download:
         assert list(download.held) == [1] * 3 + [0] * 9
 
@@ -101,7 +111,7 @@ def test_cancelling_a_recheck_loses_nothing(source, place):
 def test_a_partial_harmed_in_mid_fetch_is_never_named(source, place, harm):
     with opened(source, place) as download:
         store(source, download)
-        victim = big_file(source, place / "model.sncpart/v1")
+        victim = big_file(source, partial_content(place))
         if harm == "flip":
             flip(victim, 10)
             with pytest.raises(IntegrityError, match="changed"):
@@ -118,7 +128,12 @@ def test_a_partial_harmed_in_mid_fetch_is_never_named(source, place, harm):
 def test_the_sync_comes_before_the_rename(source, place, monkeypatch):
     calls, rename = [], system.rename_new
     monkeypatch.setattr(os, "fsync", lambda file: calls.append(os.fstat(file).st_ino))
-    monkeypatch.setattr(system, "rename_new", lambda *paths: (rename(*paths), calls.append("name")))
+
+    def naming(old, new):
+        rename(old, new)
+        calls.extend(["name"] * (new.parent == place))
+
+    monkeypatch.setattr(system, "rename_new", naming)
     path = fetch(source, place)
     assert set(calls[:-2]) == {each.stat().st_ino for each in (path, *path.rglob("*"))}
     assert calls[-2:] == ["name", place.stat().st_ino]
@@ -136,7 +151,7 @@ def test_a_kill_at_any_step_leaves_the_old_or_the_new_and_resumes(source, conten
         outcomes.add((died, read(place / "model") == content))
         fetch(source, place, force=True)
         assert read(place / "model") == content
-        assert not list(place.glob("*.sncpart/*"))
+        assert os.listdir(place) == ["model"]
         shutil.rmtree(place)
         if not died:
             break
@@ -173,9 +188,9 @@ def test_many_files_under_a_low_limit_on_descriptors(tmp_path, place):
 FILLING_DISK = """
 import subprocess, pytest
 from sncpeer.errors import DiskError
-subprocess.run(["mount", "-t", "tmpfs", "-o", "size=1m", "tmpfs", out], check=True)
+subprocess.run(["mount", "-t", "tmpfs", "-o", "size=1028k", "tmpfs", out], check=True)
 source, ballast = seed(model), make(out / "ballast", bytes(512 << 10))
-with pytest.raises(DiskError, match="needs 68.* KiB and 512.0 KiB is free"):
+with pytest.raises(DiskError, match="needs 68.* KiB and 5.* KiB is free"):
     opened(source, out)
 assert os.listdir(out) == ["ballast"]
 ballast.unlink()

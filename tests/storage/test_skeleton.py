@@ -15,9 +15,13 @@ def content():
     return FOLDER
 
 
-def test_a_meddled_partial_is_mended_without_touching_what_it_links_to(source, place, tmp_path):
+@pytest.mark.parametrize("name", ["v1", "v2-{}-0123456789abcdef"])
+def test_a_meddled_partial_is_mended_without_touching_what_it_links_to(
+    source, place, tmp_path, name
+):
     outside = make(tmp_path / "outside", {"file": b"mine", "linked": b"mine"})
-    partial = make(place / "model.sncpart", {"v1": {"empty": b"grown", "extra": {"x": b""}}}) / "v1"
+    name = name.format(source.manifest.digest.hex())
+    partial = make(place / "model.sncpart", {name: {"empty": b"grown", "extra": {"x": b""}}}) / name
     (partial / "sub").symlink_to(outside)
     (partial / "big").symlink_to(outside / "file")
     (partial / "-rf *").hardlink_to(outside / "linked")

@@ -7,7 +7,8 @@ import pytest
 from sncpeer import limits
 from sncpeer.coding.spec import parse_code
 from sncpeer.errors import IntegrityError, UsageError
-from sncpeer.storage.source import scan
+from sncpeer.storage.source import Source, scan
+from tests.processes import wait_for
 from tests.storage.helpers import CODE, DATA, FOLDER, SIZE, Cancelled, flip, make, quiet, seed
 
 
@@ -94,11 +95,29 @@ def test_harm_to_the_source_is_noticed_and_named(source, harm, word):
         source.read_segment(1)
 
 
-def test_a_change_among_small_files_names_the_run(tmp_path):
-    source = seed(make(tmp_path / "d", {"a": b"1", "b": b"2", "c": b"3"}))
+def test_a_change_among_small_files_names_the_file(tmp_path):
+    source = seed(make(tmp_path / "d", dict.fromkeys("abcde", b"1")))
+    hashed_at = max(path.stat().st_ctime_ns for path in source.path.iterdir())
     flip(source.path / "b", 0)
-    with pytest.raises(IntegrityError, match=r"one of 3 files from .*/a to .*/c was changed"):
+    wait_for(lambda: os.utime(source.path / "b", (0, 0)) or changed_at(source, "b") > hashed_at)
+    with pytest.raises(IntegrityError, match=f"^{source.path}/b was changed"):
         source.read_segment(0)
+    with pytest.raises(IntegrityError, match=r"one of 5 files from .*/a to .*/e was changed"):
+        Source(source.path, source.manifest).read_segment(0)
+
+
+def changed_at(source, name):
+    return (source.path / name).stat().st_ctime_ns
+
+
+def test_a_check_looks_again_at_what_failed(source):
+    victim = source.path / "big" if source.manifest.is_folder else source.path
+    flip(victim, 300_000)
+    for attempt in (lambda: source.read_segment(1), source.check):
+        with pytest.raises(IntegrityError, match="changed"):
+            attempt()
+    flip(victim, 300_000)
+    source.check()
 
 
 def test_progress_can_cancel(source):

@@ -1,0 +1,61 @@
+"""Hashing all of some content, on every core that the process may use."""
+
+import threading
+from collections.abc import Callable
+from itertools import count
+
+from sncpeer import limits
+from sncpeer.cores import usable_cores
+from sncpeer.protocol.layout import Layout
+from sncpeer.protocol.manifest import block_digest
+from sncpeer.storage.content import CHUNK_BYTES, Content, Progress
+
+_STRETCH_BYTES = 8 * limits.MIB  # that one thread reads in order, so that read-ahead still works
+_BUFFER_BYTES = 128 * limits.MIB  # for all threads together
+
+
+def hash_blocks(
+    content: Content, layout: Layout, take: Callable[[int, bytes], None], progress: Progress
+) -> None:
+    """Give `take` each block's number and digest, in any order and from any thread.
+
+    The first error, from reading, `take` or `progress`, stops every thread and is raised.
+    """
+    size, step = layout.block_bytes, max(1, _STRETCH_BYTES // layout.block_bytes)
+    starts, lock = count(0, step), threading.Lock()
+    failures: list[BaseException] = []
+    done = 0
+
+    def work() -> None:
+        nonlocal done
+        buffer = memoryview(bytearray(max(size, CHUNK_BYTES)))
+        try:
+            while not failures:
+                with lock:
+                    first = next(starts)
+                if first >= layout.blocks:
+                    return
+                stretch = range(first, min(first + step, layout.blocks))
+                for block, data in content.blocks(layout, stretch, buffer):
+                    length = len(layout.span(block))
+                    take(block, block_digest(data[:length]))
+                    with lock:
+                        done += length
+                        progress(done, layout.size)
+        except BaseException as error:
+            failures.append(error)
+
+    progress(0, layout.size)
+    stretches = len(range(0, layout.blocks, step))
+    threads = min(usable_cores(), stretches, _BUFFER_BYTES // max(size, CHUNK_BYTES))
+    # Not a pool, whose threads would hold up the interpreter's exit on a disk that hangs.
+    helpers = [
+        threading.Thread(target=work, name="sncpeer-hash", daemon=True) for _ in range(threads - 1)
+    ]
+    for helper in helpers:
+        helper.start()
+    work()
+    for helper in helpers:
+        helper.join()
+    if failures:
+        raise failures[0]

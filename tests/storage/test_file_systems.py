@@ -1,0 +1,145 @@
+"""File systems that lack something: a warning or an early refusal, never a failure at the end."""
+
+import errno
+import fcntl
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from sncpeer.errors import DiskError
+from tests.processes import ROOT
+from tests.storage.helpers import DATA, FOLDER, fetch, make, read, seed
+
+PRELUDE = """
+import subprocess, sys
+from tests.storage.helpers import *
+from sncpeer.errors import DiskError
+model, out = map(Path, sys.argv[1:])
+source = seed(model)
+def shell(command): subprocess.run(command, shell=True, check=True, cwd=out)
+def attempt(action, *arguments):
+    try: action(source, *arguments)
+    except DiskError as error: print(error)
+"""
+NAMESPACE = "unshare", "--map-root-user", "--mount"
+files_only = pytest.mark.parametrize("content", [DATA], ids=["file"])
+folders_only = pytest.mark.parametrize("content", [FOLDER], ids=["folder"])
+
+
+def python(script, source, place, env=None, before=()):
+    command = [*before, sys.executable, "-c", PRELUDE + script, source.path, place]
+    env = os.environ | (env or {})
+    result = subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+def mounting(mounts, script, source, place):
+    probe = [*NAMESPACE, "sh", "-ec", mounts]
+    if not shutil.which("unshare") or subprocess.run(probe, cwd=place).returncode:
+        pytest.skip("these mounts are not permitted here")
+    return python(f"shell({mounts!r})\n{script}", source, place, before=NAMESPACE).stdout
+
+
+@pytest.mark.parametrize("code", [errno.EINVAL, errno.ENOTSUP])
+def test_no_sync_costs_one_warning(shim, source, content, place, code):
+    script = "fetch(source, out / 'a'); fetch(source, out / 'b')"
+    (warning,) = python(script, source, place, shim(place, fsync=code)).stderr.splitlines()
+    assert "cannot sync" in warning
+    assert read(place) == {"a": content, "b": content}
+
+
+@pytest.mark.parametrize("call", ["fsync", "close"])
+def test_a_failed_sync_or_close_is_an_error(shim, source, place, call):
+    result = python("attempt(fetch, out)", source, place, shim(place, **{call: errno.EIO}))
+    assert "Input/output error" in result.stdout
+    assert not (place / "model").exists()
+
+
+def test_nfs_and_ceph_without_locks_leave_just_the_copy(shim, source, content, place):
+    env = shim(place, nfs=1, ceph=1, flock=errno.ENOLCK)
+    assert python("fetch(source, out)", source, place, env).stderr == ""
+    assert read(place) == {"model": content}
+
+
+def test_a_bucket_uploads_no_file_before_its_last_write(shim, source, place, tmp_path):
+    script = """with opened(source, out) as download:
+        for index in range(source.manifest.layout.segments):
+            store(source, download, [index])
+            download.read_segment(index)
+        print(Path(os.environ["SHIM_CLOSES"]).read_text("latin-1"))
+    """
+    env = shim(place, closes=make(tmp_path / "closes", b""))
+    closed = python(script, source, place, env).stdout
+    assert not [line for line in closed.split("\n") if "/v2-" in line and is_big(source, line)]
+    assert any(is_big(source, line) for line in (tmp_path / "closes").read_text("latin-1").split())
+
+
+def is_big(source, path):
+    return path.endswith("/big") if source.manifest.is_folder else "/v2-" in path
+
+
+OVERLAY = """mkdir -p lower/model upper work merged; echo old >lower/model/x; echo old >lower/file
+mount -t tmpfs tmpfs upper; mkdir upper/u upper/w
+mount -t overlay -o userxattr,lowerdir=lower,upperdir=upper/u,workdir=upper/w overlay merged"""
+
+
+@folders_only
+def test_on_an_overlay_only_a_lower_folder_is_refused(source, place):
+    script = """
+attempt(opened, out / "merged", True)
+assert read(out / "merged") == {"model": {"x": b"old\\n"}, "file": b"old\\n"}
+shell("rm -r merged/model; mkdir merged/model; touch merged/model/y")
+fetch(source, out / "merged", True), fetch(source, out / "merged/file", True)
+assert read(out / "merged") == {"model": FOLDER, "file": FOLDER}
+"""
+    assert "lower layer" in mounting(OVERLAY, script, source, place)
+
+
+@pytest.mark.parametrize(
+    ("content", "point"), [(DATA, "model"), (FOLDER, "model"), (FOLDER, "model/in")], ids="fdi"
+)
+def test_a_bind_mount_at_or_in_the_output_is_refused_at_once(source, content, place, point):
+    mine = b"mine" if content is DATA else {"in": {"precious": b"mine"}}
+    make(place / "model", mine), make(place / "mine", mine)
+    script = "attempt(opened, out, True)"
+    assert "is a mount point" in mounting(f"mount --bind mine {point}", script, source, place)
+    assert read(place) == {"model": mine, "mine": mine}
+
+
+def test_an_old_partial_is_taken_over_on_a_disk_with_no_room_for_two(tmp_path, place):
+    source = seed(make(tmp_path / "model", DATA * 90))
+    script = """
+(out / "model.sncpart").mkdir()
+make(out / "model.sncpart/v1", read(model))
+with opened(source, out) as download:
+    print(all(download.held))
+"""
+    assert mounting(f"mount -t tmpfs -o size=80m tmpfs {place}", script, source, place) == "True\n"
+
+
+@pytest.mark.parametrize(("kernel", "trusted"), [("5.7.19-generic", False), ("5.10.0", True)])
+def test_an_old_kernels_syncfs_is_not_believed(tmp_path, place, monkeypatch, kernel, trusted):
+    def failing(_):
+        raise OSError(errno.EIO, "Input/output error")
+
+    source = seed(make(tmp_path / "model", {str(i): b"x" for i in range(100)}))
+    monkeypatch.setattr(os, "uname", lambda: os.uname_result(["", "", kernel, "", ""]))
+    monkeypatch.setattr(os, "fsync", failing)
+    if trusted and sys.platform == "linux":
+        assert read(fetch(source, place)) == read(source.path)
+    else:
+        with pytest.raises(DiskError, match="cannot sync"):
+            fetch(source, place)
+
+
+@files_only
+def test_macos_empties_the_drives_cache_before_the_rename(source, place, monkeypatch):
+    named = []
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", lambda *_: named.append((place / "model").exists()))
+    fetch(source, place)
+    assert named == [False, True]
