@@ -7,6 +7,7 @@ from typing import NamedTuple
 from sncpeer import limits
 from sncpeer.errors import UsageError
 
+DEFAULT_PORT = 7420
 _NAME = re.compile(r"([A-Za-z0-9_-]{1,63}\.)*[A-Za-z0-9_-]{1,63}\.?")
 _ZONE = re.compile(r"[A-Za-z0-9_.-]{1,32}")
 
@@ -39,19 +40,40 @@ def is_host(text: str) -> bool:
     if ":" not in text:
         return bool(_NAME.fullmatch(text))
     _, scoped, zone = text.partition("%")
-    return Address(text, 0).ip is not None and (not scoped or bool(_ZONE.fullmatch(zone)))
+    return _is_ip(text) and (not scoped or bool(_ZONE.fullmatch(zone)))
 
 
-def parse_address(text: str, *, any_port: bool = False) -> Address:
-    """Read HOST:PORT or [IPV6]:PORT. Port 0 passes only with `any_port`."""
-    host, _, port = text.strip().rpartition(":")
-    bracketed = host.startswith("[") and host.endswith("]")
-    host = host[1:-1] if bracketed else host
-    if not is_host(host) or (":" in host) != bracketed or not re.fullmatch(r"[0-9]{1,5}", port):
+def parse_address(text: str, *, any_port: bool = False, port: int = DEFAULT_PORT) -> Address:
+    """Read HOST:PORT or [IPV6]:PORT. Either part may be left out, and `port` is the default.
+
+    `any_port` is for an address of our own. Port 0 passes then, and a host that is left out stays
+    empty, for "all of ours". Otherwise it is this machine.
+    """
+    host, digits = _split(text.strip())
+    lowest = 0 if any_port else 1
+    if digits and not lowest <= int(digits) <= 65535:
+        raise UsageError(f"the port in {text!r} is out of range; use {lowest} to 65535")
+    return Address(host or ("" if any_port else "127.0.0.1"), int(digits or port))
+
+
+def _split(text: str) -> tuple[str, str]:
+    if re.fullmatch(r"[0-9]{1,5}", text):
+        raise UsageError(f"{text!r} is a number alone; write HOST:PORT, or :{text} for a port")
+    if ":" in text and is_host(text):
+        head, _, last = text.rpartition(":")
+        if not (":" in head and is_host(head) and re.fullmatch(r"[0-9]{4}", last)):
+            return text, ""
+        raise UsageError(f"{text!r} can be read two ways; write [{head}]:{last} or [{text}]")
+    match = re.fullmatch(r"(?:\[(.*:.*)\]|([^:]*))(?::([0-9]{1,5}))?", text)
+    host = (match[1] or match[2]) if match else ""
+    # Digits and dots that are no IP address are a mistyped one, as with a dot before the port.
+    is_mistyped = match and not match[3] and re.fullmatch(r"[0-9.]+", host) and not _is_ip(host)
+    if not (match and text) or (host and not is_host(host)) or is_mistyped:
         raise UsageError(
             f"{text!r} is not an address; write HOST:PORT, like 192.0.2.1:7420 or [::1]:7420"
         )
-    lowest = 0 if any_port else 1
-    if not lowest <= int(port) <= 65535:
-        raise UsageError(f"the port in {text!r} is out of range; use {lowest} to 65535")
-    return Address(host, int(port))
+    return host, match[3] or ""
+
+
+def _is_ip(host: str) -> bool:
+    return Address(host, 0).ip is not None

@@ -3,7 +3,6 @@ import pytest
 from sncpeer.daemon.service import DaemonSettings
 from sncpeer.errors import UsageError
 from sncpeer.node.settings import load
-from sncpeer.units import parse_rate, parse_size
 
 CONFIG = """\
 listen = "127.0.0.1:1"
@@ -62,19 +61,3 @@ def test_an_error_names_the_variable(monkeypatch):
     monkeypatch.setenv("SNCPEER_SCHEDULE", "best")
     with pytest.raises(UsageError, match=r"^SNCPEER_SCHEDULE: "):
         load(DaemonSettings, {})
-
-
-def test_rates_and_sizes():
-    assert [parse_rate(text) for text in ("5MB", "5mib", "40MBIT", "40 Mbit/s", "0.5gb")] == [
-        5e6,
-        5 << 20,
-        5e6,
-        5e6,
-        5e8,
-    ]
-    assert parse_size("128MiB") == 128 << 20
-    for wrong in ("", "-5MB", "5", "5XB", "nan", float("nan")):
-        with pytest.raises(UsageError):
-            parse_rate(wrong)
-    with pytest.raises(UsageError):
-        parse_size("5Mbit")

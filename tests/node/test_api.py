@@ -157,7 +157,7 @@ def test_a_failure_while_seeding_reaches_the_caller(source, tmp_path):
 @pytest.mark.parametrize(
     "wrong",
     [
-        {"listen": "x"},
+        {"listen": "x:y"},
         {"peers": "a:1"},
         {"upload_limit": 0},
         {"schedule": "x"},
