@@ -10,9 +10,8 @@ from contextlib import suppress
 from typing import Any
 
 from sncpeer.errors import UsageError
-from sncpeer.protocol.address import Address
+from sncpeer.protocol.address import DEFAULT_PORT, Address
 
-DEFAULT_PORT = 7420
 _DEFAULT_PORTS = 10  # tried in order, so that a second peer on a host also keeps its port
 _BACKLOG = 1024
 _NEAR_MICROSECONDS = 500

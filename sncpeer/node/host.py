@@ -21,7 +21,7 @@ from sncpeer.net.gate import Gate
 from sncpeer.net.rate import RateLimit
 from sncpeer.node.options import Options
 from sncpeer.node.tasks import Tasks
-from sncpeer.protocol.address import Address, parse_address
+from sncpeer.protocol.address import DEFAULT_PORT, Address, parse_address
 from sncpeer.swarm.shelf import Shelf
 from sncpeer.units import parse_rate
 
@@ -106,10 +106,12 @@ class Host:
     def _advertised(self) -> tuple[Address, ...]:
         port = self.bound.port
         if self.options.advertise:
-            given = parse_address(self.options.advertise, any_port=True)
-            return (Address(given.host, given.port or port),)
+            given = parse_address(self.options.advertise, any_port=True, port=0)
+            port = given.port or port
+            if given.host:
+                return (Address(given.host, port),)
         if not self.everywhere:
-            return (self.bound,)
+            return (Address(self.bound.host, port),)
         hosts = local_hosts(ipv4=True, ipv6=":" in self.bound.host)
         return tuple(Address(host, port) for host in hosts[: limits.MAX_ID_ADDRESSES])
 
@@ -133,9 +135,11 @@ async def open_host(
             await tasks.stop()
 
 
-async def listen_on(text: str, flag: str) -> socket.socket:
+async def listen_on(text: str, flag: str, port: int = DEFAULT_PORT) -> socket.socket:
     """Listen at HOST:PORT, which the user gave with that flag."""
-    address = parse_address(text, any_port=True)
+    address = parse_address(text, any_port=True, port=port)
+    if not address.host:
+        address = Address("::" if socket.has_dualstack_ipv6() else "0.0.0.0", address.port)
     if address.ip is None:
         found = await dns.resolve(address)
         if not found:
