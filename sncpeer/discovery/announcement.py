@@ -40,8 +40,9 @@ class Announcement:
 
 @dataclass(frozen=True)
 class Reply:
-    interval: int  # seconds until we may announce again
+    interval: int  # seconds until we announce again
     peers: list[Address]
+    least_interval: int | None = None  # for one who needs peers; None if nobody may come early
 
 
 class TrackerError(Exception):

@@ -7,9 +7,11 @@ The tag makes the name unique, so it is announced at once, without probing for c
 import asyncio
 import importlib
 import secrets
+import sys
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
+from functools import partial
 from typing import TYPE_CHECKING
 
 from sncpeer import limits
@@ -18,6 +20,7 @@ from sncpeer.discovery.shared import Shared
 from sncpeer.protocol.address import Address
 
 if TYPE_CHECKING:
+    from zeroconf import IPVersion
     from zeroconf.asyncio import AsyncServiceInfo, AsyncZeroconf
 
 SERVICE = "_sncpeer._tcp.local."
@@ -25,6 +28,8 @@ _REPORT_PAUSE = 10.0  # between reports of the peers that are already known
 _RESTART_PAUSE = 10.0
 _REQUEST_MILLISECONDS = 2000
 _GOODBYE_SECONDS = 0.02  # time for the first goodbye; a lost one only leaves a stale hint
+# On macOS and the BSDs, an IPv6 socket hears no IPv4 multicast.
+_ONE_SOCKET_HEARS_BOTH = sys.platform == "linux"
 
 _responders: Shared["AsyncZeroconf"] = Shared(lambda responder: responder.async_close())
 
@@ -32,29 +37,50 @@ _responders: Shared["AsyncZeroconf"] = Shared(lambda responder: responder.async_
 async def browse(key: bytes, addresses: Sequence[Address], found: Found) -> None:
     """Publish our IP addresses under the key, and report those that others publish under it."""
     await asyncio.to_thread(importlib.import_module, "zeroconf.asyncio")
+    from zeroconf import IPVersion
+
+    single = IPVersion.V4Only, IPVersion.V6Only
+    responders = [(IPVersion.All, *single)] if _ONE_SOCKET_HEARS_BOTH else [*zip(single)]
+    ours: set[str] = set()
+    async with asyncio.TaskGroup() as group:
+        for versions in responders:
+            group.create_task(_browse(versions, key, addresses, ours, found))
+
+
+async def _browse(
+    versions: tuple["IPVersion", ...],
+    key: bytes,
+    addresses: Sequence[Address],
+    ours: set[str],
+    found: Found,
+) -> None:
+    """On one responder, of the first of these IP versions that can be had."""
     from zeroconf import Error
 
-    warned = False
+    services, warned = _services(key, addresses), False
+    ours.update(service.name for service in services)
     while True:
         try:
-            async with _responders.use(_start_responder) as responder, AsyncExitStack() as stack:
-                ours = _services(key, addresses)
-                for service in ours:
+            async with (
+                _responders.use(partial(_start_responder, versions), versions) as responder,
+                AsyncExitStack() as stack,
+            ):
+                for service in services:
                     await _publish(responder, service, stack)
-                await _report(responder, key, {service.name for service in ours}, found)
+                await _report(responder, key, ours, found)
         except (OSError, Error) as error:
             if not warned:
-                log.info("mDNS is not available; still trying", extra={"reason": str(error)})
+                facts = {"reason": str(error), "ip_version": versions[0].name}
+                log.info("mDNS is not available; still trying", extra=facts)
             warned = True
         await asyncio.sleep(_RESTART_PAUSE)
 
 
-def _start_responder() -> "AsyncZeroconf":
-    from zeroconf import IPVersion
+def _start_responder(versions: tuple["IPVersion", ...]) -> "AsyncZeroconf":
     from zeroconf.asyncio import AsyncZeroconf
 
     # zeroconf raises RuntimeError when no interface has an address of the version asked for.
-    for version in (IPVersion.All, IPVersion.V4Only, IPVersion.V6Only):
+    for version in versions:
         try:
             return AsyncZeroconf(ip_version=version)
         except (OSError, RuntimeError) as error:

@@ -15,7 +15,7 @@ from urllib.parse import SplitResult, urlsplit
 
 from sncpeer import limits
 from sncpeer.discovery import Found, log
-from sncpeer.discovery.announcement import Announcement, Event, TrackerError, Transport
+from sncpeer.discovery.announcement import Announcement, Event, Reply, TrackerError, Transport
 from sncpeer.discovery.dns import resolve
 from sncpeer.discovery.tracker_udp import UdpTransport
 from sncpeer.errors import UsageError
@@ -25,6 +25,7 @@ from sncpeer.text import printable
 _DEFAULT_PORTS = {"http": 80, "https": 443, "udp": 0}
 _SHORTEST_INTERVAL = 1.0  # a tracker's interval is obeyed between these two
 _LONGEST_INTERVAL = 24 * 3600.0
+_FIRST_EARLY_INTERVAL = 5.0  # doubling for as long as we stay lonely
 _POLL_SECONDS = 0.5  # how soon a completion is noticed
 _GOODBYE_SECONDS = 0.5
 
@@ -42,9 +43,11 @@ async def announce(
     *,
     complete: Callable[[], bool],
     source_host: str | None,
+    lonely: Callable[[], bool] = lambda: False,
 ) -> None:
     """Stay listed at the tracker and report its peers, ourselves among them.
 
+    While `lonely`, we ask again before the interval is over, if the tracker allows that.
     `source_host` is the host that we listen on. None and `::` stand for every address.
     """
     try:
@@ -63,7 +66,7 @@ async def announce(
     )
     async with asyncio.TaskGroup() as group:
         for version, source in sources.items():
-            announcer = _Announcer(_transport(parts, source), tracker, identity, complete)
+            announcer = _Announcer(_transport(parts, source), tracker, identity, complete, lonely)
             group.create_task(announcer.run(version, set(sources), found))
 
 
@@ -74,11 +77,14 @@ class _Announcer:
         tracker: Address,
         identity: Announcement,
         complete: Callable[[], bool],
+        lonely: Callable[[], bool],
     ) -> None:
         self._transport = transport
         self._tracker = tracker
         self._identity = identity
         self._complete = complete
+        self._lonely = lonely
+        self._early_interval = _FIRST_EARLY_INTERVAL
         self._listed_at: Address | None = None
         self._listed_complete = False
         self._failures = 0
@@ -89,22 +95,22 @@ class _Announcer:
             while True:
                 began = loop.time()
                 try:
-                    interval = await self._announce(version, all_versions, found)
+                    reply = await self._announce(version, all_versions, found)
                 except (OSError, TrackerError) as error:
                     self._log_failure(error, version)
-                    interval = None
-                if interval is None:
+                    reply = None
+                if reply is None:
                     retry = began + self._transport.retry_seconds(self._failures)
                     self._failures += 1
                     await asyncio.sleep(retry - loop.time())
                 else:
                     self._failures = 0
-                    await self._wait(interval)
+                    await self._wait(reply)
         finally:
             await self._leave()
 
-    async def _announce(self, version: int, all_versions: set[int], found: Found) -> float | None:
-        """Announce once and return the interval, or None if this is the other announcer's job."""
+    async def _announce(self, version: int, all_versions: set[int], found: Found) -> Reply | None:
+        """Announce once, or return None if this is the other announcer's job."""
         addresses = await resolve(self._tracker)
         if version == min(all_versions) and not all_versions & set(map(_version, addresses)):
             raise TrackerError("it has no address that we can reach from where we listen")
@@ -125,14 +131,27 @@ class _Announcer:
         log.debug("announced", extra={"tracker": str(self._tracker), "peers": len(reply.peers)})
         for peer in reply.peers:
             found(peer)
-        return min(max(reply.interval, _SHORTEST_INTERVAL), _LONGEST_INTERVAL)
+        return reply
 
-    async def _wait(self, interval: float) -> None:
-        """Only an event allows an announcement before the interval is over."""
+    async def _wait(self, reply: Reply) -> None:
+        """Only an event, or the need for peers (BEP 3), ends the interval early."""
+        now = asyncio.get_running_loop().time
+        began, least = now(), reply.least_interval
         with suppress(TimeoutError):
-            async with asyncio.timeout(interval):
-                while self._listed_complete or not self._complete():  # noqa: ASYNC110
-                    await asyncio.sleep(_POLL_SECONDS)
+            async with asyncio.timeout(
+                min(max(reply.interval, _SHORTEST_INTERVAL), _LONGEST_INTERVAL)
+            ):
+                while self._listed_complete or not self._complete():
+                    is_allowed = least is not None and now() - began >= max(
+                        least, self._early_interval
+                    )
+                    if is_allowed and self._lonely():
+                        self._early_interval *= 2
+                        return
+                    await asyncio.sleep(
+                        _LONGEST_INTERVAL if self._listed_complete else _POLL_SECONDS
+                    )
+        self._early_interval = _FIRST_EARLY_INTERVAL
 
     async def _leave(self) -> None:
         try:

@@ -54,7 +54,7 @@ class HttpTransport:
                 http = h11.Connection(h11.CLIENT)
                 writer.write(http.send(self._request(announcement)))
                 writer.write(http.send(h11.EndOfMessage()))
-                return parse_reply(await _read_body(http, reader))
+                return await _read_reply(http, reader)
             except h11.ProtocolError:
                 raise TrackerError("its reply is not HTTP, or is cut short") from None
             finally:
@@ -88,8 +88,8 @@ class HttpTransport:
         return h11.Request(method="GET", target=f"{self._url.path or '/'}?{query}", headers=headers)
 
 
-async def _read_body(http: h11.Connection, reader: asyncio.StreamReader) -> bytes:
-    body, received = bytearray(), 0
+async def _read_reply(http: h11.Connection, reader: asyncio.StreamReader) -> Reply:
+    body, received, status = bytearray(), 0, 0
     while not isinstance(event := http.next_event(), h11.EndOfMessage):
         if event is h11.NEED_DATA:
             data = await reader.read(64 * limits.KIB)
@@ -97,22 +97,24 @@ async def _read_body(http: h11.Connection, reader: asyncio.StreamReader) -> byte
             if received > limits.MAX_TRACKER_REPLY_BYTES:
                 raise TrackerError("its reply is too large")
             http.receive_data(data)
-        elif isinstance(event, h11.Response) and event.status_code != 200:
-            raise TrackerError(f"it answered with HTTP status {event.status_code}")
+        elif isinstance(event, h11.Response):
+            status = event.status_code
         elif isinstance(event, h11.Data):
             body += event.data
-    return bytes(body)
+    return parse_reply(bytes(body), status)
 
 
-def parse_reply(body: bytes) -> Reply:
+def parse_reply(body: bytes, status: int = 200) -> Reply:
     try:
         reply = bencode.decode(body)
     except ValueError:
         reply = None
+    if isinstance(reply, dict) and isinstance(reason := reply.get(b"failure reason"), bytes):
+        raise refusal(reason)
+    if status != 200:
+        raise TrackerError(f"it answered with HTTP status {status}")
     if not isinstance(reply, dict):
         raise TrackerError("its reply is not a tracker's; the URL usually ends in /announce")
-    if isinstance(reason := reply.get(b"failure reason"), bytes):
-        raise refusal(reason)
     peers = []
     for name, host_bytes in ((b"peers", IPV4_BYTES), (b"peers6", IPV6_BYTES)):
         listed = reply.get(name)
@@ -120,9 +122,10 @@ def parse_reply(body: bytes) -> Reply:
             peers += compact_peers(listed, host_bytes)
         elif isinstance(listed, list):
             peers += filter(None, map(_listed_peer, listed))
-    waits = (reply.get(b"interval"), reply.get(b"min interval"))
+    least = reply.get(b"min interval")
+    waits = (reply.get(b"interval"), least)
     interval = max((wait for wait in waits if isinstance(wait, int)), default=_DEFAULT_INTERVAL)
-    return Reply(interval, peers[: limits.MAX_DISCOVERED])
+    return Reply(interval, peers[: limits.MAX_DISCOVERED], least if isinstance(least, int) else 0)
 
 
 def _listed_peer(peer: bencode.Value) -> Address | None:

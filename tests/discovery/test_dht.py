@@ -87,3 +87,10 @@ def test_a_missing_libtorrent_names_the_extra(monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     with pytest.raises(UsageError, match=r"sncpeer\[dht\]"):
         dht.check_dht()
+
+
+def test_a_libtorrent_that_cannot_announce_is_named(monkeypatch):
+    monkeypatch.setattr(libtorrent, "__version__", "2.0.8.0")
+    way = dht.search(KEY, 1, id, listen_host="127.0.0.1", bootstrap=[])
+    with pytest.raises(UsageError, match=r"2\.0\.8\.0 cannot announce"):
+        asyncio.run(asyncio.wait_for(way, 30))

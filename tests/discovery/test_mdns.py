@@ -35,7 +35,9 @@ def far_host(host):
     asyncio.run(serve())
 
 
-def near_host(near, far):
+def near_host(near, far, one_socket):
+    mdns._ONE_SOCKET_HEARS_BOTH = one_socket
+
     async def look():
         found = set()
         async with running(mdns.browse(KEY, [Address(near, 1)], found.add)):
@@ -52,11 +54,12 @@ def near_host(near, far):
 
 
 @pytest.mark.parametrize("hosts", [("10.0.0.1", "10.0.0.2"), ("fd00::1", "fd00::2")], ids="46")
-def test_two_hosts_find_their_own_swarm_only(hosts):
+@pytest.mark.parametrize("one_socket", [True, False], ids=["linux", "macos"])
+def test_two_hosts_find_their_own_swarm_only(hosts, one_socket):
     if ":" in hosts[0]:
         need_ipv6()
     expected = f"{Address(hosts[1], 2)} {Address(hosts[1], 3)}"
-    assert in_namespace(CABLE, near_host, *hosts) == expected
+    assert in_namespace(CABLE, near_host, *hosts, one_socket) == expected
 
 
 def one_process():

@@ -25,7 +25,9 @@ GOOD = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n%x\r\n%s\r\n0\r\n\
 )
 
 
-async def requests_until(done, replies, found, host="127.0.0.1", form="http://{}/a", tls=None):
+async def requests_until(
+    done, replies, found, host="127.0.0.1", form="http://{}/a", tls=None, lonely=bool
+):
     requests = []
 
     async def answer(reader, writer):
@@ -35,7 +37,9 @@ async def requests_until(done, replies, found, host="127.0.0.1", form="http://{}
 
     async with await asyncio.start_server(answer, host, 0, ssl=tls) as server:
         url = form.format(Address(host, server.sockets[0].getsockname()[1]))
-        way = tracker.announce(url, KEY, 9, found.append, complete=bool, source_host=None)
+        way = tracker.announce(
+            url, KEY, 9, found.append, complete=bool, source_host=None, lonely=lonely
+        )
         async with running(way):
             await until(done)
     return requests
@@ -64,6 +68,32 @@ def test_it_announces_again_after_the_interval_over_ipv6(monkeypatch):
     found, replies = [], [GOOD.replace(b"i1800e", b"i-100e")]
     requests = asyncio.run(requests_until(lambda: len(found) == 2, replies, found, host="::1"))
     assert [fields(request).get("event") for request in requests[:2]] == [["started"], None]
+
+
+def test_a_refusal_is_passed_on_whatever_the_status(caplog):
+    refusal = b"HTTP/1.0 403 Forbidden\r\n\r\nd14:failure reason11:unknown keye"
+    asyncio.run(requests_until(lambda: caplog.records, [refusal], []))
+    assert caplog.records[0].reason == "it refused: unknown key"
+
+
+def test_a_lonely_peer_asks_again_early_unless_the_tracker_forbids_it(monkeypatch):
+    monkeypatch.setattr(tracker, "_FIRST_EARLY_INTERVAL", 0.001)
+    monkeypatch.setattr(tracker, "_POLL_SECONDS", 0.001)
+    strict = b"HTTP/1.0 200 OK\r\n\r\n" + BODY.replace(b"5:peers", b"12:min intervali900e5:peers")
+    eager, content, forbidden = [], [], []
+
+    async def scenario():
+        def done():
+            return len(eager) >= 6 and content and forbidden
+
+        await asyncio.gather(
+            requests_until(done, [], eager, lonely=lambda: True),
+            requests_until(done, [], content),
+            requests_until(done, [strict], forbidden, lonely=lambda: True),
+        )
+
+    asyncio.run(scenario())
+    assert (content, forbidden) == ([PEER], [PEER])
 
 
 def test_https_checks_the_certificate(run, tmp_path, monkeypatch, caplog):
@@ -95,7 +125,7 @@ def test_every_form_of_peer():
     hosts = "2001:db8::1", "::ffff:192.0.2.1", "::", "ff02::1"
     packed = b"".join(ipaddress.ip_address(host).packed + b"\0\7" for host in hosts)
     body = b"d8:intervali5e12:min intervali60e5:peers%s6:peers673:%s!e" % (listed, packed)
-    assert parse_reply(body) == Reply(60, [("a.test", 1), ("2001:db8::1", 7), PEER])
+    assert parse_reply(body) == Reply(60, [("a.test", 1), ("2001:db8::1", 7), PEER], 60)
 
 
 def test_peers_are_limited_and_reasons_escaped():
