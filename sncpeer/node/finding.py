@@ -21,9 +21,13 @@ def given(host: Host, swarm_id: SwarmId) -> Iterator[tuple[Address, ...]]:
 
 
 def searches(
-    host: Host, swarm_id: SwarmId, found: Callable[[Address], None], complete: Callable[[], bool]
+    host: Host,
+    swarm_id: SwarmId,
+    found: Callable[[Address], None],
+    complete: Callable[[], bool],
+    lonely: Callable[[], bool],
 ) -> Iterator[Coroutine[Any, Any, object]]:
-    """The searches to run for as long as we are in the swarm."""
+    """The searches to run for as long as we are in the swarm. `lonely`: we need more peers."""
     options, key = host.options, discovery_key(swarm_id.secret)
     port = host.addresses[0].port
     for address in map(parse_address, options.peers):
@@ -31,9 +35,11 @@ def searches(
             yield dns.watch_name(address, found)
     source = None if host.bound.host == "::" else host.bound.host
     for url in list(dict.fromkeys([*options.trackers, *swarm_id.trackers]))[: limits.MAX_TRACKERS]:
-        yield tracker.announce(url, key, port, found, complete=complete, source_host=source)
+        yield tracker.announce(
+            url, key, port, found, complete=complete, lonely=lonely, source_host=source
+        )
     if options.dht:
-        nodes = [parse_address(node) for node in options.dht_nodes] or None
+        nodes = [parse_address(node, port=dht.USUAL_PORT) for node in options.dht_nodes] or None
         yield dht.search(key, port, found, listen_host=host.bound.host, bootstrap=nodes)
     if options.mdns and not host.bound.is_loopback:
         yield mdns.browse(key, host.addresses, found)

@@ -105,8 +105,11 @@ class Session:
         def found(address: Address) -> None:
             book.learn((address,), contacts.Source.DISCOVERY)
 
+        def lonely() -> bool:
+            return self.membership.needy or not self.membership.links
+
         for search in finding.searches(
-            self.host, self.swarm_id, found, lambda: self.membership.holder
+            self.host, self.swarm_id, found, lambda: self.membership.holder, lonely
         ):
             self.tasks.start(search)
         self.tasks.start(self._tick())
