@@ -1,6 +1,5 @@
 """Fetching: get the manifest, open the download, receive, name the result, and linger."""
 
-import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
@@ -14,7 +13,7 @@ from sncpeer.node import progress
 from sncpeer.node.host import Host
 from sncpeer.node.progress import REPORT_SECONDS, OnProgress, Result, snapshot
 from sncpeer.node.session import Session, join
-from sncpeer.node.tasks import blocking
+from sncpeer.node.tasks import blocking, in_thread
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.swarm_id import SwarmId
 from sncpeer.storage.download import Download
@@ -42,7 +41,7 @@ class Fetch:
             session.manifest = self.manifest
             await self._wait(session, "connecting", lambda: session.manifest)
             download = await self._open(session)
-            files.push_async_callback(asyncio.to_thread, download.close)
+            files.push_async_callback(in_thread, download.close)
             if download.finished:
                 session.begin(download)
             else:
