@@ -1,6 +1,7 @@
 """What the last release made still works today. That release itself makes it here."""
 
-from tests.processes import make_file
+from tests.daemon.test_daemon import start, swarms
+from tests.processes import digest, make_file, wait_for
 from tests.storage.helpers import FOLDER, make
 
 
@@ -9,3 +10,18 @@ def test_the_same_content_has_the_same_id(run, release, tmp_path):
     arguments = tmp_path / "model", "--advertise", "127.0.0.1:9"
     (_, old), (_, new) = run.seed(*arguments, env=release.env), run.seed(*arguments)
     assert old == new
+
+
+def test_the_daemons_swarms_and_its_unfinished_fetch_go_on(run, release, tmp_path):
+    served, remote = make_file(tmp_path / "served", 1000), make_file(tmp_path / "remote", 6 << 20)
+    old = start(run, "--download-limit=1MB", env=release.env)
+    _, swarm_id = run.seed(remote)
+    run("add", served).wait(), run("add", swarm_id, "-o", "copy").wait()
+    partial = tmp_path / "copy.sncpart/v1"
+    wait_for(lambda: partial.exists() and partial.stat().st_blocks * 512 > 1 << 20)
+    old.kill()
+    start(run)
+    wait_for(lambda: [swarm["phase"] for swarm in swarms().values()] == ["serving"] * 2)
+    assert swarms()["copy"]["received_bytes"] < 5.5 * (1 << 20)
+    assert digest(tmp_path / "copy") == digest(remote)
+    assert not partial.parent.exists()

@@ -8,7 +8,7 @@ from typing import NoReturn
 import click
 
 from sncpeer import __version__
-from sncpeer.cli import fleet, output, simulate_code, simulate_swarm, transfer
+from sncpeer.cli import fleet, leaving, output, simulate_code, simulate_swarm, streams, transfer
 from sncpeer.cli.running import Interrupted
 from sncpeer.errors import DiskError, IntegrityError, NetworkError, SncpeerError, UsageError
 from sncpeer.text import printable
@@ -75,7 +75,8 @@ def main(argv: list[str] | None = None) -> NoReturn:
     # NumPy's BLAS is never used here, and starting its threads takes longer than a small transfer.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(200_000)  # until a command runs: collecting would slow the imports by a fifth
-    sys.exit(_run(argv))
+    streams.install()
+    leaving.leave(_run(argv), EXIT_CODES[DiskError])
 
 
 def _run(argv: list[str] | None) -> int:
@@ -100,3 +101,8 @@ def _run(argv: list[str] | None) -> int:
     except OSError as error:
         output.error(f"{printable(str(error))}; mend that, and run the same command again")
         return EXIT_CODES[DiskError]
+    except SystemExit as exiting:  # click's, after a completion
+        return int(exiting.code or 0)
+    except Exception:
+        sys.excepthook(*sys.exc_info())  # now, while its queue will still be written out
+        return 1

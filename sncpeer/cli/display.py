@@ -5,7 +5,7 @@ import time
 from collections import deque
 from typing import TYPE_CHECKING, Self
 
-from sncpeer.cli import output
+from sncpeer.cli import leaving, output
 from sncpeer.text import format_bytes
 
 if TYPE_CHECKING:
@@ -28,7 +28,8 @@ class Display:
         self._view: RenderableType = ""
 
     def __enter__(self) -> Self:
-        if sys.stderr and sys.stderr.isatty() and not (output.is_json() or output.is_quiet()):
+        leaving.stdout_is_incidental()
+        if sys.stderr.isatty() and not (output.is_json() or output.is_quiet()):
             from rich.console import Console
             from rich.live import Live
 
@@ -36,7 +37,6 @@ class Display:
                 stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True
             )
             if console.is_interactive:
-                # Drawing happens on rich's own thread, so a slow terminal holds up no transfer.
                 self._live = Live(
                     console=console,
                     transient=True,
@@ -56,7 +56,7 @@ class Display:
         if self._live:
             self._view = ""
             self._live.stop()
-        print(line, flush=True)
+        sys.stdout.write(line + "\n")
         if self._live:
             self._live.start()
 

@@ -1,6 +1,5 @@
 """Flags and arguments that several commands share."""
 
-import math
 import os
 import sys
 from collections.abc import Callable
@@ -10,24 +9,22 @@ from typing import Any, TypeVar
 import click
 
 from sncpeer.errors import UsageError
+from sncpeer.units import parse_duration
 
 F = TypeVar("F", bound=Callable[..., Any])
 PATH = click.Path(readable=False)  # for completion; storage explains whatever is wrong with one
 
 
-class Seconds(click.ParamType):  # type: ignore[type-arg,unused-ignore]
-    name = "seconds|forever"
+class Duration(click.ParamType):  # type: ignore[type-arg,unused-ignore]
+    name = "duration|forever"
 
     def convert(
         self, value: Any, param: click.Parameter | None, ctx: click.Context | None
     ) -> float:
         try:
-            seconds = math.inf if str(value).lower() == "forever" else float(value)
-        except ValueError:
-            seconds = math.nan
-        if not seconds >= 0:
-            self.fail(f"{value!r} is neither a number of seconds nor 'forever'", param, ctx)
-        return seconds
+            return parse_duration(str(value))
+        except UsageError as error:
+            self.fail(str(error), param, ctx)
 
 
 def shared(command: F) -> F:

@@ -2,9 +2,6 @@
 
 import json
 import os
-import re
-import sys
-from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, cast
@@ -13,12 +10,14 @@ import click
 
 from sncpeer.cli import flags, output
 from sncpeer.cli.display import Display
-from sncpeer.cli.running import Interrupted, run, warn_if_slow
+from sncpeer.cli.running import run, set_up
 from sncpeer.errors import UsageError
 from sncpeer.text import format_bytes, printable
 
 if TYPE_CHECKING:
     from sncpeer.node.progress import Progress
+
+_START_SECONDS = 5.0  # for which `add` waits for a daemon that may be starting
 
 
 @click.command()
@@ -33,10 +32,8 @@ def daemon(config: str | None, **given: Any) -> None:
     from sncpeer.storage.home import home
 
     settings = load(service.DaemonSettings, given, None if config is None else Path(config))
-    output.set_up(settings.log_level, settings.log_format)
-    warn_if_slow()
-    with suppress(Interrupted):
-        run(service.run(settings, home()))
+    set_up(settings)
+    run(service.run(settings, home()))
 
 
 @click.command()
@@ -46,9 +43,9 @@ def daemon(config: str | None, **given: Any) -> None:
 @click.option("--wait", is_flag=True, help="For an id: return only once the result is there.")
 @click.option(
     "--timeout",
-    type=flags.Seconds(),
+    type=flags.Duration(),
     default=300,
-    help="With --wait: stop waiting after this long without progress. Default: 300.",
+    help="With --wait: stop waiting after this long without progress. Default: 5m.",
 )
 @click.option("--code", metavar="SPEC", help="For a path: as with `seed`.")
 def add(
@@ -70,7 +67,9 @@ def add(
         if what is not None and (not is_id or os.path.lexists(what)):
             if where is not None or force:
                 raise UsageError("-o and --force go with an id, and this is a path; leave them out")
-            added = ask({"do": "seed", "path": _absolute(what), "code": code}, report)
+            added = ask(
+                {"do": "seed", "path": _absolute(what), "code": code}, report, _START_SECONDS
+            )
             for name, reason in added["skipped"]:
                 output.warn(f"skipped {name}: {reason}")
             display.result(added["id"])
@@ -79,7 +78,7 @@ def add(
             raise UsageError("--code goes with a path, as an id's code is settled; leave it out")
         request = {"do": "fetch", "id": SwarmId.parse(flags.read_id(what)).encode(), "force": force}
         request |= {"output": _absolute(where or "."), "wait": timeout if wait else None}
-        added = ask(request, report)
+        added = ask(request, report, _START_SECONDS)
     path = printable(added["path"])
     text = (
         f"Fetched {path}." if added["complete"] else f"Added {added['key']}; see `sncpeer status`."
@@ -97,31 +96,30 @@ def status(as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(answer))
     elif answer["swarms"]:
-        encoding = sys.stdout.encoding
-        click.echo(_table(answer["swarms"]).encode(encoding, "backslashreplace").decode(encoding))
+        click.echo(_table(answer["swarms"]))
     else:
         output.say("The daemon has no swarms; give it one with `sncpeer add`.", "empty")
 
 
 @click.command()
-@click.argument("swarm_id", metavar="ID")
-def remove(swarm_id: str) -> None:
+@click.argument("what", metavar="PATH|KEY|ID", type=flags.PATH)
+def remove(what: str) -> None:
     """Have the daemon leave a swarm. No data is deleted.
 
-    ID may also be @FILE, - for stdin, or the key that `sncpeer status` shows.
+    KEY is what `sncpeer status` shows, or its start. ID may also be @FILE, or - for stdin.
     """
     from sncpeer.daemon.client import ask
+    from sncpeer.daemon.naming import key_named
     from sncpeer.protocol.swarm_id import SwarmId, looks_like_id
 
-    text = flags.read_id(swarm_id).strip()
-    is_key = re.fullmatch("[0-9a-f]{16}", text)
-    if not (is_key or looks_like_id(text)):
-        raise UsageError("that names no swarm; give its id, or its key from `sncpeer status`")
-    removed = ask(
-        {"do": "remove", "key": text}
-        if is_key
-        else {"do": "remove", "id": SwarmId.parse(text).encode()}
-    )
+    text = flags.read_id(what)
+    if looks_like_id(text) and not os.path.lexists(text):
+        removed = ask({"do": "remove", "id": SwarmId.parse(text).encode()})
+    else:
+        word = text if text == what else text.strip()
+        if not word:
+            raise UsageError("that names no swarm; give a path, a key or an id")
+        removed = ask({"do": "remove", "key": key_named(word, ask({"do": "status"})["swarms"])})
     output.say(f"Removed {removed['key']}; its files are still there.", "removed")
 
 

@@ -2,8 +2,9 @@
 
 import logging
 import sys
-from contextlib import suppress
 from typing import Any
+
+from sncpeer.cli import streams
 
 log = logging.getLogger("sncpeer")
 
@@ -60,9 +61,10 @@ def error(text: str) -> None:
 
 
 def _write(line: str) -> None:
-    with suppress(OSError, ValueError):  # a transfer outlives its terminal
-        if sys.stderr:
-            print(line, file=sys.stderr, flush=True)
+    sys.stderr.write(line + "\n")
+    if streams.err and streams.err.dropped and streams.err.has_room:
+        dropped, streams.err.dropped = streams.err.dropped, 0
+        warn(f"standard error was blocked, and {dropped:,} messages were dropped")
 
 
 def _formatter(as_json: bool) -> logging.Formatter:

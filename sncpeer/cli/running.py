@@ -4,10 +4,14 @@ import gc
 import os
 import signal
 import sys
-from collections.abc import Coroutine
-from typing import Any
+from collections.abc import Callable, Coroutine
+from typing import TYPE_CHECKING, Any
 
-from sncpeer.cli import output
+from sncpeer.cli import leaving, output
+from sncpeer.units import doubt_about
+
+if TYPE_CHECKING:
+    from sncpeer.node.settings import Settings
 
 
 class Interrupted(BaseException):
@@ -15,8 +19,11 @@ class Interrupted(BaseException):
         self.signal = number
 
 
-def run(command: Coroutine[Any, Any, object]) -> None:
-    """The first Ctrl-C or SIGTERM cancels the command and raises `Interrupted`. A second exits."""
+def run(command: Coroutine[Any, Any, object], is_done: Callable[[], object] = lambda: True) -> None:
+    """The first Ctrl-C or SIGTERM cancels the command. A second exits.
+
+    Being stopped raises `Interrupted`, unless the command had done what it was for.
+    """
     import asyncio
 
     import uvloop
@@ -32,6 +39,7 @@ def run(command: Coroutine[Any, Any, object]) -> None:
                 os._exit(128 + number)
             received.append(number)
             task.cancel()
+            leaving.watch_stop(lambda: 0 if is_done() else 128 + number)
 
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, stop, number)
@@ -44,7 +52,8 @@ def run(command: Coroutine[Any, Any, object]) -> None:
     try:
         uvloop.run(supervise())
     except asyncio.CancelledError:
-        raise Interrupted(received[0]) from None
+        if not is_done():
+            raise Interrupted(received[0]) from None
 
 
 def _report_unraisable(report: "sys.UnraisableHookArgs") -> None:
@@ -53,9 +62,14 @@ def _report_unraisable(report: "sys.UnraisableHookArgs") -> None:
         sys.__unraisablehook__(report)
 
 
-def warn_if_slow() -> None:
+def set_up(settings: "Settings") -> None:
+    """Set up the log, and warn of what the user may not have meant."""
     from sncpeer import gf
 
+    output.set_up(settings.log_level, settings.log_format)
+    for rate in (settings.upload_limit, settings.download_limit):
+        if doubt := doubt_about(rate or ""):
+            output.warn(doubt)
     if gf.kernel() == "galois":
         output.warn(
             "the C extension is not in use, so coding is very slow; "

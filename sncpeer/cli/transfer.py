@@ -4,7 +4,6 @@ import json
 import math
 import os
 import shlex
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +11,7 @@ import click
 
 from sncpeer.cli import flags, output
 from sncpeer.cli.display import Display
-from sncpeer.cli.running import Interrupted, run, warn_if_slow
+from sncpeer.cli.running import Interrupted, run, set_up
 from sncpeer.errors import UsageError
 from sncpeer.limits import MIB
 from sncpeer.text import format_bytes, printable
@@ -28,28 +27,26 @@ if TYPE_CHECKING:
 @flags.shared
 def seed(path: str, id_file: str | None, code: str | None, **given: Any) -> None:
     """Serve a file or folder until stopped, and print its swarm id."""
-    import asyncio
-
     from sncpeer import api
+    from sncpeer.node.tasks import in_thread
     from sncpeer.storage.home import write_private
 
     options = _prepare(given)
+    ids = []
 
     async def serve(display: Display) -> None:
         async with api.seed(path, code=code, options=options, on_progress=display) as seeding:
             for name, reason in seeding.skipped:
                 output.warn(f"skipped {name}: {reason}")
             if id_file is not None:
-                await asyncio.to_thread(write_private, Path(id_file), seeding.id + "\n")
+                await in_thread(lambda: write_private(Path(id_file), seeding.id + "\n"))
+            ids.append(seeding.id)  # from here on, being stopped is how seeding ends
             display.result(seeding.id)
-            nodes = [word for node in options.dht_nodes for word in ("--dht-node", node)]
-            command = shlex.join(["sncpeer", "fetch", seeding.id, *["--dht"] * options.dht, *nodes])
-            output.say(f"\nOn the other machines, run:\n\n  {command}\n", "seeding")
-            with suppress(asyncio.CancelledError):  # being stopped is how seeding ends
-                await seeding.wait()
+            output.say(_invitation(seeding.id, id_file, options), "seeding")
+            await seeding.wait()
 
     with Display() as display:
-        run(serve(display))
+        run(serve(display), is_done=lambda: ids)
 
 
 @click.command()
@@ -60,14 +57,14 @@ def seed(path: str, id_file: str | None, code: str | None, **given: Any) -> None
 @click.option("--force", is_flag=True, help="Replace what is there, once the new copy is verified.")
 @click.option(
     "--linger",
-    type=flags.Seconds(),
-    help="Serve others for this long afterwards. Default: up to 30, while they need it.",
+    type=flags.Duration(),
+    help="Serve others for this long afterwards. Default: up to 30s, while they need it.",
 )
 @click.option(
     "--timeout",
-    type=flags.Seconds(),
+    type=flags.Duration(),
     default=300,
-    help="Give up after this long without progress. Default: 300.",
+    help="Give up after this long without progress. Default: 5m.",
 )
 @click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
 @flags.shared
@@ -113,26 +110,48 @@ def fetch(
                     options=options,
                     on_progress=display,
                     on_complete=completed,
-                )
+                ),
+                is_done=lambda: results,
             )
     except Interrupted:
-        if not results:
-            output.say("Stopped. Run the same command to go on.", "stopped")
-            raise
+        output.say("Stopped. Run the same command to go on.", "stopped")
+        raise
 
 
 def _prepare(given: dict[str, Any]) -> "Options":
     from sncpeer.node.settings import Settings, load
 
     settings = load(Settings, given)
-    output.set_up(settings.log_level, settings.log_format)
-    warn_if_slow()
+    set_up(settings)
     return settings.options()
+
+
+def _invitation(swarm_id: str, id_file: str | None, options: "Options") -> str:
+    """What to run, and where. An id that went to a file stays out of the log."""
+    from sncpeer.protocol.swarm_id import SwarmId
+
+    word = swarm_id if id_file is None else "@" + printable(id_file)
+    nodes = [word for node in options.dht_nodes for word in ("--dht-node", node)]
+    command = shlex.join(["sncpeer", "fetch", word, *["--dht"] * options.dht, *nodes])
+    if not all(address.is_loopback for address in SwarmId.parse(swarm_id).addresses):
+        where = "On the other machines" + ", with a copy of the id file" * (id_file is not None)
+        return f"\n{where}, run:\n\n  {command}\n"
+    advice = (
+        "give --advertise an address that they reach"
+        if options.advertise
+        else "give --listen an address that they reach, or leave it out"
+        if options.listen
+        else "connect this one to a network, and seed again"
+    )
+    return (
+        f"\nThe id has only a loopback address. On this machine, run:\n\n  {command}\n\n"
+        f"For other machines, {advice}.\n"
+    )
 
 
 def _summary(result: "Result") -> str:
     what = f"{printable(result.path)} ({format_bytes(result.bytes)})"
-    if not result.received_bytes:
+    if result.bytes and not result.received_bytes:
         return f"Verified {what}; there was nothing to transfer."
     if result.bytes < MIB:  # a rate or an overhead would measure only the round trips
         return f"Fetched {what} in {result.seconds:.1f} s."

@@ -2,6 +2,7 @@
 
 import json
 import socket
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -12,14 +13,16 @@ from sncpeer.storage.home import home
 from sncpeer.text import printable
 
 _SILENCE_SECONDS = 60.0  # a daemon at work reports several times a second
+_RETRY_SECONDS = 0.05
 
 
-def ask(request: dict[str, Any], report: Callable[[Any], None] = lambda _: None) -> Any:
+def ask(
+    request: dict[str, Any], report: Callable[[Any], None] = lambda _: None, wait: float = 0.0
+) -> Any:
+    """`wait` is the seconds for which a daemon that is not there may yet start."""
     folder = home()
     try:
-        with socket.socket(socket.AF_UNIX) as sock, socket_path(folder) as path:
-            sock.settimeout(_SILENCE_SECONDS)
-            sock.connect(path)
+        with socket_path(folder) as path, _connect(path, wait) as sock:
             sock.sendall(json.dumps(request).encode() + b"\n")
             with sock.makefile("rb") as lines:
                 for line in lines:
@@ -43,3 +46,20 @@ def ask(request: dict[str, Any], report: Callable[[Any], None] = lambda _: None)
     except OSError:
         pass
     raise NetworkError("the daemon stopped, or is too busy to answer; see its log, and try again")
+
+
+def _connect(path: str, wait: float) -> socket.socket:
+    deadline = time.monotonic() + wait
+    while True:
+        sock = socket.socket(socket.AF_UNIX)
+        try:
+            sock.settimeout(_SILENCE_SECONDS)
+            sock.connect(path)
+        except OSError as error:
+            sock.close()
+            absent = isinstance(error, FileNotFoundError | ConnectionRefusedError)
+            if not absent or time.monotonic() >= deadline:
+                raise
+        else:
+            return sock
+        time.sleep(_RETRY_SECONDS)

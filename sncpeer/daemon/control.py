@@ -9,7 +9,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from sncpeer import limits
+from sncpeer import errors, limits
 from sncpeer.daemon.entry import Entry
 from sncpeer.daemon.place import SOCKET_NAME, socket_path
 from sncpeer.daemon.state import key_of
@@ -52,7 +52,8 @@ async def handle(
             request = None
         reply(result=await _act(swarms, request, report))
     except SncpeerError as error:
-        reply(error=str(error), kind=type(error).__name__)
+        kind = next(kind for kind in type(error).__mro__ if kind.__module__ == errors.__name__)
+        reply(error=str(error), kind=kind.__name__)
 
 
 async def _act(swarms: Swarms, request: object, report: OnProgress) -> object:

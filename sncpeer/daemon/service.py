@@ -1,33 +1,31 @@
 """The daemon's life: take the lock, listen, bring the swarms back, and run until cancelled."""
 
-import fcntl
 import logging
 import os
 import resource
 import socket
-from collections.abc import Iterator
-from contextlib import AsyncExitStack, contextmanager, suppress
+from contextlib import AsyncExitStack, suppress
 from functools import partial
 from pathlib import Path
 
 from pydantic import field_validator
 
 from sncpeer.daemon import control
+from sncpeer.daemon.lock import only_daemon
 from sncpeer.daemon.place import SOCKET_NAME
 from sncpeer.daemon.serving import serving
 from sncpeer.daemon.state import State
 from sncpeer.daemon.swarms import Swarms
-from sncpeer.errors import UsageError
 from sncpeer.net.sockets import address_of
 from sncpeer.node.host import DEFAULT_MEMORY, LEAST_MEMORY, listen_on, open_host
 from sncpeer.node.settings import Settings
 from sncpeer.protocol.address import parse_address
-from sncpeer.storage import system
-from sncpeer.text import format_bytes, printable
+from sncpeer.text import format_bytes
 from sncpeer.units import parse_size
 
 log = logging.getLogger("sncpeer.daemon")
 _MOST_DESCRIPTORS = 65536
+_METRICS_PORT = 9420
 
 
 class DaemonSettings(Settings):
@@ -51,7 +49,10 @@ class DaemonSettings(Settings):
 async def run(settings: DaemonSettings, home: Path) -> None:
     _allow_more_descriptors()
     async with AsyncExitStack() as stack:
-        stack.enter_context(_only_daemon(home))
+        stack.enter_context(only_daemon(home))
+        # First of all, so that a client waits in its queue for however long the rest takes.
+        commands = stack.enter_context(control.listen(home))
+        stack.callback((home / SOCKET_NAME).unlink, missing_ok=True)
         memory = parse_size(settings.memory)
         host = await stack.enter_async_context(open_host(settings.options(), memory))
         swarms = Swarms(host, State(home))
@@ -60,33 +61,17 @@ async def run(settings: DaemonSettings, home: Path) -> None:
         if settings.metrics:
             from sncpeer.daemon.metrics import Metrics
 
-            listener = await listen_on(settings.metrics, "--metrics")
+            listener = await listen_on(settings.metrics, "--metrics", _METRICS_PORT)
             facts["metrics"] = str(address_of(listener.getsockname()))
             await stack.enter_async_context(serving(listener, Metrics(swarms).handle))
         await swarms.restore()
-        stack.callback((home / SOCKET_NAME).unlink, missing_ok=True)
         handle = partial(control.handle, swarms)
-        await stack.enter_async_context(serving(control.listen(home), handle))
+        await stack.enter_async_context(serving(commands, handle))
         log.info("ready", extra=facts | {"swarms": len(swarms.entries)})
         _tell_systemd()
         await host.failed.wait()
         assert host.failure is not None
         raise host.failure
-
-
-@contextmanager
-def _only_daemon(home: Path) -> Iterator[None]:
-    with system.explained("create", home / "daemon.lock"):
-        descriptor = os.open(home / "daemon.lock", os.O_RDWR | os.O_CREAT, 0o600)
-    with system.closing(descriptor):
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise UsageError(
-                f"a daemon is running for {printable(home)} already; "
-                "use it, or set another SNCPEER_HOME"
-            ) from None
-        yield
 
 
 def _allow_more_descriptors() -> None:

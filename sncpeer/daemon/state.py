@@ -6,6 +6,8 @@ block; docs/formats.md gives the format.
 
 import json
 import logging
+import threading
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
@@ -40,6 +42,7 @@ def key_of(swarm_id: SwarmId) -> str:
 class State:
     def __init__(self, home: Path) -> None:
         self._folder = home / "swarms"
+        self._writing = threading.Lock()  # so that a late save cannot undo a `forget`
 
     def records(self) -> list[Record]:
         """Every record that can be read. The others are reported, and left as they are."""
@@ -60,7 +63,14 @@ class State:
         return records
 
     def save(self, key: str, record: Record) -> None:
-        write_private(self._folder / f"{key}.json", json.dumps(record.model_dump()) + "\n")
+        with self._writing:
+            write_private(self._folder / f"{key}.json", json.dumps(record.model_dump()) + "\n")
+
+    def saved_at(self, key: str) -> int | None:
+        """When the record was written, in nanoseconds. Complete content was right at that time."""
+        with suppress(OSError):
+            return (self._folder / f"{key}.json").stat().st_mtime_ns
+        return None
 
     def manifest(self, swarm_id: SwarmId) -> Manifest | None:
         """The stored manifest, unless it is missing or damaged."""
@@ -74,13 +84,13 @@ class State:
     def save_manifest(self, key: str, manifest: Manifest) -> None:
         # No need for one step: a torn manifest fails its digest, and is fetched again.
         path = self._folder / f"{key}.manifest"
-        with system.explained("write", path), open(path, "wb") as file:
+        with self._writing, system.explained("write", path), open(path, "wb") as file:
             file.write(manifest.encoded)
             file.flush()
             system.sync_file(file.fileno(), path)
 
     def forget(self, key: str) -> None:
-        with system.explained("change", self._folder):
+        with self._writing, system.explained("change", self._folder):
             for suffix in (".json", ".manifest"):
                 (self._folder / f"{key}{suffix}").unlink(missing_ok=True)
         system.sync_folder(self._folder)

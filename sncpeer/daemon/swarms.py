@@ -3,15 +3,17 @@
 import asyncio
 import gc
 import logging
+import os
 from pathlib import Path
 
 from sncpeer import limits
 from sncpeer.daemon.entry import Entry
 from sncpeer.daemon.state import Record, State, key_of
-from sncpeer.errors import UsageError
+from sncpeer.errors import DiskError, UsageError
 from sncpeer.node.host import Host
 from sncpeer.node.progress import OnProgress
 from sncpeer.node.seeding import hash_content
+from sncpeer.node.tasks import STOP_SECONDS, in_thread
 from sncpeer.protocol.swarm_id import SwarmId
 from sncpeer.storage.source import Source
 from sncpeer.text import printable
@@ -56,9 +58,7 @@ class Swarms:
                     raise UsageError(
                         f"this swarm is here already, at {printable(there)}; remove it first"
                     )
-                if entry.record == record or (
-                    entry.record.complete and await asyncio.to_thread(there.exists)
-                ):
+                if entry.record == record or (entry.record.complete and await _is_there(there)):
                     return entry
             await self._make_room(key)
             return await self._add(key, record)
@@ -89,3 +89,11 @@ class Swarms:
         entry = Entry(self.host, self._state, record)
         self.entries[entry.key] = entry
         return entry
+
+
+async def _is_there(path: Path) -> bool:
+    """Bounded, because every other change waits meanwhile."""
+    try:
+        return await asyncio.wait_for(in_thread(lambda: os.path.exists(path)), STOP_SECONDS)
+    except TimeoutError:
+        raise DiskError(f"the disk of {printable(path)} does not answer; see to it") from None
