@@ -13,6 +13,7 @@ metadata:
   name: sncpeer
 spec:
   clusterIP: None
+  ipFamilyPolicy: PreferDualStack
   publishNotReadyAddresses: true
   selector:
     app.kubernetes.io/name: sncpeer
@@ -38,6 +39,8 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
+      tolerations:
+        - operator: Exists  # every node, GPU nodes too, whatever its taints
       initContainers:
         # The kubelet makes a missing hostPath for root alone.
         - name: own-the-folder
@@ -55,7 +58,7 @@ spec:
             - "@/secret/id"
             - --output=/data/content
             - --peer=sncpeer:7420
-            - --listen=0.0.0.0:7420
+            - --listen=:7420
             - --linger=forever
             - --timeout=forever
             - --no-mdns

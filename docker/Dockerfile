@@ -16,7 +16,7 @@ RUN set -eu; cd /deps; \
 # A failed compilation would install all the same, without a kernel: refuse that here.
 COPY . /src
 RUN /opt/sncpeer/bin/pip install --no-index --no-deps --no-build-isolation /src \
-    && /opt/sncpeer/bin/python -c "import sncpeer.gf._native"
+    && /opt/sncpeer/bin/python -c "import sncpeer.gf._native, sncpeer.storage._files"
 
 FROM ${BASE_IMAGE}
 # A new volume takes its owner from the folder that it covers.

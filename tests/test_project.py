@@ -7,13 +7,16 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import tomllib
 
 import kubernetes_validate
 import pytest
 import yaml
+from packaging.requirements import Requirement
 
 from sncpeer import gf
 from sncpeer.cli.app import sncpeer
+from sncpeer.protocol.address import parse_address
 from tests.processes import ROOT, digest, make_file
 
 LAYERS = [
@@ -104,6 +107,28 @@ def test_the_systemd_unit_verifies(tmp_path):
     result = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     assert "sncpeer.service" not in result.stdout + result.stderr
+    assert not re.search(r"^(PrivateTmp|DynamicUser)=", text, re.M)  # either hides /tmp
+
+
+def test_galois_is_required_only_where_it_installs_and_its_absence_is_explained():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    (galois,) = [r for r in map(Requirement, project["dependencies"]) if r.name == "galois"]
+    wanted = {
+        "linux x86_64": True,
+        "darwin arm64": True,
+        "darwin x86_64": False,
+        "linux armv7l": False,
+    }
+    for platform, is_wanted in wanted.items():
+        facts = dict(zip(("sys_platform", "platform_machine"), platform.split(), strict=True))
+        assert galois.marker.evaluate(facts) == is_wanted
+    script = "import sys; sys.modules['galois'] = sys.modules['sncpeer.gf._native'] = None\n"
+    script += "import sncpeer.cli; sncpeer.cli.main(['--version'])"
+    result = subprocess.run(
+        [sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True
+    )
+    assert (result.returncode, result.stderr.count("\n")) == (2, 1)
+    assert "install a C compiler" in result.stderr
 
 
 def test_the_kubernetes_manifest_fits_the_schema_and_the_command_line():
@@ -113,6 +138,8 @@ def test_the_kubernetes_manifest_fits_the_schema_and_the_command_line():
         kubernetes_validate.validate(resource, kubernetes_validate.utils.latest_version(), True)
     command, *arguments = resources[2]["spec"]["template"]["spec"]["containers"][0]["args"]
     parsed = sncpeer.commands[command].make_context(command, arguments).params
+    assert parse_address(parsed["listen"], any_port=True) == ("", 7420)  # both IP versions
+    assert resources[2]["spec"]["template"]["spec"]["tolerations"] == [{"operator": "Exists"}]
     assert parsed["peers"] == (f"{resources[1]['metadata']['name']}:7420",)
 
 

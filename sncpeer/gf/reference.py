@@ -2,16 +2,24 @@
 
 from collections.abc import Sequence
 from functools import cache
+from importlib.util import find_spec
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+
+from sncpeer.errors import UsageError
 
 Matrix: TypeAlias = NDArray[np.uint8]
 Buffer: TypeAlias = bytes | bytearray | memoryview | Matrix
 
 
 def kernel() -> str:
+    if find_spec("galois") is None:
+        raise UsageError(
+            "the C extension is not in use, and galois, which would stand in, is not installed; "
+            "install a C compiler and Python's headers, then reinstall sncpeer"
+        )
     return "galois"
 
 
@@ -103,6 +111,7 @@ def _rows(buffer: Any, width: int) -> Matrix:
 @cache
 def _products() -> Matrix:
     """The field's multiplication table. Importing `galois` takes seconds, so it waits for this."""
+    kernel()  # raises if it is missing
     import galois
 
     elements = galois.GF(2**8, irreducible_poly=0x11D, compile="python-calculate").elements
