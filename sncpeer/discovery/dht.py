@@ -19,7 +19,6 @@ from sncpeer.errors import UsageError
 from sncpeer.protocol.address import Address, parse_address
 
 USUAL_PORT = 6881
-_OLDEST_LIBTORRENT = (2, 0, 9)
 _POLL_SECONDS = 0.1
 # Rounds are frequent while the routing table fills, then well within the time for which nodes
 # remember an announcement.
@@ -57,12 +56,6 @@ async def search(
     """Announce our port under the key, and report who else has. No bootstrap: the public DHT."""
     check_dht()
     libtorrent = await asyncio.to_thread(importlib.import_module, "libtorrent")
-    if tuple(map(int, libtorrent.__version__.split(".")[:3])) < _OLDEST_LIBTORRENT:
-        # A distribution's own package is not held to the version that the extra asks for.
-        raise UsageError(
-            f"libtorrent {libtorrent.__version__} cannot announce in the DHT; "
-            "upgrade it with: pip install --upgrade libtorrent"
-        )
     entries = None if bootstrap is None else tuple(bootstrap)
     hosts = await _hosts_to_listen_on(listen_host, private=entries is not None)
     async with _nodes.use(lambda: _Node(libtorrent, hosts, entries), (hosts, entries)) as node:
@@ -121,7 +114,14 @@ class _Node:
 
     def announce(self, key: bytes, port: int) -> None:
         """An announcement begins with a search, whose answers come as alerts."""
-        self._session.dht_announce(self._libtorrent.sha1_hash(key), port, 0)
+        try:
+            self._session.dht_announce(self._libtorrent.sha1_hash(key), port, 0)
+        except TypeError:
+            # A distribution's own package is not held to the version that the extra asks for.
+            raise UsageError(
+                f"libtorrent {self._libtorrent.__version__} cannot announce in the DHT; "
+                "upgrade it with: pip install --upgrade libtorrent"
+            ) from None
 
     def deliver(self) -> None:
         for alert in self._session.pop_alerts():
