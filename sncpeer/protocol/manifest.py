@@ -5,6 +5,7 @@ for who made it, not for their good will: a `Manifest` exists only once all of i
 docs/formats.md gives the bytes.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -147,7 +148,8 @@ def _unpack(encoded: bytes) -> _Fields:
         raise ValueError("it is not one flat msgpack map") from None
 
 
-def _flat_map(pairs: list[tuple[object, object]]) -> dict[object, object]:
+def _flat_map(given: Iterable[tuple[object, object]]) -> dict[object, object]:
+    pairs = list(given)  # msgpack without its own extension gives a generator
     if any(isinstance(value, dict) for _, value in pairs):
         raise ValueError("nested map")
     return dict(pairs)

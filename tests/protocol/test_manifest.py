@@ -2,6 +2,7 @@ import random
 from pathlib import Path
 
 import msgpack
+import msgpack.fallback
 import numpy as np
 import pytest
 from blake3 import blake3
@@ -95,3 +96,9 @@ def test_damage_gives_one_line_or_a_safe_manifest():
             assert len(set(paths)) == len(paths)
             assert not any({b"", b".", b".."} & set(path.split(b"/")) for path in paths)
     assert 1500 < refused < 3000
+
+
+def test_msgpack_without_its_extension_reads_a_manifest(monkeypatch):
+    encoded = (Path(__file__).parents[1] / "samples/manifest-v1.bin").read_bytes()
+    monkeypatch.setattr(msgpack, "unpackb", msgpack.fallback.unpackb)
+    assert Manifest.decode(encoded).name == b"sample"
