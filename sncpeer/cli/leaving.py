@@ -25,7 +25,7 @@ def stdout_is_incidental() -> None:
 
 
 def leave(code: int, disk_error: int) -> NoReturn:
-    if streams.out and _stdout_is_the_point:
+    if streams.out and streams.out.has_results and _stdout_is_the_point:
         try:
             streams.out.drain(None)
         except KeyboardInterrupt:
@@ -47,7 +47,7 @@ def watch_stop(code: Callable[[], int]) -> None:
 
     def watch() -> None:
         time.sleep(_NOTICE_SECONDS)
-        output.warn("waiting for a disk before stopping; signal again to stop at once")
+        output.warn("still stopping, most likely for a slow disk; signal again to stop at once")
         _give_up(code(), _LAST_SECONDS)
 
     _later(watch)

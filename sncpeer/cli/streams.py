@@ -28,6 +28,7 @@ class Outlet:
         self._after = after  # goes first if it is quick about it, so that a merged log reads well
         self.error: OSError | None = None  # of the latest write that failed
         self.dropped = 0  # writes
+        self.has_results = False
         self._queue: deque[bytes] = deque()
         self._queued_bytes = 0
         self._moved_at = 0.0
@@ -45,6 +46,7 @@ class Outlet:
                 return
             if not self._queued_bytes:
                 self._moved_at = time.monotonic()
+            self.has_results |= not droppable
             self._queue.append(data)
             self._queued_bytes += len(data)
             self._changed.notify_all()

@@ -51,7 +51,7 @@ class Entry:
 
     async def stop(self) -> None:
         self._task.cancel()
-        _, late = await asyncio.wait([self._task], timeout=STOP_SECONDS)
+        _, late = await asyncio.wait([self._task], timeout=STOP_SECONDS + 1)  # its own wait first
         if late:
             facts = {"swarm": self.key, "path": self.record.path}
             log.warning("a swarm's disk does not answer; no longer waiting for it", extra=facts)
@@ -79,11 +79,12 @@ class Entry:
                 self._fail(error)
                 if not self._may_pass(error):
                     return
-                is_new = not pause or now() - began > _LONGEST_RETRY_SECONDS
-                pause = _FIRST_RETRY_SECONDS if is_new else min(2 * pause, _LONGEST_RETRY_SECONDS)
-                await asyncio.sleep(
-                    pause if is_new else max(pause, _REST_FACTOR * self._checking_seconds)
-                )
+                checking = self._checking_seconds
+                if not pause or now() - began - checking > _LONGEST_RETRY_SECONDS:
+                    pause = _FIRST_RETRY_SECONDS  # a new fault
+                else:
+                    pause = max(min(2 * pause, _LONGEST_RETRY_SECONDS), _REST_FACTOR * checking)
+                await asyncio.sleep(pause)
 
     def _fail(self, error: Exception) -> None:
         expected, before = isinstance(error, SncpeerError), str(self.error)

@@ -81,6 +81,7 @@ def test_a_blocked_stream_holds_up_neither_a_seeder_nor_the_daemon_nor_sigterm(
     # Where stdout is the whole point, a reader may leave, but a full disk is a failure.
     assert start("status", stream=None, redirect=">&-").wait(60) == 0
     assert start("status", stream=None, redirect=">/dev/full").wait(60) == 4
+    assert start("seed", stream=full_pipe[1]).wait(60) == 2
     seeder.terminate(), daemon.terminate()
     assert (seeder.wait(60), daemon.wait(60)) == (0, 0)
 
