@@ -4,7 +4,8 @@ import asyncio
 import json
 import os
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -21,15 +22,21 @@ from sncpeer.storage import system
 from sncpeer.text import printable
 
 
-def listen(home: Path) -> socket.socket:
+@contextmanager
+def listen(home: Path) -> Iterator[socket.socket]:
     """The caller holds the daemon's lock, so a socket that is there already is stale."""
-    path, sock = home / SOCKET_NAME, socket.socket(socket.AF_UNIX)
-    with system.explained("create", path), socket_path(home) as name:
-        path.unlink(missing_ok=True)
-        sock.bind(name)
-        os.chmod(path, 0o600)  # before anybody can connect
-        sock.listen(limits.MAX_CLIENTS)
-    return sock
+    path = home / SOCKET_NAME
+    # The name stays good throughout: from Python 3.13 on, a server looks its socket up by it.
+    with socket.socket(socket.AF_UNIX) as sock, socket_path(home) as name:
+        with system.explained("create", path):
+            path.unlink(missing_ok=True)
+            sock.bind(name)
+            os.chmod(path, 0o600)  # before anybody can connect
+            sock.listen(limits.MAX_CLIENTS)
+        try:
+            yield sock
+        finally:
+            path.unlink(missing_ok=True)
 
 
 async def handle(

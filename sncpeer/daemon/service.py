@@ -12,7 +12,6 @@ from pydantic import field_validator
 
 from sncpeer.daemon import control
 from sncpeer.daemon.lock import only_daemon
-from sncpeer.daemon.place import SOCKET_NAME
 from sncpeer.daemon.serving import serving
 from sncpeer.daemon.state import State
 from sncpeer.daemon.swarms import Swarms
@@ -52,7 +51,6 @@ async def run(settings: DaemonSettings, home: Path) -> None:
         stack.enter_context(only_daemon(home))
         # First of all, so that a client waits in its queue for however long the rest takes.
         commands = stack.enter_context(control.listen(home))
-        stack.callback((home / SOCKET_NAME).unlink, missing_ok=True)
         memory = parse_size(settings.memory)
         host = await stack.enter_async_context(open_host(settings.options(), memory))
         swarms = Swarms(host, State(home))

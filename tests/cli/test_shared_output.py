@@ -22,16 +22,18 @@ def stored(shared):
 
 def test_two_ids_never_mix(run, shim, shared, tmp_path):
     sources = [make_file(make(tmp_path / v, {}) / "model", 6 * MIB, v) for v in ("one", "two")]
-    (_, first), (_, second) = (run.seed(source) for source in sources)
+    (seeder, first), (_, second) = (run.seed(source) for source in sources)
     env = shim(shared, flock=0)
     slow = run.fetch(first, shared, "--download-limit=400kB", env=env)
     wait_for(lambda: stored(shared))
+    seeder.popen.send_signal(signal.SIGSTOP)
     run.fetch(second, shared, env=env).fails(4, "another fetch is writing")
 
     # Once it is silent for long enough it is taken for dead, and then it wakes.
     slow.popen.send_signal(signal.SIGSTOP)
     os.utime(shared / "model.sncpart/v2/1", (0, 0))
     run.fetch(second, shared, env=env).wait()
+    seeder.popen.send_signal(signal.SIGCONT)
     slow.popen.send_signal(signal.SIGCONT)
     slow.fails(4, "exists and is different")
     assert digest(shared / "model") == digest(sources[1])
