@@ -22,6 +22,7 @@ setup(
     ext_modules=[
         extension("sncpeer.gf._native", "sncpeer/gf", []),
         extension("sncpeer.net._pump", "sncpeer/net/pump", ["ssl", "crypto", "pthread"]),
+        extension("sncpeer.storage._files", "sncpeer/storage", []),
     ],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

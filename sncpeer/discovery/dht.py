@@ -18,6 +18,7 @@ from sncpeer.discovery.shared import Shared
 from sncpeer.errors import UsageError
 from sncpeer.protocol.address import Address, parse_address
 
+USUAL_PORT = 6881
 _POLL_SECONDS = 0.1
 # Rounds are frequent while the routing table fills, then well within the time for which nodes
 # remember an announcement.
@@ -113,7 +114,14 @@ class _Node:
 
     def announce(self, key: bytes, port: int) -> None:
         """An announcement begins with a search, whose answers come as alerts."""
-        self._session.dht_announce(self._libtorrent.sha1_hash(key), port, 0)
+        try:
+            self._session.dht_announce(self._libtorrent.sha1_hash(key), port, 0)
+        except TypeError:
+            # A distribution's own package is not held to the version that the extra asks for.
+            raise UsageError(
+                f"libtorrent {self._libtorrent.__version__} cannot announce in the DHT; "
+                "upgrade it with: pip install --upgrade libtorrent"
+            ) from None
 
     def deliver(self) -> None:
         for alert in self._session.pop_alerts():
