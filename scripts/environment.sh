@@ -23,6 +23,7 @@ python=${PYTHON:-python3}
     exit 1
 }
 command -v cc >/dev/null || install_packages gcc libc6-dev
+echo "#include <openssl/ssl.h>" | cc -E - >/dev/null 2>&1 || install_packages libssl-dev
 "$python" -c 'import ensurepip, os, sysconfig
 os.stat(sysconfig.get_path("include") + "/Python.h")' 2>/dev/null ||
     install_packages python3-venv python3-dev

@@ -50,7 +50,8 @@ MAX_CONTROL_BYTES = 512 * KIB  # the largest is a subscription, with a bit for e
 MAX_BURST_BYTES = MIB  # payloads in one data frame, and again their coefficients
 MAX_RUN_BYTES = 2 * MIB  # uncoded payloads in one frame: a whole block of the default code
 MAX_PARTIAL_SEGMENTS = 256  # that a subscription describes block by block
-MANIFEST_CHUNK_BYTES = 256 * KIB
+MANIFEST_CHUNK_BYTES = 16 * KIB  # what a broken link can lose of a manifest
+MANIFEST_CHUNK_BYTES_V1 = 256 * KIB  # for a request that names no start
 MAX_BACKLOG_BYTES = 4 * MIB  # written to a link and not yet taken by its socket
 
 # Links.

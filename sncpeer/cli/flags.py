@@ -68,7 +68,7 @@ def shared(command: F) -> F:
             click.option(
                 "--memory",
                 metavar="SIZE",
-                help="For data under way. Default: 224MiB; daemon: 448MiB.",
+                help="For data under way. Default: 192MiB; daemon: 448MiB.",
             ),
             click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"])),
             click.option("--log-format", type=click.Choice(["text", "json"]), help="For stderr."),

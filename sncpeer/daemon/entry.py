@@ -23,14 +23,9 @@ from sncpeer.storage.source import Source
 from sncpeer.text import printable
 
 log = logging.getLogger("sncpeer.daemon")
-_PATIENCE_SECONDS = 15.0  # for which a stalled fetch keeps memory that another is waiting for
 _FIRST_RETRY_SECONDS = 1.0
 _LONGEST_RETRY_SECONDS = 60.0
 _REST_FACTOR = 10  # a try that hashes for a minute and fails is followed by ten of rest
-
-
-class _GiveWay(Exception):
-    pass
 
 
 class Entry:
@@ -40,7 +35,6 @@ class Entry:
         self.key = key_of(self.swarm_id)
         self.progress = Progress(phase="connecting")
         self.error: SncpeerError | None = None
-        self.stalled_since: float | None = None
         self._host = host
         self._state = state
         self._has_manifest = False
@@ -72,8 +66,6 @@ class Entry:
             began, self._checking_seconds = now(), 0.0
             try:
                 await self._take_part()
-            except _GiveWay:
-                self.stalled_since = None
             except Exception as error:
                 # One swarm's failure, even by a bug, must not take the others with it.
                 self._fail(error)
@@ -143,11 +135,7 @@ class Entry:
                 return  # it is only being tried again
             self.error = None
             log.info("swarm recovered", extra={"swarm": self.key})
-        self.progress, now = progress, asyncio.get_running_loop().time()
-        self.stalled_since = (self.stalled_since or now) if progress.stall else None
-        patient = now - (self.stalled_since or now) < _PATIENCE_SECONDS
-        if progress.phase == "fetching" and self._host.crowded and not patient:
-            raise _GiveWay
+        self.progress = progress
 
     async def _learnt(self, manifest: Manifest) -> None:
         self._has_manifest = True

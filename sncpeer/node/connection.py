@@ -5,6 +5,7 @@ run dry, and the reader stops reading while the peer is behind with its own work
 """
 
 import asyncio
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from sncpeer import limits
 from sncpeer.errors import ProtocolError
 from sncpeer.net.channel import Channel
 from sncpeer.net.rate import RateLimit
+from sncpeer.node.clock import Clock
 from sncpeer.node.mixer import Mixer
 from sncpeer.node.traffic import Traffic
 from sncpeer.protocol import frames, messages
@@ -24,12 +26,13 @@ _UNSENT_SECONDS = 0.03  # of a link's rate, left with the kernel so that it neve
 
 
 class Connection:
-    def __init__(self, channel: Channel, traffic: Traffic) -> None:
+    def __init__(self, channel: Channel, traffic: Traffic, clock: Clock) -> None:
         self.channel = channel
         self.has_work = asyncio.Event()
         self._traffic = traffic
+        self._clock = clock
         self._header = memoryview(bytearray(frames.HEADER_BYTES))
-        self._manifest_left: memoryview | None = None
+        self._chunks: Iterator[messages.ManifestChunk] | None = None  # once they are asked for
 
     def send(self, message: messages.Message) -> None:
         self.channel.write(frames.control_frame(message))
@@ -39,18 +42,25 @@ class Connection:
         await self.channel.read_into(self._header)
         return await self._read_control(Header.parse(self._header))
 
-    async def download_manifest(self, size: int) -> bytearray:
-        self.send(messages.ManifestRequest())
-        manifest = bytearray()
+    async def download_manifest(
+        self, manifest: bytearray, size: int, grew: Callable[[], None]
+    ) -> None:
+        """Add the rest to what earlier links have brought."""
+        self.send(messages.ManifestRequest(start=len(manifest)))
+        at = 0
         while len(manifest) < size:
             async with asyncio.timeout(limits.MANIFEST_CHUNK_SECONDS):
                 while not isinstance(chunk := await self.read_message(), messages.ManifestChunk):
                     pass
-            if len(chunk.data) != min(limits.MANIFEST_CHUNK_BYTES, size - len(manifest)):
+            at = at if chunk.start is None else chunk.start
+            least = min(limits.MANIFEST_CHUNK_BYTES, size - at)
+            if at > len(manifest) or not 0 < least <= len(chunk.data) <= size - at:
                 raise ProtocolError("its manifest has the wrong length")
-            manifest += chunk.data
-            self._traffic.manifest_at = asyncio.get_running_loop().time()
-        return manifest
+            if chunk.start is not None and at != len(manifest):
+                raise ProtocolError("its manifest is out of order")
+            manifest += chunk.data[len(manifest) - at :]
+            at += len(chunk.data)
+            grew()
 
     async def receive(self, peer: Peer, link: Link, manifest: bytes, worked: asyncio.Event) -> None:
         channel, layout = self.channel, peer.layout
@@ -69,8 +79,8 @@ class Connection:
                 del body  # it would keep a segment in memory while the link waits
                 continue
             message = await self._read_control(header)
-            if isinstance(message, messages.ManifestRequest) and self._manifest_left is None:
-                self._manifest_left = memoryview(manifest)
+            if isinstance(message, messages.ManifestRequest) and self._chunks is None:
+                self._chunks = _chunks(manifest, message.start)
                 self.has_work.set()
             else:
                 peer.receive(link, message)
@@ -83,11 +93,13 @@ class Connection:
         while await self.has_work.wait():
             await channel.writable()
             # A frame takes until it has gone, and until the rate limit has been paid for it.
-            idle_since = max(channel.drained_at, paid_at)
+            idle_since = self._clock.at(max(channel.drained_at, paid_at))
             if upload:
                 await upload.turn()
-            if self._manifest_left:
-                self._send_manifest_chunk(self._manifest_left, upload)
+            if self._chunks and (chunk := next(self._chunks, None)):
+                self.send(chunk)
+                if upload:
+                    upload.spend(len(chunk.data))
                 continue
             outgoing = peer.next_packets(link, idle_since)
             if outgoing is None or outgoing.last:
@@ -119,14 +131,15 @@ class Connection:
             sent, received = channel.sent, channel.received
         raise TimeoutError
 
-    def _send_manifest_chunk(self, left: memoryview, upload: RateLimit | None) -> None:
-        chunk = bytes(left[: limits.MANIFEST_CHUNK_BYTES])
-        self._manifest_left = left[len(chunk) :]
-        self.send(messages.ManifestChunk(data=chunk))
-        if upload:
-            upload.spend(len(chunk))
-
     async def _read_control(self, header: Header) -> messages.Message:
         body = memoryview(bytearray(header.body_bytes(None)))
         await self.channel.read_into(body)
         return messages.decode(body)
+
+
+def _chunks(manifest: bytes, start: int | None) -> Iterator[messages.ManifestChunk]:
+    step = limits.MANIFEST_CHUNK_BYTES_V1 if start is None else limits.MANIFEST_CHUNK_BYTES
+    for at in range(start or 0, len(manifest), step):
+        yield messages.ManifestChunk(
+            data=manifest[at : at + step], start=None if start is None else at
+        )

@@ -4,9 +4,12 @@ import asyncio
 import secrets
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
+from sncpeer import limits
+from sncpeer.node.clock import Clock
 from sncpeer.protocol.messages import Message
 from sncpeer.storage.download import Download
 from sncpeer.storage.source import Source
@@ -19,21 +22,40 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
+@dataclass(slots=True)
+class _Disk:
+    thread: ThreadPoolExecutor
+    count: int = 0  # of its jobs
+    since: float = 0.0  # when the first of them began
+
+
 class NodeDriver:
-    def __init__(self, workers: Executor, failed: Callable[[BaseException], None]) -> None:
+    def __init__(
+        self, workers: Executor, clock: Clock, failed: Callable[[BaseException], None]
+    ) -> None:
         self._loop = asyncio.get_running_loop()
         self._workers = workers
+        self.now = clock.now
         self._failed = failed
         # Each swarm has its own disk threads, so that a slow disk holds up no other.
-        self._reader = ThreadPoolExecutor(1, "sncpeer-read")
-        self._writer = ThreadPoolExecutor(1, "sncpeer-write")
+        self._reader = _Disk(ThreadPoolExecutor(1, "sncpeer-read"))
+        self._writer = _Disk(ThreadPoolExecutor(1, "sncpeer-write"))
+        self._disks = self._reader, self._writer
         self._stopped = False
         self.store: Source | Download | None = None
         self.connections: dict[Link, Connection] = {}
         self.worked = asyncio.Event()  # set whenever a job ends
 
-    def now(self) -> float:
-        return self._loop.time()
+    @property
+    def disk_hangs(self) -> bool:
+        """Whether a read or a write has been going on for too long."""
+        return any(
+            self.now() - jobs.since > limits.STALL_SECONDS for jobs in self._disks if jobs.count
+        )
+
+    @property
+    def disk_busy(self) -> bool:
+        return any(disk.count for disk in self._disks)
 
     def secret(self, size: int) -> bytes:
         return secrets.token_bytes(size)
@@ -55,7 +77,7 @@ class NodeDriver:
 
     def read(self, segment: int, into: Rows, then: Callable[[Rows], None]) -> None:
         assert self.store is not None
-        self._run(self._reader, partial(self.store.read_segment, segment, into), then)
+        self._on_disk(self._reader, partial(self.store.read_segment, segment, into), then)
 
     def write(self, runs: list[tuple[int, Rows]], then: Callable[[], None]) -> None:
         store = self.store
@@ -65,15 +87,23 @@ class NodeDriver:
             for first_block, rows in runs:
                 store.write_blocks(first_block, rows)
 
-        self._run(self._writer, write, lambda _: then())
+        self._on_disk(self._writer, write, lambda _: then())
 
     async def stop(self) -> None:
         """Start nothing more, but let verified blocks reach the disk."""
         self._stopped = True
-        self._reader.shutdown(wait=False, cancel_futures=True)
-        last = self._loop.run_in_executor(self._writer, lambda: None)
-        self._writer.shutdown(wait=False)
+        self._reader.thread.shutdown(wait=False, cancel_futures=True)
+        last = self._loop.run_in_executor(self._writer.thread, lambda: None)
+        self._writer.thread.shutdown(wait=False)
         await last
+
+    def _on_disk(self, disk: _Disk, job: Callable[[], T], then: Callable[[T], None]) -> None:
+        def done(result: T) -> None:
+            disk.count, disk.since = disk.count - 1, self.now()
+            then(result)
+
+        disk.count, disk.since = disk.count + 1, disk.since if disk.count else self.now()
+        self._run(disk.thread, job, done)
 
     def _run(self, executor: Executor, job: Callable[[], T], then: Callable[[T], None]) -> None:
         if not self._stopped:

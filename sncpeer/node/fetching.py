@@ -1,6 +1,7 @@
 """Fetching: get the manifest, open the download, receive, name the result, and linger."""
 
 import logging
+import time
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
@@ -36,9 +37,9 @@ class Fetch:
 
     async def run(self, host: Host) -> Result:
         async with AsyncExitStack() as files, join(host, self.swarm_id) as session:
-            started = session.driver.now()
+            started = time.monotonic()
             session.manifest = self.manifest
-            await self._wait(session, "connecting", lambda: session.manifest)
+            await self._wait(session, lambda: "connecting", lambda: session.manifest)
             download = await self._open(session)
             files.push_async_callback(in_thread, download.close)
             if download.finished:
@@ -48,7 +49,7 @@ class Fetch:
             result = Result(
                 path=download.path,
                 bytes=download.manifest.layout.size,
-                seconds=session.driver.now() - started,
+                seconds=time.monotonic() - started,
                 received_bytes=session.traffic.received,
                 overhead=progress.overhead(session),
             )
@@ -69,28 +70,38 @@ class Fetch:
 
     async def _receive(self, session: Session, download: Download) -> None:
         layout = download.manifest.layout
-        window = min(layout.segments, session.host.window + 1) * layout.segment_bytes
-        if session.host.crowded or not session.host.has_room(window):
-            self.report(snapshot(session, "queued"))
-        async with session.host.reserve(window):
+        memory, now = session.host.memory, session.driver.now
+        most = min(layout.segments, session.host.window + 1)
+        with memory.share(layout.segment_bytes, most, now()) as share:
             peer = session.begin(download)
-            await self._wait(session, "fetching", lambda: peer.complete)
+
+            def phase() -> str:
+                held = peer.resize(share.slots)
+                # What a hung disk holds cannot be had back, and must not hold the others up.
+                hung, stalled = session.driver.disk_hangs, progress.is_stalled(session)
+                memory.update(
+                    share, held * (not hung), now() if hung or stalled else peer.verified_at, now()
+                )
+                return "fetching" if share.slots else "queued"
+
+            peer.resize(share.slots)
+            await self._wait(session, phase, lambda: peer.complete)
         await blocking(
             lambda _: download.finish(),
             lambda *_: self.report(snapshot(session, "syncing")),
             REPORT_SECONDS,
         )
 
-    async def _wait(self, session: Session, phase: str, done: Callable[[], object]) -> None:
+    async def _wait(
+        self, session: Session, phase: Callable[[], str], done: Callable[[], object]
+    ) -> None:
         def look() -> None:
-            self.report(snapshot(session, phase))
+            self.report(snapshot(session, phase()))
             if self.timeout is not None and progress.idle_seconds(session) > self.timeout:
                 cause = f"no progress for {self.timeout:g} s: {progress.why_stalled(session)}"
                 if progress.is_polluted(session):
                     raise IntegrityError(f"{cause}; start a seeder that you trust, and try again")
-                raise NetworkError(
-                    f"{cause}; check that a seeder is running and reachable, and try again"
-                )
+                raise NetworkError(f"{cause}; {progress.advice(session)}")
 
         await session.until(done, look, REPORT_SECONDS)
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import socket
-from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
@@ -20,13 +19,13 @@ from sncpeer.net.channel import Channel
 from sncpeer.net.channels import Channels
 from sncpeer.net.gate import Gate
 from sncpeer.net.rate import RateLimit
+from sncpeer.node.clock import Clock
+from sncpeer.node.memory import Memory
 from sncpeer.node.mixer import Mixer
 from sncpeer.node.options import Options, parse_memory
 from sncpeer.node.tasks import Tasks
 from sncpeer.protocol.address import DEFAULT_PORT, Address, parse_address
 from sncpeer.units import parse_rate
-
-DEFAULT_MEMORY = limits.resident_segments(limits.WINDOW) * limits.MAX_SEGMENT_BYTES
 
 
 @dataclass(frozen=True)
@@ -36,14 +35,18 @@ class Tenant:
 
 
 class Host:
-    def __init__(self, options: Options, listener: socket.socket, sharers: int) -> None:
+    def __init__(self, options: Options, listener: socket.socket, shared: bool) -> None:
         self.options = options
         self.bound = sockets.address_of(listener.getsockname())
         self.upload = _limit(options.upload_limit)
-        memory = (
-            sharers * DEFAULT_MEMORY if options.memory is None else parse_memory(options.memory)
+        self.shared = shared
+        self.clock = Clock()
+        sharers = 2 if shared else 1
+        usual = (
+            sharers * (limits.resident_segments(limits.WINDOW) + shared) * limits.MAX_SEGMENT_BYTES
         )
-        self.shelf = Shelf(memory)
+        memory = usual if options.memory is None else parse_memory(options.memory)
+        self.memory = Memory(memory)
         segments = memory // sharers // limits.MAX_SEGMENT_BYTES
         self.window = min(max(limits.WINDOW, segments // 2), limits.MAX_WINDOW)
         cores = usable_cores()
@@ -54,8 +57,6 @@ class Host:
         self.tenants: dict[str, Tenant] = {}  # by TLS server name
         self.failure: BaseException | None = None
         self.failed = asyncio.Event()
-        self._queue: deque[object] = deque()
-        self._memory_changed = asyncio.Event()
         assert self.bound.ip is not None
         self.everywhere = self.bound.ip.is_unspecified
         self.addresses = self._advertised()
@@ -64,35 +65,6 @@ class Host:
     def guessable_port(self) -> int:
         """The port at which a neighbour may try whatever address it sees us at, or 0."""
         return self.bound.port if self.everywhere and not self.options.advertise else 0
-
-    @property
-    def crowded(self) -> bool:
-        """Whether a fetch is waiting for memory."""
-        return bool(self._queue)
-
-    def has_room(self, size: int) -> bool:
-        """One segment is always left over, so that serving never stops."""
-        return self.shelf.reserved + size <= self.shelf.capacity - limits.MAX_SEGMENT_BYTES
-
-    @asynccontextmanager
-    async def reserve(self, size: int) -> AsyncIterator[None]:
-        """Set memory aside for a fetcher's window, in turn."""
-        shelf, ticket = self.shelf, object()
-        self._queue.append(ticket)
-        try:
-            while self._queue[0] is not ticket or not self.has_room(size):
-                self._memory_changed.clear()
-                await self._memory_changed.wait()
-        finally:
-            self._queue.remove(ticket)
-            self._memory_changed.set()
-        shelf.reserved += size
-        shelf.trim()
-        try:
-            yield
-        finally:
-            shelf.reserved -= size
-            self._memory_changed.set()
 
     def find(self, server_name: str) -> tls.Credentials | None:
         tenant = self.tenants.get(server_name)
@@ -123,18 +95,19 @@ class Host:
 
 @asynccontextmanager
 async def open_host(
-    options: Options, sharers: int = 1, origin: Sequence[Address] = ()
+    options: Options, shared: bool = False, origin: Sequence[Address] = ()
 ) -> AsyncIterator[Host]:
     """Listen. If `origin` is on this machine, its port is left free for it.
 
-    The memory is meant for `sharers` fetches at full speed.
+    `shared`: it is for many swarms, so it has more memory and lets idle ones sleep.
     """
     # glibc keeps freed memory from the kernel in proportion to the largest block that it has seen
     # freed. Without this one, it would return and fault in the buffers of every few frames.
     np.empty(16 * limits.MIB, np.uint8)
     with await _listen(options, origin) as listener:
-        host = Host(options, listener, sharers)
+        host = Host(options, listener, shared)
         tasks = Tasks(host.fail)
+        tasks.start(host.clock.beat())
         tasks.start(Gate(host.channels, host.entered).serve(listener))
         try:
             yield host

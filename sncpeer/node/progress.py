@@ -9,6 +9,11 @@ from sncpeer.node.session import Session
 from sncpeer.text import format_bytes, printable
 
 REPORT_SECONDS = 0.25
+_TROUBLES = {
+    "hung": "the sender's disk does not answer",
+    "failed": "the sender has stopped, as it cannot read its disk",
+    "changed": "the sender has stopped, as its copy was changed or removed",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,11 +58,19 @@ def idle_seconds(session: Session) -> float:
     return now - (peer.verified_at if is_polluted(session) else peer.gained_at)
 
 
+def is_stalled(session: Session) -> bool:
+    return idle_seconds(session) > limits.STALL_SECONDS
+
+
 def snapshot(session: Session, phase: str, done: int | None = None, total: int = 0) -> Progress:
     manifest, peer = session.manifest, session.peer
     if done is None:
         done, total = peer.rank_bytes() if peer else 0, manifest.layout.size if manifest else 0
-    stalled = phase in ("connecting", "fetching") and idle_seconds(session) > limits.STALL_SECONDS
+    stall = (
+        why_stalled(session) if phase in ("connecting", "fetching") and is_stalled(session) else ""
+    )
+    if session.driver.disk_hangs:
+        stall = "this machine's disk does not answer"
     return Progress(
         phase=phase,
         name=printable(manifest.name) if manifest else "",
@@ -67,7 +80,7 @@ def snapshot(session: Session, phase: str, done: int | None = None, total: int =
         sent_bytes=session.traffic.sent,
         received_bytes=session.traffic.received,
         overhead=overhead(session),
-        stall=why_stalled(session) if stalled else "",
+        stall=stall,
     )
 
 
@@ -81,7 +94,9 @@ def why_stalled(session: Session) -> str:
     peer, links = session.peer, len(session.membership.links)
     if is_polluted(session):
         return "peers are sending data that does not match the manifest"
-    if not links:
+    if peer and peer.trouble in _TROUBLES:
+        reason = _TROUBLES[peer.trouble]
+    elif not links:
         reason = f"cannot reach {session.unreachable}" if session.unreachable else "no peer answers"
     elif peer:
         reason = f"no holder of the rest is among the {links} peer{'s' * (links > 1)} in reach"
@@ -93,4 +108,15 @@ def why_stalled(session: Session) -> str:
     return (
         f"{reason}; {lacking} is missing, and segment {gaps[0].segment + 1} of "
         f"{peer.layout.segments} lacks at least {gaps[0].packets} packets"
+    )
+
+
+def advice(session: Session) -> str:
+    if session.peer and session.peer.trouble in _TROUBLES:
+        return "see the sender's log, and try again once that is mended"
+    if session.membership.links:
+        return "check that a seeder is running and reachable, and try again"
+    return (
+        "check that a seeder is running. If it is at another address, give that with --peer, "
+        "or seed with --advertise"
     )

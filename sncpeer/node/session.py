@@ -14,7 +14,7 @@ from random import Random
 from blake3 import blake3
 
 from sncpeer import limits
-from sncpeer.errors import ProtocolError, UsageError
+from sncpeer.errors import DiskError, IntegrityError, ProtocolError, UsageError
 from sncpeer.net import tls
 from sncpeer.net.channel import Channel, describe
 from sncpeer.node import finding
@@ -26,7 +26,7 @@ from sncpeer.node.tasks import Tasks
 from sncpeer.node.traffic import Traffic
 from sncpeer.protocol.address import Address
 from sncpeer.protocol.manifest import Manifest
-from sncpeer.protocol.messages import PEER_ID_BYTES, Hello
+from sncpeer.protocol.messages import PEER_ID_BYTES, Hello, Trouble
 from sncpeer.protocol.swarm_id import SwarmId
 from sncpeer.storage.download import Download
 from sncpeer.storage.source import Source
@@ -39,7 +39,8 @@ from sncpeer.swarm.sending.sender import SCHEDULES
 from sncpeer.text import printable
 
 log = logging.getLogger("sncpeer")
-_IDLE_TICK_SECONDS = 0.5  # for a holder without links
+_ASLEEP_SECONDS = 30.0  # between looks at a holder that has no link and nobody to dial
+_FAREWELL_SECONDS = 1.0
 
 
 class Session:
@@ -47,7 +48,7 @@ class Session:
         self.host = host
         self.swarm_id = swarm_id
         self.credentials = tls.credentials(swarm_id.secret)
-        self.driver = NodeDriver(host.workers, self._fail)
+        self.driver = NodeDriver(host.workers, host.clock, self._fail)
         self.traffic = Traffic(manifest_at=self.driver.now())
         self.random = Random()
         peer_id = secrets.token_bytes(PEER_ID_BYTES)
@@ -65,6 +66,7 @@ class Session:
         self.tasks = Tasks(self._fail)
         self._ours: set[Address] = set()  # addresses that have turned out to lead back here
         self._failure: BaseException | None = None
+        self._manifest_so_far = bytearray()
         self._manifest_turn = asyncio.Lock()
         self._begun = asyncio.Event()
         self._ticking = asyncio.Event()
@@ -78,7 +80,7 @@ class Session:
             Content(layout, manifest.matches, layout.packet_bytes),
             held,
             self.membership,
-            self.host.shelf,
+            self.host.memory.shelf,
             self.driver,
             self.random,
             schedule=self.host.options.schedule,
@@ -92,19 +94,24 @@ class Session:
         self, done: Callable[[], object], look: Callable[[], None], every: float
     ) -> None:
         """Wait for a condition, calling `look` now and then. Raises whatever ends the session."""
-        look_at = 0.0
+        look_at, asleep = 0.0, False
         while True:
             if failure := self._failure or self.host.failure:
                 raise failure
             if done():
                 return
-            if self.driver.now() >= look_at:
-                look_at = self.driver.now() + every
+            if (now := self.driver.now()) >= look_at:
+                look_at = now + every
                 look()
+                asleep = self.host.shared and self._is_idle()
             self.driver.worked.clear()
             with suppress(TimeoutError):
-                async with asyncio.timeout_at(look_at):
+                async with asyncio.timeout(_ASLEEP_SECONDS if asleep else look_at - now):
                     await self.driver.worked.wait()
+            asleep = False
+
+    def _is_idle(self) -> bool:
+        return self.membership.holder and not (self.membership.links or self.driver.disk_busy)
 
     def start(self) -> None:
         book = self.membership.book
@@ -113,6 +120,7 @@ class Session:
 
         def found(address: Address) -> None:
             book.learn((address,), contacts.Source.DISCOVERY)
+            self._ticking.set()
 
         def lonely() -> bool:
             return self.membership.needy or not self.membership.links
@@ -131,6 +139,17 @@ class Session:
         task = self.tasks.start(self._converse(channel, remote, None))
         task.add_done_callback(lambda _: channel.close("shutting down"))
 
+    async def say_why(self) -> None:
+        """Tell the neighbours if it is our content or our disk that ends the session."""
+        if isinstance(self._failure, (DiskError, IntegrityError)) and self.membership.holder:
+            cause = "changed" if isinstance(self._failure, IntegrityError) else "failed"
+            connections = list(self.driver.connections.values())
+            for connection in connections:
+                connection.send(Trouble(cause=cause))
+            # To close at once could reset a link, and lose what it has not yet delivered.
+            if closings := [connection.channel.closed for connection in connections]:
+                await asyncio.wait(closings, timeout=_FAREWELL_SECONDS)
+
     def _fail(self, error: BaseException) -> None:
         self._failure = self._failure or error
         self.driver.worked.set()
@@ -141,10 +160,11 @@ class Session:
                 self.peer.tick()
             self._dial_more()
             await asyncio.sleep(TICK_SECONDS)
-            if self.membership.holder and not self.membership.links:
+            if self._is_idle() and not self.membership.dialling:
                 self._ticking.clear()
+                rest = self.membership.next_dial_at() - self.driver.now()
                 with suppress(TimeoutError):
-                    async with asyncio.timeout(_IDLE_TICK_SECONDS):
+                    async with asyncio.timeout(min(rest, _ASLEEP_SECONDS)):
                         await self._ticking.wait()
 
     def _dial_more(self) -> None:
@@ -168,7 +188,7 @@ class Session:
     async def _converse(
         self, channel: Channel, remote: Address, dialled: contacts.Entry | None
     ) -> None:
-        connection, link = Connection(channel, self.traffic), None
+        connection, link = Connection(channel, self.traffic, self.host.clock), None
 
         def broke(error: BaseException) -> None:
             if isinstance(error, ProtocolError) and link:
@@ -182,6 +202,8 @@ class Session:
             link = await self._greet(connection, remote, dialled)
             if link:
                 self.driver.connections[link] = connection
+                self._ticking.set()
+                self.driver.worked.set()
                 log.debug("link made", extra={"peer": str(remote)})
                 tasks.start(connection.watch())
                 tasks.start(self._serve(connection, link, tasks))
@@ -193,6 +215,8 @@ class Session:
             if link:
                 del self.driver.connections[link]
                 self.membership.remove(link, self.driver.now())
+                if channel.closed.result() == describe(TimeoutError()):
+                    self.membership.lost(link)
                 if self.peer:
                     self.peer.disconnect(link)
             await tasks.stop()
@@ -240,13 +264,19 @@ class Session:
             await connection.receive(self.peer, link, self.manifest.encoded, self.driver.worked)
 
     async def _get_manifest(self, connection: Connection) -> None:
-        data = await connection.download_manifest(self.swarm_id.manifest_bytes)
+        data, pieced = self._manifest_so_far, bool(self._manifest_so_far)
+
+        def grew() -> None:
+            self.traffic.manifest_at = self.driver.now()
 
         def decode() -> Manifest:
             if blake3(data).digest() != self.swarm_id.digest:
-                raise ProtocolError("its manifest is not the one in the id")
+                # Of several links that brought parts, we cannot tell which to blame.
+                raise (ConnectionError if pieced else ProtocolError)("its manifest is not the id's")
             return Manifest.decode(data)
 
+        await connection.download_manifest(data, self.swarm_id.manifest_bytes, grew)
+        self._manifest_so_far = bytearray()
         self.manifest = await asyncio.get_running_loop().run_in_executor(self.host.workers, decode)
         self.driver.worked.set()
 
@@ -270,7 +300,10 @@ async def join(host: Host, swarm_id: SwarmId) -> AsyncIterator[Session]:
     finally:
         del host.tenants[name]
         try:
-            await session.tasks.stop()
+            try:
+                await session.say_why()
+            finally:
+                await session.tasks.stop()
             await session.driver.stop()
         finally:
             if session.peer:

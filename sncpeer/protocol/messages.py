@@ -80,11 +80,12 @@ class KeepAlive(Message):
 
 
 class ManifestRequest(Message):
-    pass
+    start: int | None = Field(default=None, ge=0)  # version 1 gives none, and ignores it
 
 
 class ManifestChunk(Message):
     data: bytes
+    start: int | None = Field(default=None, ge=0)  # if the request gave one
 
 
 class Terms(Message):
@@ -158,6 +159,12 @@ class Blame(Message):
     peer_id: PeerId
 
 
+class Trouble(Message):
+    """Why the sender cannot send: its disk is `hung` or `failed`, or its content `changed`."""
+
+    cause: str = Field(max_length=32)
+
+
 class Unsubscribe(Message):
     segment: SegmentIndex
 
@@ -196,6 +203,7 @@ _KINDS: dict[type[Message], str] = {
     Paid: "paid",
     Pace: "pace",
     Blame: "blame",
+    Trouble: "trouble",
     Unsubscribe: "unsubscribe",
     Resubscribe: "resubscribe",
     ChecksumRequest: "checksum-request",

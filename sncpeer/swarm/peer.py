@@ -45,6 +45,7 @@ class Peer:
         self.layout = content.layout
         self.links: list[Link] = []
         self.received_packets = 0
+        self.trouble = ""  # what a neighbour last said keeps it from sending, since our last gain
         self._membership = membership
         self._driver = driver = Muted(driver) if membership.mute else driver
         self._conduct: dict[Link, Conduct] = {}
@@ -63,7 +64,7 @@ class Peer:
         )
         self._guard: Guard = Guard(self._receiver, self.links, driver, random, self._ban)
         self._notary = Notary(self._holdings, driver, self._guard.lend)
-        self._ticked_at = self._hung_up_at = driver.now()
+        self._ticked_at = self._hung_up_at = self._told_of_disk_at = driver.now()
         self._first_rank = self._rank()
         membership.ready, membership.holder = True, self.complete
 
@@ -131,6 +132,12 @@ class Peer:
         self._receiver.asker.book.clear()
         self._holdings.close()
 
+    def resize(self, slots: int) -> int:
+        """Keep at most so many segments open from now on. Returns how many still are."""
+        self._receiver.resize(slots)
+        self._guard.forget_closed()
+        return len(self._receiver.receptions)
+
     def next_packets(self, link: Link, free_since: float) -> Outgoing | None:
         """The link can take a frame, and has been able to since then."""
         return self._sender.next_packets(link, free_since)
@@ -163,7 +170,7 @@ class Peer:
         if orders := self._receiver.asker.book.get(index):
             orders.received(link, count, gained, now)
         if gained:
-            link.useful_at = now
+            link.useful_at, self.trouble = now, ""
         if not self._conduct[link].sent(index, count, gained):
             self._ban(link, "it sends only useless packets")
 
@@ -200,6 +207,8 @@ class Peer:
                     self._guard.alarm()
             case messages.Join():
                 asker.sources.overhear(link, message)
+            case messages.Trouble():
+                self.trouble = message.cause
             case messages.Pace():
                 link.rate = message.rate
         if link.subscribed:
@@ -226,6 +235,10 @@ class Peer:
             self._start_afresh(now)
         for link, message in membership.gossip(now):
             self._driver.send(link, message)
+        if self._holdings.hangs and now - self._told_of_disk_at > limits.STALL_SECONDS:
+            self._told_of_disk_at = now
+            for link in self.links:
+                self._driver.send(link, messages.Trouble(cause="hung"))
         self._guard.tick()
         self._receiver.tick()
         self._notary.serve()

@@ -1,60 +1,156 @@
+"""Both kinds of channel, each against the other too."""
+
 import asyncio
+import os
 import random
 import socket
+import ssl
+import sys
+import threading
+from contextlib import asynccontextmanager
+from unittest.mock import patch
 
 import pytest
 import uvloop
 
 from sncpeer import limits
-from sncpeer.net.channel import Channel
+from sncpeer.errors import UsageError
+from sncpeer.net.channels import Channels, check_congestion
 from sncpeer.net.tls import credentials
 
+KINDS = ["native", "python"]
+SWARM = credentials(bytes(16))
 
-async def connected():
-    swarm = credentials(bytes(16))
+
+def channels_of(kind, congestion=None):
+    with patch.dict(os.environ, SNCPEER_LINKS=kind):
+        return Channels({SWARM.server_name: SWARM}.get, None, congestion, 2)
+
+
+def sockets():
     with socket.create_server(("127.0.0.1", 0)) as listener:
-        near = socket.create_connection(listener.getsockname())
-        far = listener.accept()[0]
-    near.setblocking(False)
-    far.setblocking(False)
-    pair = Channel(near, swarm.client, "a", None), Channel(far, swarm.server, None, None)
-    await asyncio.gather(*(channel.handshake() for channel in pair))
-    assert pair[0].tls.version() == "TLSv1.3"
+        pair = socket.create_connection(listener.getsockname()), listener.accept()[0]
+    for sock in pair:
+        sock.setblocking(False)
     return pair
 
 
+@asynccontextmanager
+async def connected(dialler, accepter, swarm=SWARM):
+    makers, (near, far) = (channels_of(dialler), channels_of(accepter)), sockets()
+    pair = makers[0].wrap(near, swarm), makers[1].wrap(far, None)
+    try:
+        async with asyncio.timeout(60):
+            await asyncio.gather(*(channel.handshake() for channel in pair))
+            yield pair
+    finally:
+        for each in pair:
+            each.close("done")
+        for each in makers:
+            each.close()
+
+
 @pytest.mark.parametrize("run_loop", [asyncio.run, uvloop.run])
-@pytest.mark.parametrize("longest_read", [3, 1001, 1 << 19])
-def test_a_read_never_waits_for_more_than_was_sent(run_loop, longest_read):
-    """Each message is sent only once the last has been read, so one byte too many would hang."""
+@pytest.mark.parametrize("reader", KINDS)
+@pytest.mark.parametrize("writer", KINDS)
+def test_bytes_arrive_in_order_however_they_are_cut(run_loop, writer, reader):
+    """Each message is sent only once the last has been read, so to wait for more would hang."""
 
     async def main():
-        near, far = await connected()
-        far._longest_read, rng = longest_read, random.Random(longest_read)
-        for _ in range(40):
-            message = rng.randbytes(rng.randrange(1, 100 * min(longest_read, 3000)))
-            cut = rng.randrange(len(message))
-            near.write(message[: cut + 1])
-            asyncio.get_running_loop().call_soon(near.write, message[cut + 1 :] + b"!")
-            got = memoryview(bytearray(len(message) + 1))
-            async with asyncio.timeout(30):
-                await far.read_into(got[:5])
-                await far.read_into(got[5:])
-            assert got == message + b"!"
-        near.close("done")
-        with pytest.raises(ConnectionError):
-            await far.read_into(memoryview(bytearray(1)))
-        far.close("done")
+        rng = random.Random(0)
+        async with connected(writer, reader) as (near, far):
+            assert far.server_name == SWARM.server_name
+            for _ in range(60):
+                message = rng.randbytes(rng.randrange(9, rng.choice([20, 3000, 40_000, 2 << 20])))
+                cuts = [0, *sorted(rng.sample(range(1, len(message)), 7)), len(message)]
+                for head, body, end in zip(cuts[::2], cuts[1::2], cuts[2::2], strict=False):
+                    near.write(message[head:body], memoryview(message)[body:end])
+                got, cut = memoryview(bytearray(len(message))), rng.randrange(len(message))
+                await far.read_into(got[:cut])
+                await far.read_into(got[cut:])
+                assert got == message
+                await near.writable()
+                assert near.backlog == 0
+            near.close("done")
+            with pytest.raises(ConnectionError):
+                await far.read_into(memoryview(bytearray(1)))
 
     run_loop(main())
 
 
-def test_a_neighbour_that_does_not_read_cannot_grow_our_backlog():
+@pytest.mark.parametrize("accepter", KINDS)
+@pytest.mark.parametrize("dialler", KINDS)
+def test_another_swarms_key_is_refused_even_under_the_right_name(dialler, accepter):
+    async def main(swarm):
+        async with connected(dialler, accepter, swarm):
+            pass
+
+    other = credentials(b"\1" * 16)
+    for swarm in (other, type(other)(SWARM.server_name, other.certificate, other.pem)):
+        with pytest.raises(ssl.SSLError):
+            asyncio.run(main(swarm))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_neighbour_that_does_not_read_cannot_grow_our_backlog(kind):
     async def main():
-        near, far = await connected()
-        for _ in range(100):
-            near.write(bytes(limits.MIB))
-        assert near.closed.result() == "it has stopped reading"
-        far.close("done")
+        async with connected(kind, kind) as (near, _):
+            for _ in range(100):
+                near.write(bytes(limits.MIB))
+            assert near.closed.result() == "it has stopped reading"
 
     asyncio.run(main())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_trickle_shows_before_it_ends_a_read_and_closing_frees_the_buffer(kind):
+    async def main():
+        async with connected(kind, kind) as (near, far):
+            buffer = bytearray(limits.MIB)
+            reading = asyncio.create_task(far.read_into(memoryview(buffer)))
+            await asyncio.sleep(0.05)
+            before = far.received
+            near.write(b"x" * 100)
+            while far.received == before:
+                await asyncio.sleep(0.01)
+            reading.cancel()
+            await asyncio.wait([reading])
+            far.close("enough")
+            near.write(b"y" * 100)
+            await asyncio.sleep(0.05)
+            assert buffer.rstrip(b"\0") == b"x" * 100
+
+    asyncio.run(main())
+
+
+def test_bytes_move_while_the_loop_stands_still():
+    async def main():
+        async with connected("native", "native") as (near, far):
+            message, got = random.randbytes(2 << 20), bytearray(2 << 20)
+            reading = asyncio.create_task(far.read_into(memoryview(got)))
+            await asyncio.sleep(0)
+            near.write(b"", memoryview(message))
+            for _ in range(3000):
+                if got == message:
+                    break
+                threading.Event().wait(0.01)
+            assert got == message
+            await reading
+
+    asyncio.run(main())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux lets a socket choose")
+def test_a_socket_gets_the_congestion_control_that_is_named_and_keeps_its_own_buffers():
+    async def main():
+        maker, (near, far) = channels_of("native", "reno"), sockets()
+        buffer = near.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+        channel = maker.wrap(near, SWARM)
+        assert near.getsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, 4) == b"reno"
+        assert near.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) == buffer
+        channel.close("done"), far.close(), maker.close()
+
+    asyncio.run(main())
+    for name in ("nonesuch", "reno\0", "é", ""):
+        with pytest.raises(UsageError, match="tcp_allowed_congestion_control"):
+            check_congestion(name)

@@ -8,6 +8,7 @@ from contextlib import ExitStack, suppress
 import pytest
 
 from sncpeer import limits
+from sncpeer.net import channel_ssl
 from sncpeer.net.tls import credentials
 from sncpeer.protocol import frames, keys, messages
 from sncpeer.protocol.swarm_id import SwarmId
@@ -16,10 +17,16 @@ from tests.processes import digest, make_file, wait_for
 SUBSCRIBE = frames.control_frame(messages.Subscribe(done=b"", terms={"share": 1, "sole": True}))
 
 
-@pytest.fixture
-def swarm(run, tmp_path):
+def client(secret):
+    return channel_ssl.context.__wrapped__(credentials(secret), ssl.PROTOCOL_TLS_CLIENT)
+
+
+@pytest.fixture(params=["native", "python"])
+def swarm(run, tmp_path, request):
     source = make_file(tmp_path / "top-secret-name", 20 << 20)
-    seeder, text = run.seed(source, before=("prlimit", "--nofile=256"))
+    seeder, text = run.seed(
+        source, before=("prlimit", "--nofile=256"), env={"SNCPEER_LINKS": request.param}
+    )
     yield seeder, SwarmId.parse(text)
     assert digest(run.fetch(text, "copy").wait().result()["path"]) == digest(source)
     seeder.stop()
@@ -50,7 +57,7 @@ def test_without_the_secret_a_connection_gets_nothing(swarm):
         plain.sendall(ask)
         assert len(drain(plain)) < 16  # at most a TLS alert
 
-    anonymous, impostor = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), credentials(bytes(16)).client
+    anonymous, impostor = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), client(bytes(16))
     for context in (anonymous, impostor):
         context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
         # Even one who has overheard the server name, and does not care whom it talks to.
@@ -69,12 +76,12 @@ def test_without_the_secret_a_connection_gets_nothing(swarm):
         plain.sendall(outgoing.read().replace(b"not-ascii", b"\xff" * 9))
         assert len(drain(plain)) < 16
 
-    old = credentials(swarm_id.secret).client
+    old = client(swarm_id.secret)
     old.minimum_version = old.maximum_version = ssl.TLSVersion.TLSv1_2
     with pytest.raises((ssl.SSLError, ConnectionError)):
         connect(swarm_id, old)
 
-    with connect(swarm_id, credentials(swarm_id.secret).client) as member:
+    with connect(swarm_id, client(swarm_id.secret)) as member:
         member.sendall(ask)
         received = bytearray()
         wait_for(lambda: received.extend(member.recv(1 << 16)) or b"top-secret-name" in received)
@@ -114,11 +121,11 @@ def test_a_member_that_breaks_the_protocol_loses_only_its_link(swarm):
         peers * 10 * limits.REQUEST_BURST,
     ]
     for number, offence in enumerate(offences):
-        with connect(swarm_id, credentials(swarm_id.secret).client) as sock:
+        with connect(swarm_id, client(swarm_id.secret)) as sock:
             with suppress(ssl.SSLError, ConnectionError):
                 sock.sendall(hello(number) + offence)
             drain(sock)
-        with connect(swarm_id, credentials(swarm_id.secret).client) as sock:
+        with connect(swarm_id, client(swarm_id.secret)) as sock:
             sock.sendall(hello(number))
             assert messages.decode(drain(sock)[frames.HEADER_BYTES :]).refusal == "banned"
 
@@ -129,7 +136,7 @@ def test_members_that_stop_reading_hold_up_nobody_and_cost_little(swarm, run):
     before = seeder.status("VmHWM")
     with ExitStack() as held:
         for number in range(20):
-            sock = held.enter_context(connect(swarm_id, credentials(swarm_id.secret).client))
+            sock = held.enter_context(connect(swarm_id, client(swarm_id.secret)))
             sock.sendall(hello(number) + SUBSCRIBE)
         run.fetch(swarm_id.encode(), "during", "--linger", "0").wait()
     assert seeder.status("VmHWM") - before < 60_000  # kB; all that they asked for is 400 MB

@@ -49,7 +49,7 @@ def read(stream):
     while len(view) >= frames.HEADER_BYTES:
         header, view = Header.parse(view[: frames.HEADER_BYTES]), view[frames.HEADER_BYTES :]
         size = header.body_bytes(LAYOUT)
-        assert size <= 2 * limits.MAX_BURST_BYTES
+        assert size <= max(2 * limits.MAX_BURST_BYTES, limits.MAX_RUN_BYTES)
         if size > len(view):
             return
         body, view = view[:size], view[size:]

@@ -26,6 +26,7 @@ class Holdings:
         self._shelf = shelf
         self._driver = driver
         self._wake = wake
+        self._loading: Slot | None = None
         self.verified = bytearray(held)
         self.verified_blocks = self.verified.count(1)
         self.stored = bytearray(0 not in self.blocks(index) for index in range(layout.segments))
@@ -67,16 +68,19 @@ class Holdings:
             return None
         if slot := self._shelf.get(self, index):
             return slot.segment
+        if self._loading:
+            return None
         size = self.layout.segment_bytes
         if slot := self._shelf.claim(self, index, size, self._driver.now(), urgent):
+            self._loading = slot
             self._driver.read(
                 index, self.blank(index), lambda rows: self._loaded(slot, index, rows)
             )
         return None
 
-    def is_loading(self, index: int) -> bool:
-        slot = self._shelf.get(self, index)
-        return slot is not None and slot.segment is None
+    @property
+    def hangs(self) -> bool:
+        return self._loading is not None and self._loading.hangs(self._driver.now())
 
     def used(self, index: int) -> None:
         if slot := self._shelf.get(self, index):
@@ -96,6 +100,7 @@ class Holdings:
         self._shelf.clear(self)
 
     def _loaded(self, slot: Slot, index: int, rows: Rows) -> None:
+        self._loading = None
         slot.segment = Segment.whole(index, self.layout.wire_code, rows)
         slot.since = slot.used = self._driver.now()
         self._wake()

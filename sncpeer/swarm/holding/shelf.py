@@ -1,11 +1,14 @@
 """Complete segments that are kept in memory to be served. Several swarms may share one shelf.
 
 Its bytes never exceed its capacity. When neighbours want more segments than fit, they take turns.
+The one exception is a read from a disk that hangs: it is no longer counted, or a few such swarms
+would starve all the others.
 """
 
 from collections.abc import Hashable
 from dataclasses import dataclass
 
+from sncpeer import limits
 from sncpeer.coding.memory import Recycler
 from sncpeer.swarm.holding.segment import Segment
 
@@ -19,6 +22,9 @@ class Slot:
     since: float
     used: float
     segment: Segment | None = None  # None while it is being read
+
+    def hangs(self, now: float) -> bool:
+        return self.segment is None and now - self.since > limits.STALL_SECONDS
 
 
 class Shelf:
@@ -35,7 +41,7 @@ class Shelf:
         self, owner: Hashable, index: int, size: int, now: float, urgent: bool
     ) -> Slot | None:
         """Make a slot if there is room. An urgent claim takes one whose turn is over."""
-        while not self._fits(size):
+        while not self._fits(size, now):
             over = [
                 key
                 for key, slot in self._slots.items()
@@ -51,11 +57,11 @@ class Shelf:
     def put(self, owner: Hashable, segment: Segment, size: int, now: float) -> None:
         """Keep a segment that was just received, at the cost of the longest unused."""
         self._slots[owner, segment.index] = Slot(size, now, now, segment)
-        self.trim()
+        self.trim(now)
 
-    def trim(self) -> None:
+    def trim(self, now: float) -> None:
         for key in sorted(self._slots, key=lambda key: self._slots[key].used):
-            if self._slots[key].segment and not self._fits(0):
+            if self._slots[key].segment and not self._fits(0, now):
                 del self._slots[key]
 
     def keep_only(self, owner: Hashable, wanted: set[int]) -> None:
@@ -68,6 +74,6 @@ class Shelf:
         self._slots = {key: slot for key, slot in self._slots.items() if key[0] is not owner}
         self.recycler = Recycler()
 
-    def _fits(self, size: int) -> bool:
-        used = sum(slot.size for slot in self._slots.values())
+    def _fits(self, size: int, now: float) -> bool:
+        used = sum(slot.size for slot in self._slots.values() if not slot.hangs(now))
         return self.reserved + used + size <= self.capacity

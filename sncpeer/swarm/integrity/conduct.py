@@ -7,7 +7,13 @@ from sncpeer.protocol.layout import Layout
 from sncpeer.swarm.link import Link
 
 _EARNED = 16  # messages, by each segment that a neighbour finishes
-_ANY_TIME = (messages.KeepAlive, messages.Peers, messages.ChecksumRequest, messages.Checksums)
+_ANY_TIME = (
+    messages.KeepAlive,
+    messages.Peers,
+    messages.ChecksumRequest,
+    messages.Checksums,
+    messages.Trouble,
+)
 _SUBSCRIBED = (messages.Terms, messages.Unsubscribe, messages.Resubscribe)
 _EXACT = (messages.Join, messages.Ask, messages.Stop, messages.Paid, messages.Pace, messages.Blame)
 

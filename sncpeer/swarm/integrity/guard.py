@@ -73,6 +73,11 @@ class Guard:
         now, audits = self._driver.now(), self._audits.values()
         return any(not each.holder and now - each.since > limits.STALL_SECONDS for each in audits)
 
+    def forget_closed(self) -> None:
+        self._audits = {
+            i: each for i, each in self._audits.items() if i in self._receiver.receptions
+        }
+
     def is_wary(self, index: int) -> bool:
         return index in self._audits
 

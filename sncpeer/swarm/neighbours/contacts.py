@@ -36,6 +36,7 @@ class Entry:
     met_at: float = -math.inf
     heard_at: float = -math.inf  # when it was last said to be alive
     zone: str = ""
+    lost: bool = False  # its link fell silent before it had finished
     declined: bool = False  # it had no slot for us, or no use
 
     def failed(self, now: float, random: Random, eager: bool) -> None:
@@ -72,7 +73,7 @@ class AddressBook:
             entry.peer_id, entry.failures, entry.retry_at = peer_id, 0, -math.inf
         self.meetings += now - entry.met_at > _FRESH_SECONDS
         entry.met_at = entry.heard_at = now
-        entry.zone = zone
+        entry.zone, entry.lost = zone, False
 
     def count(self, zone: str, now: float) -> int:
         """How many peers of a zone are alive, as far as we know."""

@@ -19,6 +19,7 @@ from sncpeer.swarm.neighbours.contacts import AddressBook, Entry, Source
 _GOSSIP_SECONDS = (0.1, 10.0)  # between peer lists, doubling from the first to the second
 _SETTLE_SECONDS = 0.3  # without a new link, after which we take it that no more are on their way
 _KEPT = limits.NEIGHBOURS / limits.MESH / 2  # of a full mesh, once the crowd is large
+_RECALLS = 12  # about a minute of them
 _SLOW_DIAL = 1.0  # seconds after which we stop counting on a dial
 _NEEDY_DIAL_SECONDS = 1.0
 _EVICTION_SECONDS = 0.25  # between two evictions
@@ -207,6 +208,16 @@ class Membership:
                     entry.failures = 0
                     entry.failed(now, self._random, eager=True)
 
+    def lost(self, link: Link) -> None:
+        """The link fell silent, as links do when our own address changes."""
+        for entry in self.book.entries.values():
+            if entry.peer_id == link.peer_id:
+                entry.lost = not link.complete
+
+    def next_dial_at(self) -> float:
+        entries = (e for e in self.book.entries.values() if e.peer_id != self.peer_id)
+        return min((e.retry_at for e in entries if self._is_worth_dialling(e)), default=math.inf)
+
     def dismiss(self, link: Link, reason: str, now: float) -> None:
         if self.links.get(link.peer_id) is link:
             self.remove(link, now)
@@ -235,11 +246,16 @@ class Membership:
         self.dialling[entry] = now
         return entry
 
+    def _is_worth_dialling(self, entry: Entry) -> bool:
+        """A holder waits to be dialled, except by those that may no longer know where it is."""
+        recalled = entry.lost and entry.failures < _RECALLS
+        return not self.holder or entry.source is not Source.GOSSIP or recalled
+
     def _may_dial(self, entry: Entry, now: float) -> bool:
         known = entry.peer_id
         if entry.retry_at > now or entry in self.dialling or len(self.dialling) >= limits.MAX_DIALS:
             return False
-        if self.holder and entry.source is Source.GOSSIP:
+        if not self._is_worth_dialling(entry):
             return False
         if known and (known in self.links or known == self.peer_id or self.is_banned(known, now)):
             return False

@@ -57,6 +57,11 @@ class Asker:
             orders.overtaken_at = min(orders.overtaken_at, self._driver.now())
         del self.book[index]
 
+    def abandon(self, index: int) -> None:
+        orders = self.book.pop(index)
+        for link in orders.open:
+            self._stop(orders, link)
+
     def paid(self, link: Link, index: int) -> None:
         orders = self.book.get(index)
         if orders and (order := orders.open.pop(link, None)):
@@ -116,7 +121,11 @@ class Asker:
         over = orders.lost and now > orders.dealt_at
         again = over and reception.lacking > reception.segment.code.block_size / 2
         turn = orders.deal.turn + 1 if orders.deal else 0
-        if (again or not (turn or orders.restarted)) and not (orders.counted or orders.open) and turn < _TURNS:
+        if (
+            (again or not (turn or orders.restarted))
+            and not (orders.counted or orders.open)
+            and turn < _TURNS
+        ):
             if dealer := self.sources.choose_dealer(index, turn, now):
                 self._enter(orders, dealer, turn)
         if (deal := orders.deal) is None:

@@ -39,7 +39,7 @@ class Receiver:
         self._links = links
         self._membership = membership
         self._driver = driver
-        self._width = width
+        self._slots = width + 1  # the one more is being written
         self._inactivation = inactivation
         self._decoded = decoded
         self._done = bytearray(holdings.stored)
@@ -141,12 +141,36 @@ class Receiver:
         """Open what there is room for, and ask for whatever can be asked for now."""
         now, membership = self._driver.now(), self._membership
         unsolved = [index for index in self.receptions if not self._done[index]]
-        if len(unsolved) < self._width and not membership.awaits_origin(now):
+        width = max(1, self._slots - 1)
+        if (
+            len(unsolved) < width
+            and len(self.receptions) < self._slots
+            and not membership.awaits_origin(now)
+        ):
             front = 0 if membership.is_settled(now) else self.asker.sources.front
-            for index in window.choose(self._done, unsolved, self._links, front, self._width):
-                if len(self.receptions) <= self._width and index not in self.receptions:
+            for index in window.choose(self._done, unsolved, self._links, front, width):
+                if len(self.receptions) < self._slots and index not in self.receptions:
                     self._open(index)
         self.asker.review_all()
+
+    def resize(self, slots: int) -> None:
+        """Keep at most so many segments open. Those that have the least to lose are closed."""
+        self._slots = slots
+        if not slots:
+            self.gained_at = self._driver.now()  # waiting for memory is no stall
+        if (surplus := len(self.receptions) - slots) > 0:
+            at_rest = [r for r in self.receptions.values() if not (r.busy or r.writes or r.solved)]
+            for reception in sorted(at_rest, key=lambda each: each.gained)[:surplus]:
+                self._close(reception)
+
+    def _close(self, reception: Reception) -> None:
+        index = reception.segment.index
+        self.asker.abandon(index)
+        self._sender.schedule.deal_ended(index, None)
+        self._sender.retract(index)
+        del self.receptions[index], self._holdings.open[index]
+        for link in self._links:
+            self.discard(link, index)
 
     def _open(self, index: int) -> None:
         code, content = self._layout.wire_code, self._holdings.content
