@@ -2,12 +2,14 @@
 """Many random swarms, looking for a wrong byte, a hang or a leak. Run it from a checkout.
 
 soak.py simulated 500    churn, partitions and rogues, in virtual time; the seeds are 0 to 499
+soak.py sweep 100        honest swarms of random shapes: the median and worst time and overhead
 soak.py real 50          processes on loopback, killed at random moments and started again
 """
 
 import argparse
 import os
 import random
+import statistics
 import sys
 import tempfile
 import time
@@ -17,7 +19,7 @@ from pathlib import Path
 
 sys.path.append(str(Path(__file__).parents[1]))
 from tests.processes import Processes, digest, free_port, make_file, wait_for
-from tests.swarm import soak
+from tests.swarm import soak, sweep
 
 # Python then reports any socket, file or task that is dropped while still open.
 STRICT = {"PYTHONWARNINGS": "always::ResourceWarning"}
@@ -80,18 +82,29 @@ def attempt(job: tuple[str, int]) -> bool:
     return True
 
 
+def summarise(seeds: range, results: list[tuple[float, float]]) -> None:
+    for place, (name, form) in enumerate([("time over the bound", ".2f"), ("overhead", ".1%")]):
+        values = [result[place] for result in results]
+        worst = seeds[values.index(max(values))]
+        print(f"{name}: median {statistics.median(values):{form}}, worst {max(values):{form}}")
+        print(f"  the worst is {sweep.shape(worst)}")
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("kind", choices=["simulated", "real"])
+    parser.add_argument("kind", choices=["simulated", "sweep", "real"])
     parser.add_argument("runs", type=int)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     given = parser.parse_args()
-    jobs = [(given.kind, seed) for seed in range(given.first, given.first + given.runs)]
+    seeds = range(given.first, given.first + given.runs)
     with ProcessPoolExecutor(given.jobs) as pool:
-        passed = sum(pool.map(attempt, jobs))
+        if given.kind == "sweep":
+            summarise(seeds, list(pool.map(sweep.run, seeds)))
+            return 0
+        passed = sum(pool.map(attempt, [(given.kind, seed) for seed in seeds]))
     print(f"{passed} passed, {given.runs - passed} failed")
     return passed != given.runs
 

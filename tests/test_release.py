@@ -1,5 +1,7 @@
 """What the last release made still works today. That release itself makes it here."""
 
+import pytest
+
 from tests.daemon.test_daemon import start, swarms
 from tests.processes import digest, make_file, wait_for
 from tests.storage.helpers import FOLDER, make
@@ -25,3 +27,16 @@ def test_the_daemons_swarms_and_its_unfinished_fetch_go_on(run, release, tmp_pat
     assert swarms()["copy"]["received_bytes"] < 5.5 * (1 << 20)
     assert digest(tmp_path / "copy") == digest(remote)
     assert not partial.parent.exists()
+
+
+@pytest.mark.parametrize("origin", ["old", "new"])
+def test_old_and_new_peers_finish_together(run, release, tmp_path, origin):
+    source = make_file(tmp_path / "source", 14 << 20)
+    envs = {"old": release.env, "new": None}
+    seeder, swarm_id = run.seed(source, "--upload-limit=2MB", env=envs[origin])
+    peers = [
+        run.fetch(swarm_id, f"copy{number}", "--linger=forever", *flags, env=envs[age])
+        for number, (age, *flags) in enumerate([["old"], ["new"], ["old"], ["new", "--zone=a"]])
+    ]
+    assert {digest(peer.result()["path"]) for peer in peers} == {digest(source)}
+    assert not any("banned" in process.err for process in (seeder, *peers))

@@ -11,7 +11,7 @@ import click
 
 from sncpeer.cli import flags
 from sncpeer.errors import UsageError
-from sncpeer.limits import MAX_CONTENT_BYTES
+from sncpeer.limits import MAX_CONTENT_BYTES, MAX_WINDOW, WINDOW
 from sncpeer.units import parse_rate, parse_size
 
 if TYPE_CHECKING:
@@ -43,6 +43,12 @@ def _up_to(most: float) -> click.FloatRange:
 @click.option("--rate", default="50Mbit", help="The uplink that counts as 1.")
 @click.option("--uplinks", type=_Speeds(), default="1", help="Handed out to the peers in turn.")
 @click.option("--holders", type=_Speeds(), default="1", help="The origin's uplink, then others'.")
+@click.option("--downlinks", type=_Speeds(), help="Like --uplinks. Default: no limit.")
+@click.option("--cpu", metavar="RATE", help="What a peer can send and receive. Default: no limit.")
+@click.option("--zones", type=click.IntRange(1, 100), default=1, help="The origin is in the first.")
+@click.option("--dial-out", type=click.IntRange(0), default=0, help="Peers that nobody can dial.")
+@click.option("--window", type=click.IntRange(WINDOW, MAX_WINDOW), default=WINDOW, help="Segments.")
+@click.option("--feedback/--no-feedback", default=True, help="As for a real peer.")
 @click.option("--delay", type=_up_to(1000), default=20, help="One way, in milliseconds.")
 @click.option("--join-over", type=_up_to(3600), default=0, help="Seconds over which peers start.")
 @click.option("--deaths", type=click.IntRange(0), default=0, help="Peers that are killed.")
@@ -58,6 +64,8 @@ def _up_to(most: float) -> click.FloatRange:
 def swarm(
     size: str,
     rate: str,
+    downlinks: tuple[float, ...] | None,
+    cpu: str | None,
     delay: float,
     code: str | None,
     decoder: str,
@@ -80,6 +88,8 @@ def swarm(
         Scenario(
             size=parse_size(size),
             rate=parse_rate(rate),
+            downlinks=downlinks or (math.inf,),
+            cpu=math.inf if cpu is None else parse_rate(cpu),
             delay=delay / 1000,
             code=code or DEFAULT_CODE,
             inactivation=decoder == "inactivation",
@@ -110,4 +120,6 @@ def _table(report: "Report") -> str:
         ("origin's upload", f"{report.origin_copies:.2f} copies"),
         ("busiest peer", f"{report.most_sent:.2f} copies, at most {report.most_links} links"),
     ]
+    if report.crossed_copies:
+        rows.append(("between zones", f"{report.crossed_copies:.2f} copies"))
     return "\n".join(f"{name:<16} {value}" for name, value in rows)

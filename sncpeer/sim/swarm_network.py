@@ -330,6 +330,8 @@ class Host:
         network = self.network
         del self._ends[end.link]
         self.membership.remove(end.link, network.now)
+        if end.cut:
+            self.membership.lost(end.link)
         self.peer.disconnect(end.link)
         wait = network.delay if end.far.host.side == self.side else limits.SILENCE_SECONDS
         network.at(network.now + wait, end.far.host._close, end.far)

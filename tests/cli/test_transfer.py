@@ -140,9 +140,15 @@ def test_a_mute_process_completes_several_segments(run, source, tmp_path):
     assert digest(tmp_path / "alone") == digest(source)
 
 
+def test_a_whole_swarm_finishes_without_feedback(run, source, tmp_path):
+    _, swarm_id = run.seed(source, "--no-feedback", "--upload-limit=10MB")
+    peers = [run.fetch(swarm_id, f"copy{i}", "--no-feedback", "--linger=forever") for i in range(3)]
+    assert {digest(peer.result()["path"]) for peer in peers} == {digest(source)}
+
+
 def test_without_the_extension_it_works_and_says_that_it_is_slow(run, tmp_path):
     assert gf.kernel() in run("--version").wait().out
-    slow = {"SNCPEER_KERNEL": "galois"}
+    slow = {"SNCPEER_KERNEL": "galois", "SNCPEER_LINKS": "python"}
     source = make_file(tmp_path / "small", 50_000)
     _, swarm_id = run.seed(source, "--schedule", "paper")
     assert "very slow" in run.fetch(swarm_id, "copy", env=slow).wait().err

@@ -145,21 +145,19 @@ def test_memory_and_descriptors_level_off(run, tmp_path):
     assert late[2] <= early[2] + 6
 
 
-def test_fetches_queue_for_memory(run, tmp_path):
+def test_a_slow_fetch_does_not_keep_the_memory_from_another(run, tmp_path):
     start(run, "--memory", "160MiB")
     sources = [tmp_path / name for name in "ab"]
     for source in sources:
         with open(source, "wb") as file:
             file.truncate(96 * MIB)
-    slow, first = run.seed(sources[0], "--upload-limit", "100kB", code=None)
+    _, first = run.seed(sources[0], "--upload-limit", "100kB", code=None)
     _, second = run.seed(sources[1], code=None)
     run("add", first, "-o", "first").wait()
     wait_for(lambda: swarms()["first"]["phase"] == "fetching")
-    run("add", second, "-o", "second").wait()
-    wait_for(lambda: swarms()["second"]["phase"] == "queued")
-    slow.kill()  # a fetch that is going nowhere gives way
     run("add", second, "-o", "second", "--wait").wait()
     assert digest(tmp_path / "second") == digest(sources[1])
+    assert swarms()["first"]["phase"] == "fetching"
 
 
 def test_version_1_state_still_opens_and_a_damaged_record_costs_only_itself(run, tmp_path):

@@ -1,5 +1,6 @@
 """The daemon on disks that fail, hang, come back, or lack locks."""
 
+import asyncio
 import errno
 import os
 import shutil
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+import sncpeer
 from sncpeer.daemon.client import ask
 from tests.daemon.test_daemon import start, swarms
 from tests.processes import LOOPBACK, digest, make_file, wait_for
@@ -113,3 +115,35 @@ def test_a_state_folder_without_locks_or_syncs_still_has_one_daemon(run, shim, t
     seed(make_file(tmp_path / "source", 10))
     log = daemon.stop().err
     assert (log.count("no locks"), log.count("cannot sync")) == (answer != 0, 1)
+
+
+def test_swarms_on_a_hung_disk_say_so_and_starve_no_other(run, shim, disk, tmp_path):
+    def sparse(path):
+        with open(path, "wb") as file:
+            file.write(path.name.encode())
+            file.truncate(32 * MIB)
+        return path
+
+    outage = tmp_path / "outage"
+    start(run, "--memory", "160MiB", env=shim(disk, outage=outage))
+    hung, healthy = [seed(sparse(disk / str(i))) for i in range(6)], sparse(tmp_path / "healthy")
+    healthy_id = seed(healthy)
+    wait_for(lambda: set(phases().values()) == {"serving"})
+    outage.write_text("0")
+
+    async def main():
+        options = sncpeer.Options(listen="127.0.0.1:0")
+        async with asyncio.TaskGroup() as group:
+            stuck = [
+                group.create_task(sncpeer.fetch(each, tmp_path / f"copy{i}", options=options))
+                for i, each in enumerate(hung)
+            ]
+            await asyncio.to_thread(
+                wait_for, lambda: sum("disk" in each["stall"] for each in swarms().values()) == 6
+            )
+            await sncpeer.fetch(healthy_id, tmp_path / "copy", options=options)
+            for task in stuck:
+                task.cancel()
+
+    asyncio.run(main())
+    assert digest(tmp_path / "copy") == digest(healthy)

@@ -189,7 +189,7 @@ def test_a_stuck_disk_holds_up_nobody_else_and_takes_in_only_a_window(tmp_path, 
             )
             try:
                 await sncpeer.fetch(seeding.id, tmp_path / "free", options=LOCAL, linger=0)
-                assert seen[-1].done <= limits.OPEN_SEGMENTS * 2 * MIB
+                assert seen[-1].done <= (limits.WINDOW + 1) * 2 * MIB
             finally:
                 unstuck.set()
             await stuck

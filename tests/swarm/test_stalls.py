@@ -99,3 +99,27 @@ def test_all_finish_if_the_origin_leaves_after_little_more_than_one_copy():
         world.run(world.now + 0.01)
     origin.kill()
     world.finish(peers)
+
+
+def test_a_peer_finishes_although_its_memory_comes_and_goes():
+    world = World(segments=8)
+    origin = world.add(holder=True)
+    peers = [world.add(origin) for _ in range(4)]
+    for step, slots in enumerate([1, 0, 4, 2, 0, 1, 4]):
+        world.run((step + 1) * world.bound / 9)
+        peers[0].peer.resize(slots)
+        world.run(world.now + 0.01)
+        assert peers[0].peer.resize(slots) <= slots
+    assert world.finish(peers[1:]) < 1.3 * world.bound
+    world.finish(peers, within=2)
+
+
+def test_a_holder_whose_address_changed_dials_its_fetchers_back():
+    world = World()
+    origin = world.add(holder=True)
+    peers = [world.add(origin) for _ in range(3)]
+    world.run(world.bound / 3)
+    origin.side, origin.listens = 1, False
+    world.run(world.now + limits.SILENCE_SECONDS + 1)
+    origin.side = 0
+    world.finish(peers, within=3)

@@ -1,0 +1,31 @@
+from contextlib import ExitStack
+
+from sncpeer import limits
+from sncpeer.node.memory import Memory
+
+SEGMENT = limits.MAX_SEGMENT_BYTES
+
+
+def test_a_newcomer_gets_its_part_as_soon_as_the_first_has_let_go_of_it():
+    memory = Memory(5 * SEGMENT)
+    with memory.share(SEGMENT, 4, 0) as first:
+        memory.update(first, 4, 0, 0)
+        with memory.share(SEGMENT, 4, 1) as second:
+            assert (first.slots, second.slots) == (2, 0)
+            memory.update(first, 2, 0, 1)
+            assert (first.slots, second.slots) == (2, 2)
+            assert memory.shelf.reserved == 4 * SEGMENT
+        memory.update(first, 2, 0, 2)
+        assert first.slots == 4
+    assert memory.shelf.reserved == 0
+
+
+def test_too_many_take_turns_and_a_turn_ends_only_once_it_has_kept_something():
+    memory = Memory(3 * SEGMENT)
+    with ExitStack() as stack:
+        shares = [stack.enter_context(memory.share(SEGMENT, 4, 0)) for _ in range(3)]
+        memory.update(shares[0], 1, 0, 100)
+        assert [share.slots for share in shares] == [1, 1, 0]
+        memory.update(shares[0], 1, 99, 100)
+        memory.update(shares[0], 0, 99, 100)
+        assert [share.slots for share in shares] == [0, 1, 1]
