@@ -92,5 +92,5 @@ def test_a_missing_libtorrent_names_the_extra(monkeypatch):
 def test_a_libtorrent_that_cannot_announce_is_named(monkeypatch):
     monkeypatch.setattr(libtorrent.session, "dht_announce", lambda session, key: None)
     way = dht.search(KEY, 1, id, listen_host="127.0.0.1", bootstrap=[])
-    with pytest.raises(UsageError, match="cannot announce.*upgrade"):
+    with pytest.raises(UsageError, match=r"cannot announce.*upgrade"):
         asyncio.run(asyncio.wait_for(way, 30))
