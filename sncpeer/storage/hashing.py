@@ -49,13 +49,13 @@ def hash_blocks(
     stretches = len(range(0, layout.blocks, step))
     threads = min(usable_cores(), stretches, _BUFFER_BYTES // max(size, CHUNK_BYTES))
     # Not a pool, whose threads would hold up the interpreter's exit on a disk that hangs.
-    helpers = [
+    others = [
         threading.Thread(target=work, name="sncpeer-hash", daemon=True) for _ in range(threads - 1)
     ]
-    for helper in helpers:
-        helper.start()
+    for thread in others:
+        thread.start()
     work()
-    for helper in helpers:
-        helper.join()
+    for thread in others:
+        thread.join()
     if failures:
         raise failures[0]
