@@ -10,6 +10,8 @@ class Pump:
     def __init__(self, threads: int, /) -> None: ...
     def fileno(self) -> int:
         """Readable until `collect` has returned None."""
+    def rest(self, resting: bool, /) -> None:
+        """While resting, only a stream that waits for nothing but its owner makes it readable."""
     def collect(self) -> tuple[Stream, int, OSError | None] | None:
         """A stream, which of READ and WRITE it has finished, and why it has failed if it has."""
 

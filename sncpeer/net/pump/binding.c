@@ -172,6 +172,12 @@ static PyObject *pump_fileno(PyObject *self, PyObject *Py_UNUSED(args))
     return PyLong_FromLong(pump_fd(((Pump *)self)->core));
 }
 
+static PyObject *pump_set_rest(PyObject *self, PyObject *resting)
+{
+    pump_rest(((Pump *)self)->core, resting == Py_True);
+    Py_RETURN_NONE;
+}
+
 static PyObject *pump_next(PyObject *self, PyObject *Py_UNUSED(args))
 {
     int events;
@@ -196,6 +202,7 @@ static PyMethodDef stream_methods[] = {
 };
 static PyMethodDef pump_methods[] = {
     {"fileno", pump_fileno, METH_NOARGS, NULL},
+    {"rest", pump_set_rest, METH_O, NULL},
     {"collect", pump_next, METH_NOARGS, NULL},
     {0},
 };

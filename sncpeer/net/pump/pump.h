@@ -14,6 +14,7 @@
 #include <stdint.h>
 
 enum { READ = 1, WRITE = 2, FAILED = 4 };  /* work, and events */
+enum { PRESSING = 8 };                     /* with an event: only the owner holds the stream up */
 enum { HUNG_UP = -1, BAD_TLS = -2 };       /* failures beside errno's */
 enum { MOST_PARTS = 4, AHEAD_BYTES = 2048, BATCH_BYTES = 136 << 10 };
 
@@ -64,6 +65,7 @@ int pump_fd(const pump *);       /* readable when there are events */
 stream *pump_add(pump *, SSL *, int fd, void *owner); /* takes over `ssl`, if it succeeds */
 void pump_submit(pump *, stream *, int work);
 bool pump_await(pump *, stream *, int work); /* false if the event is there to collect already */
+void pump_rest(pump *, bool); /* while the owner rests, only pressing events wake it */
 void *pump_collect(pump *, int *events); /* a stream's owner and its events, or NULL */
 void pump_close(pump *, stream *);       /* on return, its buffers and socket are not in use */
 

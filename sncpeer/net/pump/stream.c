@@ -8,6 +8,7 @@
 #include <openssl/err.h>
 #include <poll.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <sys/socket.h>
 
 enum { LONGEST_RECORD = (16 << 10) + 512, HIGHEST_LOW_WATER = 256 << 10 };
@@ -71,7 +72,9 @@ static int serve_read(stream *s)
     if (SSL_has_pending(s->ssl))
         s->reading.ahead_end = decrypt(s, s->reading.ahead, AHEAD_BYTES);
     ERR_clear_error();
-    return READ;
+    int unread = 0;
+    ioctl(s->fd, FIONREAD, &unread);
+    return READ | (s->received - s->reading.accounted + (size_t)unread >= BATCH_BYTES ? PRESSING : 0);
 }
 
 span stream_take_ahead(stream *s, span into)
@@ -96,7 +99,8 @@ static void keep_unsent(stream *s, int bytes)
 static int serve_write(stream *s)
 {
     /* The mark is for choosing the next write. It must not make this one go in by the spoonful. */
-    if (!s->writing.begun)
+    bool at_once = !s->writing.begun;
+    if (at_once)
         keep_unsent(s, INT_MAX);
     s->writing.begun = true;
     while (s->writing.next < s->writing.count) {
@@ -119,7 +123,7 @@ static int serve_write(stream *s)
         s->writing.flushed = true;
         keep_unsent(s, s->writing.unsent);
     }
-    return poll(&(struct pollfd){s->fd, POLLOUT, 0}, 1, 0) > 0 ? WRITE : 0;
+    return poll(&(struct pollfd){s->fd, POLLOUT, 0}, 1, 0) > 0 ? WRITE | (at_once ? PRESSING : 0) : 0;
 }
 
 int stream_serve(stream *s, int work)
