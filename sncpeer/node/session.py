@@ -240,7 +240,9 @@ class Session:
         verdict = membership.admit(hello, _addresses(hello, remote), dialled, now())
         refusal = verdict if isinstance(verdict, str) else ""
         if not dialled:
-            connection.send(membership.hello(host.addresses, host.guessable_port, now(), refusal))
+            connection.send(
+                membership.hello(host.addresses, host.guessable_port, now(), hello, refusal)
+            )
             if refusal:
                 with suppress(OSError):
                     async with asyncio.timeout(limits.HANDSHAKE_SECONDS):

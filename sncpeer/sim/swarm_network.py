@@ -224,8 +224,8 @@ class Host:
         for entry in self.membership.dials(network.now):
             network.at(network.now + _HANDSHAKE_DELAYS * network.delay, self._dial, entry)
 
-    def _hello(self, refusal: str = "") -> Hello:
-        return self.membership.hello((self.address,), 0, self.network.now, refusal)
+    def _hello(self, answering: Hello | None = None, refusal: str = "") -> Hello:
+        return self.membership.hello((self.address,), 0, self.network.now, answering, refusal)
 
     def _dial(self, entry: Entry) -> None:
         network, now = self.network, self.network.now
@@ -235,8 +235,8 @@ class Host:
             wait = limits.HANDSHAKE_SECONDS if silent else 0
             network.at(now + wait, lambda: self.membership.dial_failed(entry, network.now))
             return
-        theirs = far.membership.admit(self._hello(), (self.address,), None, now)
-        reply = far._hello(theirs if isinstance(theirs, str) else "")
+        theirs = far.membership.admit(hello := self._hello(), (self.address,), None, now)
+        reply = far._hello(hello, theirs if isinstance(theirs, str) else "")
         ours = self.membership.admit(reply, (far.address,), entry, now)
         if isinstance(theirs, str):
             return

@@ -169,6 +169,7 @@ class Peer:
             reception.placed(link)
         if orders := self._receiver.asker.book.get(index):
             orders.received(link, count, gained, now)
+            self._receiver.asker.book.flows[link].add(count, now)
         if gained:
             link.useful_at, self.trouble = now, ""
         if not self._conduct[link].sent(index, count, gained):

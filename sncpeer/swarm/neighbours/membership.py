@@ -16,7 +16,7 @@ from sncpeer.protocol.messages import WIRE_VERSION, Hello, Peers
 from sncpeer.swarm.link import Link
 from sncpeer.swarm.neighbours.contacts import AddressBook, Entry, Source
 
-_GOSSIP_SECONDS = (0.1, 10.0)  # between peer lists, doubling from the first to the second
+_GOSSIP_SECONDS = (0.25, 10.0)  # between peer lists, doubling from the first to the second
 _SETTLE_SECONDS = 0.3  # without a new link, after which we take it that no more are on their way
 _KEPT = limits.NEIGHBOURS / limits.MESH / 2  # of a full mesh, once the crowd is large
 _RECALLS = 12  # about a minute of them
@@ -74,8 +74,14 @@ class Membership:
         return any(e.source >= least and now - at < _SLOW_DIAL for e, at in self.dialling.items())
 
     def hello(
-        self, addresses: tuple[Address, ...], port: int, now: float, refusal: str = ""
+        self,
+        addresses: tuple[Address, ...],
+        port: int,
+        now: float,
+        answering: Hello | None = None,
+        refusal: str = "",
     ) -> Hello:
+        asked = answering is not None and (answering.needy or not answering.ready)
         return Hello(
             peer_id=self.peer_id,
             addresses=addresses,
@@ -84,29 +90,31 @@ class Membership:
             holder=self.holder,
             needy=self.needy,
             refusal=refusal,
-            contacts=self.book.sample(self.links, now),
+            contacts=self.book.sample(self.links, now) if refusal or asked or self._informs else (),
             zone=self.zone,
             exact=self.exact,
             mute=self.mute,
         )
 
+    @property
+    def _informs(self) -> bool:
+        """In a small crowd everybody hears of everybody from a holder, if there is one."""
+        return self.holder or self.crowded or not any(link.holder for link in self.links.values())
+
     def hear(self, message: Hello | Peers, now: float) -> None:
         for contact in message.contacts:
             if contact.addresses and contact.peer_id != self.peer_id:
                 entry = self.book.learn(contact.addresses, Source.GOSSIP, contact.peer_id)
-                # Both would dial at once, and pay for two handshakes. The lower id goes first.
-                if (
-                    isinstance(message, Peers)
-                    and entry.heard_at < 0
-                    and contact.peer_id < self.peer_id
-                ):
-                    entry.retry_at = max(entry.retry_at, now + _SETTLE_SECONDS / 2)
+                # A newcomer knows of us and is dialling. To dial too would double the handshakes.
+                if isinstance(message, Peers) and entry.heard_at < 0 and not self.needy:
+                    entry.retry_at = max(entry.retry_at, now + _SLOW_DIAL)
                 entry.heard_at, entry.zone = now, entry.zone or contact.zone
         self.crowded = self.book.count(self.zone, now) > limits.MESH
 
     def gossip(self, now: float) -> Iterator[tuple[Link, Peers]]:
         """The peer lists that are due."""
-        news = self.book.meetings != self._gossiped
+        news = self.book.meetings != self._gossiped and self._informs
+        self._gossip_at = max(self._gossip_at, min(self._first_link_at, now))
         if not self.links or now < self._gossip_at + (
             self._gossip_gap if news else _GOSSIP_SECONDS[1]
         ):

@@ -71,6 +71,7 @@ class Asker:
 
     def forget(self, link: Link) -> None:
         self.sources.forget(link)
+        self.book.flows.pop(link, None)
         for orders in self.book.values():
             orders.lost |= orders.open.pop(link, None) is not None
             orders.trust.clear()
@@ -204,6 +205,7 @@ class Asker:
         whole = not (orders.open or orders.restarted or orders.suppliers)
         seconds = _COPY_SECONDS if whole and segment.index != max(self.book) else PATIENCE_SECONDS
         shares = split(count, rates, list(map(self.book.owed, links)), seconds)
+        orders.slow = {}
         chosen = {link: share for link, share in zip(links, shares, strict=True) if share}
         sole = len(chosen) == 1 and orders.suppliers == chosen.keys()
         even = whole or (sole and not (orders.open or orders.restarted))

@@ -6,6 +6,7 @@ from sncpeer import limits
 from sncpeer.swarm.link import Link
 from sncpeer.swarm.receiving.orders import PATIENCE_SECONDS, Book, Orders
 from sncpeer.swarm.receiving.sources import Sources
+from sncpeer.swarm.sending.outlet import FRAME_SECONDS
 
 
 def laggards(
@@ -27,35 +28,40 @@ def laggards(
         if idle or begun:
             return running
     if not orders.counted:
-        return _in_deal(
-            orders, running, idle, sum(e.flow(now) for e in book.values()), sources, now
-        )
+        return _in_deal(orders, book, running, idle, sources, now)
+    # A link's rate shows only after a frame or two.
+    seen = [link for link in running if now - orders.open[link].since > 1.5 * FRAME_SECONDS]
+    if not (idle and seen) or book.is_stopping():
+        return []
 
-    def rate(link: Link) -> float:
-        return (orders.open[link].received + 1) / (now - orders.open[link].since)
+    def seconds_left(link: Link) -> float:
+        return book.owed(link, orders.index) / book.rate(link, now)
 
-    worst = max(running, key=lambda link: orders.open[link].left / rate(link))
+    worst = max(seen, key=seconds_left)
     left, spare = orders.open[worst].left, sum(link.rate or math.inf for link in idle)
-    if idle and left / rate(worst) > PATIENCE_SECONDS + left / spare:
-        orders.slow[worst] = rate(worst)
-        return [worst]
-    return []
+    if seconds_left(worst) < PATIENCE_SECONDS + min(FRAME_SECONDS, left / spare):
+        return []
+    orders.slow = {worst: book.rate(worst, now)}
+    return [worst]
 
 
 def _in_deal(
-    orders: Orders, running: list[Link], idle: list[Link], flow: float, sources: Sources, now: float
+    orders: Orders, book: Book, running: list[Link], idle: list[Link], sources: Sources, now: float
 ) -> list[Link]:
-    if now - orders.overtaken_at > PATIENCE_SECONDS and now > orders.dealt_at:
-        return running
-    if now < orders.dealt_at:
+    if now < orders.dealt_at or orders.deal is None:
         unfit = orders.dealer not in sources.dealers()
         return [link for link in running if unfit and link.peer_id == orders.dealer]
+    waited = now - orders.dealt_at
+    # Others have it, and it has had time for the frames that a relay may have waiting.
+    if sources.is_spread(orders.index) and waited > 4 * FRAME_SECONDS:
+        if orders.reception.lacking > FRAME_SECONDS * orders.flow(now):
+            return running
+    if min(waited, now - orders.overtaken_at) > FRAME_SECONDS:
+        return running
     # All of the crowd would turn to the same idle links, whose paces are for a link among many.
-    slow = (
-        sum(link.rate for link in idle) > flow
-        and orders.reception.lacking > PATIENCE_SECONDS * flow
-    )
-    if slow and now - orders.dealt_at > PATIENCE_SECONDS:
+    flow = sum(each.flow(now) for each in book.values())
+    slow = sum(link.rate for link in idle) > flow
+    if slow and waited > PATIENCE_SECONDS and orders.reception.lacking > FRAME_SECONDS * flow:
         return running
     # A neighbour that has not joined the deal by its end was dealt nothing.
-    return [e for e in running if e.near and orders.deal and not sources.has_joined(e, orders.deal)]
+    return [link for link in running if link.near and not sources.has_joined(link, orders.deal)]

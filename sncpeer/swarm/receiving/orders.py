@@ -5,7 +5,7 @@ less what is on order is exactly what may be asked for.
 """
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 from sncpeer.protocol.messages import Join
@@ -14,6 +14,21 @@ from sncpeer.swarm.receiving.reception import Reception
 
 # Longer than a round trip and a frame. What ends within this time is not worth moving elsewhere.
 PATIENCE_SECONDS = 0.3
+_FLOW_SECONDS = 1.0
+
+
+@dataclass(slots=True)
+class Flow:
+    """Packets a second, lately."""
+
+    _rate: float = 0.0
+    _at: float = 0.0
+
+    def __call__(self, now: float) -> float:
+        return self._rate * math.exp((self._at - now) / _FLOW_SECONDS)
+
+    def add(self, count: int, now: float) -> None:
+        self._rate, self._at = self(now) + count / _FLOW_SECONDS, now
 
 
 @dataclass(slots=True)
@@ -51,7 +66,7 @@ class Orders:
     unjudged: Counter[Link] = field(default_factory=Counter)  # packets that came of guesses
     guessed_at: float = -math.inf
     slow: dict[Link, float] = field(default_factory=dict)  # the rates of links that we stopped
-    _flow: float = 0.0
+    flow: Flow = field(default_factory=Flow)
 
     @property
     def unasked(self) -> int:
@@ -73,10 +88,6 @@ class Orders:
                 self.open[link].guess = False
         self.unjudged.clear()
 
-    def flow(self, now: float) -> float:
-        """Packets a second that the segment has gained lately."""
-        return self._flow * math.exp((self.gained_at - now) / PATIENCE_SECONDS)
-
     def received(self, link: Link, count: int, gained: int, now: float) -> None:
         if order := self.open.get(link):
             order.received += count
@@ -85,11 +96,23 @@ class Orders:
                 self.unjudged[link] += gained
         if gained:
             self.suppliers.add(link)
-            self._flow, self.gained_at = self.flow(now) + gained / PATIENCE_SECONDS, now
+            self.gained_at = now
+            self.flow.add(gained, now)
 
 
 class Book(dict[int, Orders]):
     """The orders of all open segments, the oldest first."""
+
+    def __init__(self) -> None:
+        self.flows: defaultdict[Link, Flow] = defaultdict(Flow)
+
+    def rate(self, link: Link, now: float) -> float:
+        """At which the link has delivered since it has had an order, and never quite 0."""
+        since = min(orders.open[link].since for orders in self.values() if link in orders.open)
+        return (self.flows[link](now) + 0.1) / -math.expm1((since - now) / _FLOW_SECONDS)
+
+    def is_stopping(self) -> bool:
+        return any(order.stopped for orders in self.values() for order in orders.open.values())
 
     @property
     def gained_at(self) -> float:
@@ -98,8 +121,9 @@ class Book(dict[int, Orders]):
     def is_idle(self, link: Link) -> bool:
         return not any(link in orders.open for orders in self.values())
 
-    def owed(self, link: Link) -> int:
-        return sum(orders.open[link].left for orders in self.values() if link in orders.open)
+    def owed(self, link: Link, up_to: float = math.inf) -> int:
+        """A link pays the lowest segment first."""
+        return sum(e.open[link].left for e in self.values() if link in e.open and e.index <= up_to)
 
     def is_dealing(self, link: Link) -> bool:
         return any(orders.dealer == link.peer_id and orders.deals(link) for orders in self.values())

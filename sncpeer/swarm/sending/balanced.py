@@ -8,7 +8,6 @@ whole crowd is waiting for; packets asked for by number; a deal; a top-up, if it
 """
 
 from collections.abc import Iterable
-from statistics import median_low
 
 from sncpeer import limits
 from sncpeer.coding.burst import Burst
@@ -23,7 +22,7 @@ from sncpeer.swarm.sending.dealer import Dealer
 from sncpeer.swarm.sending.deals import ANYBODY, Deal, Deals
 from sncpeer.swarm.sending.debt import Debt, Run, Runs
 from sncpeer.swarm.sending.outlet import Outlet
-from sncpeer.swarm.sending.pace import Reporter
+from sncpeer.swarm.sending.pace import Reporter, usual_rate
 from sncpeer.swarm.sending.recoding import Recoding
 from sncpeer.swarm.sending.schedule import Choice, Schedule, Surroundings
 
@@ -69,7 +68,7 @@ class BalancedSchedule(Schedule):
             return self._pass_on(outlet, segment, self._deals.of(segment.index, debt.deal), limit)
         if self._is_shunned(outlet):
             return None
-        if debt.may_wait and self._deals.backlog():
+        if debt.may_wait and self._deals.are_behind():
             self._deferred[outlet] = None
             return None
         if debt.may_wait and self._deals.segments:
@@ -209,7 +208,7 @@ class BalancedSchedule(Schedule):
                 self._settle(outlet, index)
             if not (paid and outlet.link.mute):
                 break
-        if self._deferred and not self._deals.backlog():
+        if self._deferred and not self._deals.are_behind():
             self._world.wake(self._deferred)
             self._deferred.clear()
 
@@ -296,9 +295,10 @@ class BalancedSchedule(Schedule):
         for index, block in self._recoding.ripe(self._now(), opened):
             self._release(opened[index], (block,))
         self._deals.prune(opened)
-        rate = self._dealer.usual_rate = median_low(rates) if rates else 0
-        for link in self._reporter.due(self._world.outlets, rate) if rate else ():
-            pace = messages.Pace(rate=rate, backlog=self._deals.backlog())
+        for index in sorted(set().union(*self._debts.values())):
+            self._holdings.find(index, urgent=False)  # reads ahead
+        self._dealer.usual_rate = usual_rate(rates)
+        for link, pace in self._reporter.due(self._world.outlets, rates, self._deals.backlogs):
             self._world.driver.send(link, pace)
         # These may have been waiting for a relay to catch up, or for room on the shelf.
         self._world.wake(

@@ -17,6 +17,8 @@ from sncpeer.protocol.messages import Ask
 from sncpeer.swarm.sending.debt import Debt, Run, Runs
 from sncpeer.swarm.sending.ledger import Ledger
 
+_TURN = 4  # packets of one bridge at a time, which one pass over it makes
+
 
 def debt_for(ask: Ask, code: Code, ledger: Ledger, complete: bool) -> Debt:
     """`complete` says that we have all of the segment."""
@@ -42,8 +44,17 @@ def overlap(code: Code, packets: int, dense: int, start: int = 0) -> Runs:
     """Packets that fill gaps wherever those are. The last `dense` mix the whole segment."""
     bridges = _bridges(code)
     dense = min(dense, packets) if bridges else packets
-    shares = _round(bridges, start, packets - dense) | {code.whole: dense}
-    return Runs(Run(class_index, count) for class_index, count in shares.items() if count)
+    shares = _round(bridges, start, packets - dense)
+    # Bridges take turns, so that whatever is handed back leaves them alike.
+    runs = Runs(
+        Run(bridge, min(_TURN, count - sent))
+        for sent in range(0, packets, _TURN)
+        for bridge, count in shares.items()
+        if sent < count
+    )
+    if dense:
+        runs.append(Run(code.whole, dense))
+    return runs
 
 
 def _round(classes: list[int], start: int, count: int) -> dict[int, int]:

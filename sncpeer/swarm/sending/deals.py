@@ -97,13 +97,16 @@ class Deals:
             deal.add(run)
         return ours
 
-    def backlog(self) -> int:
-        """The first-hand packets that a typical link is waiting for."""
+    def backlogs(self) -> list[int]:
+        """The first-hand packets that each link of a deal is waiting for."""
         waiting: dict[Outlet, int] = {}
         for deal in self:
             for outlet, debt in deal.debts.items():
                 waiting[outlet] = waiting.get(outlet, 0) + debt.runs.packets
-        return median_low(waiting.values()) if waiting else 0
+        return list(waiting.values()) or [0]
+
+    def are_behind(self) -> bool:
+        return median_low(self.backlogs()) > 0
 
     def prune(self, opened: Container[int]) -> None:
         """Once all its members have the segment, whoever comes next gets a deal of their own."""

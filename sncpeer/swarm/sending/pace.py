@@ -1,10 +1,13 @@
 """Telling neighbours how fast we serve a link, so that they give us the work that we can do."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from statistics import fmean, median_low
 
 from sncpeer.coding.code import Code
+from sncpeer.protocol.messages import Pace
 from sncpeer.swarm.link import Link
 
+_LAG_SECONDS = 2.5
 _NOTICEABLE = 0.85  # the ratio of two rates that are not worth telling apart
 
 
@@ -17,13 +20,24 @@ class Reporter:
         self._longest_gap = code.k // 2
         self._told: dict[Link, float] = {}
 
-    def due(self, links: Iterable[Link], rate: float) -> Iterator[Link]:
+    def due(
+        self, links: Iterable[Link], rates: list[float], backlogs: Callable[[], list[int]]
+    ) -> Iterator[tuple[Link, Pace]]:
         """Whom to tell now. A dealer hears each time, for it reckons from our backlog too."""
-        if self.moved < self._due_at:
+        if self.moved < self._due_at or not rates:
             return
         self._due_at = self.moved + min(self.moved, self._longest_gap)
+        rate, waiting = usual_rate(rates), backlogs()
+        # TCP shares an uplink unevenly, so links that lag count. But one slow receiver must not.
+        most = median_low(waiting) + rate * _LAG_SECONDS
+        pace = Pace(rate=rate, backlog=round(fmean(min(each, most) for each in waiting)))
         self._told = {link: self._told.get(link, 0) for link in links if link.exact}
         for link, told in self._told.items():
             if link.holder or not _NOTICEABLE * told < rate < told / _NOTICEABLE:
                 self._told[link] = rate
-                yield link
+                yield link, pace
+
+
+def usual_rate(rates: list[float]) -> float:
+    """A link that now and then has the uplink to itself must not raise it."""
+    return min(fmean(rates), median_low(rates)) if rates else 0.0
