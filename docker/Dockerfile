@@ -7,16 +7,17 @@ FROM ${BASE_IMAGE} AS build
 # An offline build brings its wheels in docker/wheels.
 COPY pyproject.toml docker /deps/
 RUN set -eu; cd /deps; \
-    command -v gcc || { apt-get update; apt-get install -y --no-install-recommends gcc libc6-dev; }; \
+    echo '#include <openssl/ssl.h>' | gcc -E - >/dev/null \
+        || { apt-get update; apt-get install -y --no-install-recommends gcc libc6-dev libssl-dev; }; \
     if [ -d wheels ]; then export PIP_NO_INDEX=1 PIP_FIND_LINKS=/deps/wheels; fi; \
     python3 requirements.py > requirements.txt; \
     python3 -m venv /opt/sncpeer; \
     /opt/sncpeer/bin/pip install --no-cache-dir -r requirements.txt
 
-# A failed compilation would install all the same, without a kernel: refuse that here.
+# A failed compilation would install all the same, without its C code: refuse that here.
 COPY . /src
 RUN /opt/sncpeer/bin/pip install --no-index --no-deps --no-build-isolation /src \
-    && /opt/sncpeer/bin/python -c "import sncpeer.gf._native, sncpeer.storage._files"
+    && /opt/sncpeer/bin/python -c "import sncpeer.gf._native, sncpeer.net._pump, sncpeer.storage._files"
 
 FROM ${BASE_IMAGE}
 # A new volume takes its owner from the folder that it covers.

@@ -90,7 +90,7 @@ def test_installed_outside_the_checkout_it_transfers_on_the_compiled_kernel(
     command = [sys.executable, "-S", target / "bin" / "sncpeer"]
     env = os.environ | {"PYTHONPATH": path}
     version = subprocess.check_output([*command, "--version"], env=env, text=True)
-    assert f"(kernel: {gf.kernel()})" in version and "galois" not in version
+    assert f"(kernel: {gf.kernel()}, links: native)" in version and "galois" not in version
     source = make_file(tmp_path / "source", 1 << 20)
     _, swarm_id = run.seed(source, "--schedule", "paper", env={"PYTHONPATH": path})
     fetch = ["fetch", swarm_id, "-o", tmp_path / "copy", "--listen", "127.0.0.1:0"]

@@ -12,7 +12,13 @@ from contextlib import suppress
 from pathlib import Path
 
 # What a command loads only once it runs. Not every release has them all.
-LATE_IMPORTS = ["sncpeer.node.settings", "sncpeer.net.channel_native", "uvloop", "difflib", "encodings.idna"]
+LATE_IMPORTS = [
+    "sncpeer.node.settings",
+    "sncpeer.net.channel_native",
+    "uvloop",
+    "difflib",
+    "encodings.idna",
+]
 
 
 def main(argv: list[str]) -> object:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from sncpeer import limits
 from sncpeer.node.clock import Clock
+from sncpeer.node.tasks import STOP_SECONDS
 from sncpeer.protocol.messages import Message
 from sncpeer.storage.download import Download
 from sncpeer.storage.source import Source
@@ -95,7 +96,7 @@ class NodeDriver:
         self._reader.thread.shutdown(wait=False, cancel_futures=True)
         last = self._loop.run_in_executor(self._writer.thread, lambda: None)
         self._writer.thread.shutdown(wait=False)
-        await last
+        await asyncio.wait([last], timeout=STOP_SECONDS)  # unless the disk hangs
 
     def _on_disk(self, disk: _Disk, job: Callable[[], T], then: Callable[[T], None]) -> None:
         def done(result: T) -> None:

@@ -151,6 +151,7 @@ class Pace(Message):
 
     rate: float = Field(ge=0, le=1e12)  # packets a second
     backlog: int = Field(default=0, ge=0, le=1 << 32)  # packets
+    busy: bool = False  # it has other work to fill its uplink with
 
 
 class Blame(Message):

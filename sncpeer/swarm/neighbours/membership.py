@@ -148,12 +148,14 @@ class Membership:
         planned = Counter(link.zone for link in self.links.values())
         planned.update(entry.zone for entry, at in self.dialling.items() if now - at < _SLOW_DIAL)
         wanted = limits.NEIGHBOURS if self.crowded else limits.MESH
+        # Links across cost nothing unused, and spread what crosses evenly.
+        across = limits.ZONE_LINKS if len(self.book.entries) > limits.MESH else limits.MESH
         if planned[self.zone] >= wanted and not extra:
             others = [entry for entry in others if entry.zone != self.zone]
         self._random.shuffle(others)
         for entry in sorted(others, key=lambda entry: entry.failures > 0):
             zone = entry.zone if entry.peer_id else self.zone
-            short = planned[zone] < (wanted if zone == self.zone else limits.ZONE_LINKS)
+            short = planned[zone] < (wanted if zone == self.zone else across)
             if self._may_dial(entry, now) and (extra or (short and self._has_room(zone))):
                 chosen.append(self._begin(entry, now))
                 planned[zone] += 1

@@ -32,7 +32,9 @@ def choose(
     # One place is kept for the segments that the crowd is past, if we lack any.
     behind = any(index < crowd_at for index in first) and not any(i < crowd_at for i in opened)
     new = list(islice((index for index in fresh if index not in opened), max(0, room - behind)))
-    return list(dict.fromkeys([*new, *first]))[:room]
+    # The latest of them have the most holders, and those with the least to do.
+    earlier = (crowd_at - 1 - i for i in first_unset(done[:crowd_at][::-1], width + len(opened)))
+    return list(dict.fromkeys([*new, *(index for index in earlier if index not in opened)]))[:room]
 
 
 def terms(links: Sequence[Link], for_good: bool) -> list[Terms]:

@@ -92,10 +92,10 @@ class BalancedSchedule(Schedule):
         if deal.deck and not self._is_repairing():
             limit = limit if deal.deck[0].first is not None else min(limit, self._most_mixes)
             if run := self._dealer.deal(deal, outlet, ledger, limit, now):
-                self._wake(() if deal.deck else (deal,))
+                self._wake((deal,) if self._dealer.busy or not deal.deck else ())
                 return Choice(segment, run, first_hand=True)
             unrelayed = runs.find(ledger) is None and self._dealer.all_behind(deal, now)
-            if unrelayed and not self._awaits_own_zone(deal, segment.index):
+            if unrelayed and self._has_quorum(deal, segment.index):
                 if run := deal.deck.take(ledger, self._dealer.run_length(deal, outlet, limit)):
                     deal.add(run)
                     self._wake((deal,))
@@ -111,18 +111,23 @@ class BalancedSchedule(Schedule):
     def _is_repairing(self) -> bool:
         """In a large crowd a link's share of our uplink is tiny, so a repair has it all."""
         return len(self._debts) > limits.MESH and any(
-            debt.deal is None and debt.runs and self._dealer.takes(outlet, self._now())
+            debt.deal is None
+            and debt.runs
+            and not debt.may_wait
+            and self._dealer.takes(outlet, self._now())
             for outlet, debts in self._debts.items()
             for debt in debts.values()
         )
 
-    def _awaits_own_zone(self, deal: Deal, index: int) -> bool:
-        """Another zone must not use up a deck that our own is about to come to."""
-        return not any(outlet.link.near for outlet in deal.debts) and any(
-            outlet.link.near and not outlet.link.has(index) and outlet not in deal.members
+    def _has_quorum(self, deal: Deal, index: int) -> bool:
+        """What we send to everybody we also owe to each who joins later. So most must be there."""
+        coming = {
+            outlet
             for other in self._deals
-            for outlet in other.debts
-        )
+            for outlet in other.members
+            if outlet.link.near and not outlet.link.has(index)
+        }
+        return 3 * len(coming - deal.members) <= len(coming)
 
     def _top_up(self, outlet: Outlet, clock: Clock, limit: int) -> Choice | None:
         """Of a segment that we are still receiving, only once our own sources have run dry."""
@@ -297,8 +302,11 @@ class BalancedSchedule(Schedule):
         self._deals.prune(opened)
         for index in sorted(set().union(*self._debts.values())):
             self._holdings.find(index, urgent=False)  # reads ahead
+        busy = any(debt.may_wait for debts in self._debts.values() for debt in debts.values())
         self._dealer.usual_rate = usual_rate(rates)
-        for link, pace in self._reporter.due(self._world.outlets, rates, self._deals.backlogs):
+        for link, pace in self._reporter.due(
+            self._world.outlets, rates, self._deals.backlogs, busy
+        ):
             self._world.driver.send(link, pace)
         # These may have been waiting for a relay to catch up, or for room on the shelf.
         self._world.wake(

@@ -24,7 +24,7 @@ def debt_for(ask: Ask, code: Code, ledger: Ledger, complete: bool) -> Debt:
     """`complete` says that we have all of the segment."""
     if not ask.even:
         dense = ask.dense if complete else ask.packets
-        return Debt(overlap(code, ask.packets, dense, ask.start), may_wait=2 * dense < ask.packets)
+        return Debt(overlap(code, ask.packets, dense, ask.start), may_wait=ask.packets > code.k / 4)
     if complete and ask.packets >= ledger.lacking:
         return copy(ledger)
     blocks = [block for block, has in enumerate(ledger.held) if not has]

@@ -20,11 +20,15 @@ class Dealer:
         self._free_at: dict[Outlet, float] = {}  # between a relay's reports, by our own reckoning
         self._run_seconds: dict[Outlet, float] = {}
         self.usual_rate = 0.0  # of our links
+        self.busy: dict[Outlet, None] = {}
         self._turns: dict[Outlet, float] = {}
         self._blames: dict[Outlet, set[bytes]] = {}
 
     def hear(self, outlet: Outlet, pace: Pace, now: float) -> None:
         self._free_at[outlet] = now + (pace.backlog / pace.rate if pace.rate else 0)
+        self.busy.pop(outlet, None)
+        if pace.busy:
+            self.busy[outlet] = None
 
     def blame(self, outlet: Outlet, peer_id: bytes, links: int) -> None:
         """Blame cannot be checked, so one peer's word counts against a quarter of us at most."""
@@ -33,14 +37,20 @@ class Dealer:
             blamed.add(peer_id)
 
     def forget(self, outlet: Outlet) -> None:
-        for notes in (self._free_at, self._run_seconds, self._turns, self._blames):
+        for notes in (self.busy, self._free_at, self._run_seconds, self._turns, self._blames):
             notes.pop(outlet, None)
 
     def deal(
         self, deal: Deal, outlet: Outlet, ledger: Ledger, limit: int, now: float
     ) -> Run | None:
-        """The next packets of the deck, if this relay has room for them."""
+        """The next packets of the deck, if this relay has room for them. Idle uplinks go first."""
         if not self._has_room(outlet, now):
+            return None
+        if outlet in self.busy and any(
+            self._has_room(each, now) and self.takes(each, now)
+            for each in deal.debts
+            if each not in self.busy and not 0 < each.rate < outlet.rate / 2
+        ):
             return None
         if run := deal.deck.take(ledger, self.run_length(deal, outlet, limit)):
             if rate := outlet.link.rate:

@@ -106,7 +106,7 @@ class Deals:
         return list(waiting.values()) or [0]
 
     def are_behind(self) -> bool:
-        return median_low(self.backlogs()) > 0
+        return any(deal.deck and deal.debts for deal in self) or median_low(self.backlogs()) > 0
 
     def prune(self, opened: Container[int]) -> None:
         """Once all its members have the segment, whoever comes next gets a deal of their own."""

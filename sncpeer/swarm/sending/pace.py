@@ -21,7 +21,11 @@ class Reporter:
         self._told: dict[Link, float] = {}
 
     def due(
-        self, links: Iterable[Link], rates: list[float], backlogs: Callable[[], list[int]]
+        self,
+        links: Iterable[Link],
+        rates: list[float],
+        backlogs: Callable[[], list[int]],
+        busy: bool,
     ) -> Iterator[tuple[Link, Pace]]:
         """Whom to tell now. A dealer hears each time, for it reckons from our backlog too."""
         if self.moved < self._due_at or not rates:
@@ -30,7 +34,7 @@ class Reporter:
         rate, waiting = usual_rate(rates), backlogs()
         # TCP shares an uplink unevenly, so links that lag count. But one slow receiver must not.
         most = median_low(waiting) + rate * _LAG_SECONDS
-        pace = Pace(rate=rate, backlog=round(fmean(min(each, most) for each in waiting)))
+        pace = Pace(rate=rate, backlog=round(fmean(min(each, most) for each in waiting)), busy=busy)
         self._told = {link: self._told.get(link, 0) for link in links if link.exact}
         for link, told in self._told.items():
             if link.holder or not _NOTICEABLE * told < rate < told / _NOTICEABLE:
