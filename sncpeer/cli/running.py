@@ -65,11 +65,17 @@ def _report_unraisable(report: "sys.UnraisableHookArgs") -> None:
 def set_up(settings: "Settings") -> None:
     """Set up the log, and warn of what the user may not have meant."""
     from sncpeer import gf
+    from sncpeer.net import channels
 
     output.set_up(settings.log_level, settings.log_format)
     for rate in (settings.upload_limit, settings.download_limit):
         if doubt := doubt_about(rate or ""):
             output.warn(doubt)
+    if channels.kind() == "python" and gf.kernel() != "galois":
+        output.warn(
+            "encryption runs on one core, as its C extension is not in use; "
+            "install OpenSSL's headers (libssl-dev), then reinstall sncpeer"
+        )
     if gf.kernel() == "galois":
         output.warn(
             "the C extension is not in use, so coding is very slow; "

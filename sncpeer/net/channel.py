@@ -66,6 +66,9 @@ class Channel(ABC):
     async def writable(self) -> None:
         """Wait until all that was written has gone, and the kernel is nearly out of it too."""
 
+    def is_sending(self) -> bool:
+        return self.backlog > 0
+
     def keep_unsent(self, count: int) -> None:
         """Let the kernel hold about this much that it has not sent. Fast links need more."""
         self._unsent = min(max(_LEAST_UNSENT, count), limits.MAX_BACKLOG_BYTES)

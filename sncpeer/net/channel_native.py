@@ -48,10 +48,10 @@ class NativeChannels:
         self.pump = None  # its threads end with the last reference
 
     def collect(self) -> None:
-        if self._collect() and not self._rest and len(self.open) >= _MANY_LINKS:
-            if self.pump and self._loop.time() > self._restless_until:
-                self.pump.rest(True)
-                self.moved, self._rest = 0, self._loop.call_later(_REST_SECONDS, self._rested)
+        many = self._collect() and len(self.open) >= _MANY_LINKS
+        if many and self.pump and not self._rest and self._loop.time() > self._restless_until:
+            self.pump.rest(True)
+            self.moved, self._rest = 0, self._loop.call_later(_REST_SECONDS, self._rested)
 
     def _rested(self) -> None:
         assert self.pump is not None
@@ -101,6 +101,10 @@ class NativeChannel(Channel):
             self._drained = self._loop.create_future()
             self._hurry()
             await self._drained
+
+    def is_sending(self) -> bool:
+        self._channels.collect()  # a write that nobody awaited may have ended long ago
+        return super().is_sending()
 
     def _hurry(self) -> None:
         """The end of a write wakes the loop only if something is waiting for it."""

@@ -124,7 +124,7 @@ class Connection:
         channel, sent, received, silent = self.channel, 0, 0, 0.0
         while silent < limits.SILENCE_SECONDS:
             await asyncio.sleep(limits.KEEPALIVE_SECONDS)
-            if channel.sent == sent and not channel.backlog:
+            if channel.sent == sent and not channel.is_sending():
                 self.send(messages.KeepAlive())
             heard = channel.received != received or not channel.starved
             silent = 0 if heard else silent + limits.KEEPALIVE_SECONDS

@@ -46,6 +46,8 @@ class NodeDriver:
         self.store: Source | Download | None = None
         self.connections: dict[Link, Connection] = {}
         self.worked = asyncio.Event()  # set whenever a job ends
+        self.news = asyncio.Event()  # set when the session's owner may have something to act on
+        self.is_done: Callable[[], bool] = lambda: False
 
     @property
     def disk_hangs(self) -> bool:
@@ -121,3 +123,5 @@ class NodeDriver:
         except Exception as error:
             self._failed(error)
         self.worked.set()
+        if self.is_done():
+            self.news.set()

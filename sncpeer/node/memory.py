@@ -1,7 +1,7 @@
 """Sharing one process's memory among its fetches, a segment at a time.
 
 Each gets one segment before any gets two, so a slow fetch holds no other up. If even that is too
-many, they take turns. What is not set aside for fetches is the shelf's, from which all swarms serve.
+many, they take turns. What fetches do not get is the shelf's, from which all swarms serve.
 """
 
 from collections.abc import Iterator

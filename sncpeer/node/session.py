@@ -86,6 +86,7 @@ class Session:
             schedule=self.host.options.schedule,
             window=self.host.window,
         )
+        self.driver.is_done = lambda: self.peer is not None and self.peer.complete
         self._begun.set()
         self._dial_more()
         return self.peer
@@ -104,10 +105,10 @@ class Session:
                 look_at = now + every
                 look()
                 asleep = self.host.shared and self._is_idle()
-            self.driver.worked.clear()
+            self.driver.news.clear()
             with suppress(TimeoutError):
                 async with asyncio.timeout(_ASLEEP_SECONDS if asleep else look_at - now):
-                    await self.driver.worked.wait()
+                    await self.driver.news.wait()
             asleep = False
 
     def _is_idle(self) -> bool:
@@ -152,12 +153,13 @@ class Session:
 
     def _fail(self, error: BaseException) -> None:
         self._failure = self._failure or error
-        self.driver.worked.set()
+        self.driver.news.set()
 
     async def _tick(self) -> None:
         while True:
             if self.peer:
                 self.peer.tick()
+                self.driver.worked.set()  # links that wait for the window may go on
             self._dial_more()
             await asyncio.sleep(TICK_SECONDS)
             if self._is_idle() and not self.membership.dialling:
@@ -203,7 +205,7 @@ class Session:
             if link:
                 self.driver.connections[link] = connection
                 self._ticking.set()
-                self.driver.worked.set()
+                self.driver.news.set()
                 log.debug("link made", extra={"peer": str(remote)})
                 tasks.start(connection.watch())
                 tasks.start(self._serve(connection, link, tasks))
@@ -280,7 +282,7 @@ class Session:
         await connection.download_manifest(data, self.swarm_id.manifest_bytes, grew)
         self._manifest_so_far = bytearray()
         self.manifest = await asyncio.get_running_loop().run_in_executor(self.host.workers, decode)
-        self.driver.worked.set()
+        self.driver.news.set()
 
 
 def _addresses(hello: Hello, remote: Address) -> tuple[Address, ...]:

@@ -19,6 +19,7 @@ from sncpeer.swarm.receiving.reception import Arrival
 from sncpeer.swarm.sending.sender import Outgoing, Sender
 
 TICK_SECONDS = 0.1
+_LEAST_PACE = 1e-3  # packets a second; we divide by it
 
 
 class Gap(NamedTuple):
@@ -195,7 +196,8 @@ class Peer:
                 link.subscribed = link.ready = True
                 link.done = messages.unpack_bits(message.done, self.layout.segments)
                 link.held = dict(message.held)
-                asker.sources.front = max(asker.sources.front, message.front)
+                front = min(message.front, self.layout.segments)
+                asker.sources.front = max(asker.sources.front, front)
                 self._receiver.subscribe()
             case messages.Unsubscribe():
                 link.done[message.segment] = 1
@@ -211,7 +213,7 @@ class Peer:
             case messages.Trouble():
                 self.trouble = message.cause
             case messages.Pace():
-                link.rate = message.rate
+                link.rate = message.rate and max(message.rate, _LEAST_PACE)
         if link.subscribed:
             self._sender.hear(link, message)
         if isinstance(message, messages.Subscribe):
@@ -230,7 +232,10 @@ class Peer:
             self._conduct[link].rest(elapsed)
             if complete and (link.complete or self._has_served_mutely(link)):
                 membership.dismiss(link, "complete", now)
-        for index in self._receiver.receptions if stalled else ():
+        for reception in self._receiver.receptions.values():
+            for link in reception.obstructors(now):
+                membership.dismiss(link, "it is too slow", now)
+        for index in list(self._receiver.receptions) if stalled else ():
             self._receiver.ask_again(index)
         if stalled and membership.mute and self.links:
             self._start_afresh(now)

@@ -1,13 +1,14 @@
 """Folders, crashes, disks and bad peers, on real processes."""
 
 import os
+import shutil
 import signal
 import subprocess
 
 import pytest
 
 from sncpeer.protocol.swarm_id import SwarmId
-from tests.processes import digest, make_file, tree, wait_for
+from tests.processes import digest, free_port, make_file, tree, wait_for
 
 MIB = 1 << 20
 
@@ -132,10 +133,14 @@ def test_a_swarm_that_lacks_rank_says_so_and_finishes_when_a_holder_returns(run,
 
 def test_a_polluter_is_dropped_and_the_others_get_the_right_bytes(run, tmp_path):
     source = make_file(tmp_path / "source", 16 * MIB)
-    seeder, swarm_id = run.seed(source, "--upload-limit", "4MB", "--log-level", "debug")
-    run.fetch(swarm_id, "rogue", "--linger", "forever", rogue=("polluter", 1))
-    seeder.says("link made")
-    honest = [run.fetch(swarm_id, f"copy{i}", "--linger", "0") for i in range(3)]
+    _, swarm_id = run.seed(source, "--upload-limit", "4MB")
+    # Complete and with no limit, it is sure to be asked for packets, whenever the others start.
+    shutil.copy(source, tmp_path / "rogue")
+    address = f"127.0.0.1:{free_port()}"
+    run.fetch(
+        swarm_id, "rogue", "--linger=forever", "--listen", address, rogue=("polluter", 1)
+    ).result()
+    honest = [run.fetch(swarm_id, f"copy{i}", "--linger=0", "--peer", address) for i in range(3)]
     for fetcher in honest:
         assert digest(fetcher.wait().result()["path"]) == digest(source)
     assert any("banned" in fetcher.err for fetcher in honest)

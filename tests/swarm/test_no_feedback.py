@@ -39,7 +39,7 @@ def test_what_peers_say_grows_with_segments_and_not_with_packets_or_classes(code
 def test_no_request_has_a_field_for_a_packet_or_a_class():
     assert set(messages.Join.model_fields) == {"segment", "dealer", "turn", "packets", "dense"}
     assert set(messages.Ask.model_fields) == {"segment", "packets", "start", "even", "dense"}
-    assert set(messages.Pace.model_fields) == {"rate", "backlog"}
+    assert set(messages.Pace.model_fields) == {"rate", "backlog", "busy"}
     assert set(messages.Terms.model_fields) == {"share", "dealers", "sole"}
     for kind in (messages.Stop, messages.Paid, messages.Unsubscribe):
         assert set(kind.model_fields) == {"segment"}

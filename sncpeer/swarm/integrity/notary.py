@@ -43,11 +43,10 @@ class Notary:
     def serve(self) -> None:
         for link, index in sorted(self._requests, key=lambda key: key[1]):
             request = self._requests[link, index]
-            if request.borrow:
-                if lent := self._lend(index):
-                    del self._requests[link, index]
-                    self._driver.send(link, lent)
-                    continue
+            if request.borrow and (lent := self._lend(index)):
+                del self._requests[link, index]
+                self._driver.send(link, lent)
+                continue
             segment = None if self._busy else self._holdings.find(index, urgent=True)
             if segment and not segment.missing:
                 del self._requests[link, index]

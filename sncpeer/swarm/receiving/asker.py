@@ -5,7 +5,7 @@ For each segment, in turn:
 1. If it is new to the crowd, join its deal. Where all are linked to all, that brings every packet.
 2. Ask for whatever is still missing by number, of neighbours that have it. In a crowd too large for
    a full mesh, ask those that are still receiving it, which recode as they go.
-3. When a link holds the segment up, stop it. It hands back what it has not sent, and step 2 repeats.
+3. When a link holds the segment up, stop it. It hands back the rest, and step 2 repeats.
 """
 
 import math
@@ -65,6 +65,8 @@ class Asker:
     def paid(self, link: Link, index: int) -> None:
         orders = self.book.get(index)
         if orders and (order := orders.open.pop(link, None)):
+            if order.packets and not (order.received or order.stopped):
+                orders.empty_at[link] = self._driver.now()
             if order.guess:
                 orders.trust[link] = 2 * order.gained if order.gained == order.received else 0
             self.review(orders)
@@ -122,13 +124,10 @@ class Asker:
         over = orders.lost and now > orders.dealt_at
         again = over and reception.lacking > reception.segment.code.block_size / 2
         turn = orders.deal.turn + 1 if orders.deal else 0
-        if (
-            (again or not (turn or orders.restarted))
-            and not (orders.counted or orders.open)
-            and turn < _TURNS
-        ):
-            if dealer := self.sources.choose_dealer(index, turn, now):
-                self._enter(orders, dealer, turn)
+        due = again and turn < _TURNS if turn else not orders.restarted
+        free = due and not (orders.counted or orders.open)
+        if free and (dealer := self.sources.choose_dealer(index, turn, now)):
+            self._enter(orders, dealer, turn)
         if (deal := orders.deal) is None:
             return
         for link in () if orders.counted else [e for e in links if e not in orders.joined]:
@@ -170,6 +169,7 @@ class Asker:
     def _ask(self, orders: Orders, links: list[Link], now: float) -> None:
         """Dealers and other zones are scarce, so a neighbour that has the segment goes first."""
         index, settled = orders.index, self._membership.is_settled(now)
+        links = [e for e in links if now - orders.empty_at.get(e, -math.inf) > PATIENCE_SECONDS]
         havers = [link for link in links if link.has(index)]
         cheap = [link for link in havers if not self._is_scarce(link, orders)]
         first = index >= self.sources.front and index == next(iter(self.book))
@@ -198,12 +198,12 @@ class Asker:
             self._schedule.deal_ended(orders.index, None)
         orders.counted = True
         self._random.shuffle(links)
-        count, segment = orders.unasked, orders.reception.segment
+        count = orders.unasked
         rates = [
             min(rate, orders.slow.get(e, rate)) for e, rate in zip(links, paces(links), strict=True)
         ]
         whole = not (orders.open or orders.restarted or orders.suppliers)
-        seconds = _COPY_SECONDS if whole and segment.index != max(self.book) else PATIENCE_SECONDS
+        seconds = _COPY_SECONDS if whole and len(self.book) > 1 else PATIENCE_SECONDS
         shares = split(count, rates, list(map(self.book.owed, links)), seconds)
         orders.slow = {}
         chosen = {link: share for link, share in zip(links, shares, strict=True) if share}

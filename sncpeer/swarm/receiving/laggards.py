@@ -51,17 +51,15 @@ def _in_deal(
     if now < orders.dealt_at or orders.deal is None:
         unfit = orders.dealer not in sources.dealers()
         return [link for link in running if unfit and link.peer_id == orders.dealer]
-    waited = now - orders.dealt_at
+    waited, lacking = now - orders.dealt_at, orders.reception.lacking
     # Others have it, and it has had time for the frames that a relay may have waiting.
-    if sources.is_spread(orders.index) and waited > 4 * FRAME_SECONDS:
-        if orders.reception.lacking > FRAME_SECONDS * orders.flow(now):
-            return running
-    if min(waited, now - orders.overtaken_at) > FRAME_SECONDS:
-        return running
+    overdue = waited > 4 * FRAME_SECONDS and sources.is_spread(orders.index)
+    overdue &= lacking > FRAME_SECONDS * orders.flow(now)
+    overtaken = min(waited, now - orders.overtaken_at) > 2 * FRAME_SECONDS
     # All of the crowd would turn to the same idle links, whose paces are for a link among many.
     flow = sum(each.flow(now) for each in book.values())
-    slow = sum(link.rate for link in idle) > flow
-    if slow and waited > PATIENCE_SECONDS and orders.reception.lacking > FRAME_SECONDS * flow:
-        return running
-    # A neighbour that has not joined the deal by its end was dealt nothing.
-    return [link for link in running if link.near and not sources.has_joined(link, orders.deal)]
+    slow = sum(link.rate for link in idle) > flow and lacking > FRAME_SECONDS * flow
+    # A neighbour that has not joined the deal was dealt nothing, unless its word is still to come.
+    absent = not any(sources.has_joined(link, orders.deal) for link in running)
+    late = waited > PATIENCE_SECONDS and (slow or (absent and orders.flow(now) < lacking))
+    return running if overdue or overtaken or late else []

@@ -65,6 +65,7 @@ class Orders:
     trust: dict[Link, int] = field(default_factory=dict)  # packets, for one that lacks it too
     unjudged: Counter[Link] = field(default_factory=Counter)  # packets that came of guesses
     guessed_at: float = -math.inf
+    empty_at: dict[Link, float] = field(default_factory=dict)  # when a link last paid nothing
     slow: dict[Link, float] = field(default_factory=dict)  # the rates of links that we stopped
     flow: Flow = field(default_factory=Flow)
 

@@ -7,10 +7,12 @@ Until a coded packet comes, uncoded ones are read from their links straight into
 decoder would write to the same rows, so it gets no coded packet while such a read is under way.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
+from sncpeer import limits
 from sncpeer.coding.burst import Burst
 from sncpeer.coding.decoder import Decoder
 from sncpeer.swarm.holding.holdings import Content
@@ -47,6 +49,7 @@ class Reception:
         self.writes = 0
         self.gained = 0  # packets from links
         self._worked_rank, self._worked_at = 0, 0.0
+        self._free_at = math.inf
         self._reading: set[Link] = set()
         self._clear()
         self._taken: bytearray | None = bytearray(segment.code.k)  # rows; None once mixes come
@@ -88,6 +91,12 @@ class Reception:
         was_reading = link in self._reading
         self._reading.discard(link)
         return was_reading
+
+    def obstructors(self, now: float) -> list[Link]:
+        """Links whose unfinished reads have long been all that keeps the segment from decoding."""
+        if not (self._reading and self._taken is None and not self.lacking):
+            self._free_at = now
+        return list(self._reading) if now - self._free_at > limits.STALL_SECONDS else []
 
     def add(self, arrival: Arrival) -> int:
         """Keep the innovative packets of a link's frame, and count them."""
@@ -156,6 +165,8 @@ class Reception:
 
     def _decode(self, decoder: Decoder, bursts: list[Burst], solved: bool) -> Outcome:
         if not solved:
+            # Uncoded ones go first: they may lie in rows that bad mixes would otherwise overwrite.
+            bursts.sort(key=lambda burst: burst.coefficients is None)
             while bursts:
                 decoder.add(bursts.pop())
             if decoder.solve():

@@ -20,7 +20,7 @@ from sncpeer.swarm.sending import counting
 from sncpeer.swarm.sending.clock import Clock
 from sncpeer.swarm.sending.dealer import Dealer
 from sncpeer.swarm.sending.deals import ANYBODY, Deal, Deals
-from sncpeer.swarm.sending.debt import Debt, Run, Runs
+from sncpeer.swarm.sending.debt import Debt, Run, Runs, first_hand_runs
 from sncpeer.swarm.sending.outlet import Outlet
 from sncpeer.swarm.sending.pace import Reporter, usual_rate
 from sncpeer.swarm.sending.recoding import Recoding
@@ -95,10 +95,14 @@ class BalancedSchedule(Schedule):
                 self._wake((deal,) if self._dealer.busy or not deal.deck else ())
                 return Choice(segment, run, first_hand=True)
             unrelayed = runs.find(ledger) is None and self._dealer.all_behind(deal, now)
-            if unrelayed and self._has_quorum(deal, segment.index):
-                if run := deal.deck.take(ledger, self._dealer.run_length(deal, outlet, limit)):
-                    deal.add(run)
-                    self._wake((deal,))
+            length = self._dealer.run_length(deal, outlet, limit)
+            if (
+                unrelayed
+                and self._has_quorum(deal, segment.index)
+                and (run := deal.deck.take(ledger, length))
+            ):
+                deal.add(run)
+                self._wake((deal,))
         if outlet.link.near:
             run = runs.take(
                 ledger,
@@ -134,9 +138,13 @@ class BalancedSchedule(Schedule):
         stalled = self._now() - self._gained_at > limits.STALL_SECONDS
         for index, due in clock.overdue(self._now()):
             segment = self._holdings.find(index, urgent=True)
-            if segment and (stalled if segment.missing else index not in self._debts[outlet]):
-                if run := clock.top_up(segment, min(due, limit, self._most_mixes)):
-                    return Choice(segment, run)
+            ready = segment and (stalled if segment.missing else index not in self._debts[outlet])
+            if (
+                segment
+                and ready
+                and (run := clock.top_up(segment, min(due, limit, self._most_mixes)))
+            ):
+                return Choice(segment, run)
         return None
 
     def has_more(self, outlet: Outlet) -> bool:
@@ -163,7 +171,10 @@ class BalancedSchedule(Schedule):
                 self._begin(outlet, message)
                 self._world.wake((outlet,))
             case messages.Stop() if message.segment in self._debts[outlet]:
-                self._settle(outlet, message.segment)
+                # `Paid` must follow a frame that is being mixed, so it waits for the link's turn.
+                self._detach(outlet, message.segment)
+                self._debts[outlet][message.segment] = Debt()
+                self._world.wake((outlet,))
             case messages.Unsubscribe():
                 self._leave(outlet, message.segment)
             case messages.Resubscribe() if outlet in self._clocks:
@@ -177,7 +188,7 @@ class BalancedSchedule(Schedule):
     def _begin(self, outlet: Outlet, asked: messages.Join | messages.Ask) -> None:
         index, debts, code = asked.segment, self._debts[outlet], self._code
         self._leave(outlet, index)
-        if len(debts) > limits.MAX_WINDOW:
+        if len(debts) >= 2 * limits.MAX_WINDOW:
             raise ProtocolError("it asks for too many segments at once")
         complete = self._holdings.is_complete(index)
         if isinstance(asked, messages.Ask):
@@ -223,13 +234,11 @@ class BalancedSchedule(Schedule):
     def _is_paid(self, outlet: Outlet, index: int, debt: Debt) -> bool:
         if debt.deal is None:
             return not (debt.runs or debt.quota)
-        return self._deals.of(index, debt.deal).is_paid(outlet, outlet.ledger(index))
+        return self._deals.of(index, debt.deal).is_paid(outlet, index)
 
     def _settle(self, outlet: Outlet, index: int) -> None:
-        link, debt = outlet.link, self._debts[outlet].pop(index)
-        if debt.deal is not None:
-            del self._deals.of(index, debt.deal).debts[outlet]
-        elif len(self._debts) > limits.MESH:
+        link, debt = outlet.link, self._detach(outlet, index)
+        if debt.deal is None and len(self._debts) > limits.MESH:
             self._wake(deal for deal in self._deals if deal.deck)
         if link.exact:
             self._world.driver.send(link, messages.Paid(segment=index))
@@ -238,6 +247,12 @@ class BalancedSchedule(Schedule):
             outlet.mark(index, True)
         elif outlet.terms.sole and debt.deal is not None and self._holdings.is_complete(index):
             self._debts[outlet][index] = counting.copy(outlet.ledger(index))
+
+    def _detach(self, outlet: Outlet, index: int) -> Debt:
+        debt = self._debts[outlet].pop(index)
+        if debt.deal is not None:
+            del self._deals.of(index, debt.deal).debts[outlet]
+        return debt
 
     def _leave(self, outlet: Outlet, index: int) -> None:
         self._debts[outlet].pop(index, None)
@@ -266,10 +281,8 @@ class BalancedSchedule(Schedule):
         index, block = segment.index, burst.class_index
         self._gained_at = self._now()
         self._reporter.moved += burst.count
-        if dealt:
-            coded = burst.coefficients is not None
-            run = Run(block, burst.count, None if coded else burst.first, burst if coded else None)
-            self._wake(self._deals.add(index, run))
+        for run in first_hand_runs(burst, self._code, self._most_mixes) if dealt else ():
+            self._wake(self._deals.add(index, run, block == self._code.whole))
         if block < self._code.blocks:
             self._recoding.gained(index, block, burst.count * dealt, self._gained_at)
             self._release(segment, (block,))

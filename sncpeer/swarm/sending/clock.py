@@ -47,7 +47,7 @@ class Clock:
         return [] if self._second_pass else new
 
     def assume(self, index: int, peer_id: bytes, stored: bool) -> Join | Ask:
-        """What it would have asked for. `stored`: we have the segment, and none of it first-hand."""
+        """What it would have asked for. `stored`: we have it all, and none of it first-hand."""
         terms = self._outlet.terms
         if stored and not (terms.sole or terms.dealers == 1):
             ledger = self._outlet.ledger(index)

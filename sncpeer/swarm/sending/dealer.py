@@ -52,12 +52,10 @@ class Dealer:
             if each not in self.busy and not 0 < each.rate < outlet.rate / 2
         ):
             return None
-        if run := deal.deck.take(ledger, self.run_length(deal, outlet, limit)):
-            if rate := outlet.link.rate:
-                self._run_seconds[outlet] = run.packets / rate
-                self._free_at[outlet] = (
-                    max(now, self._free_at.get(outlet, now)) + run.packets / rate
-                )
+        run = deal.deck.take(ledger, self.run_length(deal, outlet, limit))
+        if run and (rate := outlet.link.rate):
+            self._run_seconds[outlet] = run.packets / rate
+            self._free_at[outlet] = max(now, self._free_at.get(outlet, now)) + run.packets / rate
         return run
 
     def run_length(self, deal: Deal, outlet: Outlet, limit: int) -> int:

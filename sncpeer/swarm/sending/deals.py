@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 from statistics import median_low
 
 from sncpeer.swarm.sending.debt import Debt, Run, Runs
-from sncpeer.swarm.sending.ledger import Ledger
 from sncpeer.swarm.sending.outlet import Outlet
 
 ANYBODY = b""  # as the name of a deal, for a link that names none
@@ -50,11 +49,13 @@ class Deal:
             runs.clear()
             runs.extend(kept)
 
-    def is_paid(self, outlet: Outlet, ledger: Ledger) -> bool:
+    def is_paid(self, outlet: Outlet, index: int) -> bool:
         if self.foreign and not outlet.link.near:
             return True
-        runs = self.debts[outlet].runs
-        return self.ended and runs.find(ledger) is None and self.deck.find(ledger) is None
+        if not self.ended:
+            return False
+        runs, ledger = self.debts[outlet].runs, outlet.ledger(index)
+        return runs.find(ledger) is None and self.deck.find(ledger) is None
 
     def _queues(self) -> Iterator[Runs]:
         yield from (debt.runs for outlet, debt in self.debts.items() if outlet.link.near)
@@ -70,10 +71,11 @@ class Deals:
         return (deal for deals in self.segments.values() for deal in deals.values())
 
     def of(self, index: int, name: bytes) -> Deal:
-        deals = self.segments.setdefault(index, {})
-        if name not in deals:
-            deals[name] = Deal(ended=self._joined.get(index, ANYBODY) is None)
-        return deals[name]
+        try:
+            return self.segments[index][name]
+        except KeyError:
+            deal = Deal(ended=self._joined.get(index, ANYBODY) is None)
+            return self.segments.setdefault(index, {}).setdefault(name, deal)
 
     def join(self, index: int, name: bytes, foreign: bool) -> list[Deal]:
         """We take part in a deal. This and `end` and `add` return the deals that have changed."""
@@ -92,8 +94,10 @@ class Deals:
             deal.ended = True
         return ended
 
-    def add(self, index: int, run: Run) -> list[Deal]:
-        for deal in (ours := self._ours(index)):
+    def add(self, index: int, run: Run, whole: bool) -> list[Deal]:
+        """`whole`: it mixes the whole segment, which only a link that names a deal can take."""
+        ours = self._ours(index)[: -1 if whole else None]
+        for deal in ours:
             deal.add(run)
         return ours
 
@@ -111,7 +115,13 @@ class Deals:
     def prune(self, opened: Container[int]) -> None:
         """Once all its members have the segment, whoever comes next gets a deal of their own."""
         for index, deals in list(self.segments.items()):
-            if index not in opened and not any(deal.members for deal in deals.values()):
+            for name, deal in list(deals.items()):
+                if not (
+                    deal.members
+                    or (index in opened and (deal.first_hand or name == self._joined.get(index)))
+                ):
+                    del deals[name]
+            if not deals:
                 del self.segments[index]
         self._joined = {index: each for index, each in self._joined.items() if index in opened}
 

@@ -1,10 +1,12 @@
 """What a link is owed of one segment: runs of packets, each of one class."""
 
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from sncpeer.coding.burst import Burst
+from sncpeer.coding.code import Code
 from sncpeer.swarm.sending.ledger import Ledger
 
 
@@ -49,3 +51,16 @@ class Debt:
     quota: dict[int, int] = field(default_factory=dict)  # of blocks that are still coming in
     released: dict[int, int] = field(default_factory=dict)  # how much of each has gone to `runs`
     may_wait: bool = False  # behind first-hand packets, which a whole crowd is waiting for
+
+
+def first_hand_runs(burst: Burst, code: Code, most_mixes: int) -> Iterator[Run]:
+    """How to pass a burst on. Members of a block are looked up when they go; the rest is kept."""
+    c, count = burst.class_index, burst.count
+    if burst.coefficients is None and c < code.blocks:
+        yield Run(c, count, burst.first)
+    elif burst.coefficients is not None and count <= most_mixes:
+        yield Run(c, count, made=burst)
+    else:
+        for at in range(0, count, most_mixes):
+            part = burst.select(list(range(at, min(count, at + most_mixes))), code.sizes[c])
+            yield Run(c, part.count, made=part)

@@ -61,6 +61,8 @@ class Outlet:
     def ledger(self, index: int) -> Ledger:
         ledger = self.ledgers.get(index)
         if ledger is None:
+            if len(self.ledgers) > 2 * limits.MAX_WINDOW:  # to forget one costs bytes at worst
+                del self.ledgers[next(iter(self.ledgers))]
             code = self._layout.wire_code
             held = unpack_bits(self.link.held.get(index, b""), len(self._layout.blocks_of(index)))
             ledger = self.ledgers[index] = Ledger(code, held.ljust(code.blocks, b"\1"))

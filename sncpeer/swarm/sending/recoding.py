@@ -42,11 +42,11 @@ class Recoding:
                 break
             _, index, block = self._waiting.popleft()
             segment = opened.get(index)
-            if segment and self._early.get((index, block), math.inf) < segment.code.block_size:
-                if not segment.verified[block]:
-                    self._early[index, block] += 1
-                    self._waiting.append((now, index, block))
-                    yield index, block
+            early = self._early.get((index, block), math.inf)
+            if segment and early < segment.code.block_size and not segment.verified[block]:
+                self._early[index, block] += 1
+                self._waiting.append((now, index, block))
+                yield index, block
 
     def release(self, debt: Debt, segment: Segment, block: int, ledger: Ledger) -> bool:
         """Make payable what is due of a block's quota, and say whether anything was."""

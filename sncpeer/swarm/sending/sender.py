@@ -56,7 +56,7 @@ class Sender:
         )
 
     def next_packets(self, link: Link, free_since: float) -> Outgoing | None:
-        """A transmission opportunity. After None or the last, the link is idle until it is woken."""
+        """A transmission opportunity. After None or the last, the link idles until woken."""
         if (outlet := self.outlets.get(link)) is None:
             return None
         now = self._driver.now()
