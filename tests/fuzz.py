@@ -80,7 +80,7 @@ def fuzz_tracker(data):
 
 TARGETS = {
     "id": (fuzz_id, swarm_id._checked_body((SAMPLES / "id-v1.txt").read_text())),
-    "frames": (fuzz_frames, (SAMPLES / "wire-v1.bin").read_bytes()),
+    "frames": (fuzz_frames, test_frames.write(test_frames.CONVERSATION + test_frames.ASKING)),
     "message": (fuzz_message, messages.encode(test_frames.CONVERSATION[0])),
     "manifest": (fuzz_manifest, MANIFEST),
     "partial": (fuzz_partial, CONTENT),

@@ -147,6 +147,7 @@ CASES = {
         Case("late-joiner", peers=1, holder_speeds=(0.4, 0.8, 1.2, 1.6)),
         # Delay is made in user space, at a cost per packet that two cores bear for few peers.
         Case("delay", peers=4, round_trip_ms=50),
+        Case("far", peers=1, mib=64, mbit=100, round_trip_ms=100),
         Case("loss", loss=0.01),
         Case("delay-and-loss", peers=4, mib=64, round_trip_ms=50, loss=0.01),
         Case("gigabit", peers=3, mib=1536, mbit=1000),

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from sncpeer.cli import flags
+from sncpeer.cli import flags, output
 from sncpeer.errors import UsageError
 from sncpeer.limits import MAX_CONTENT_BYTES, MAX_WINDOW, WINDOW
-from sncpeer.units import parse_rate, parse_size
+from sncpeer.units import doubt_about, parse_rate, parse_size
 
 if TYPE_CHECKING:
     from sncpeer.sim.swarm import Report
@@ -82,6 +82,8 @@ def swarm(
         raise UsageError(f"the size {size!r} is out of range; give 1B to 8TiB")
     if any(isinstance(value, float) and math.isnan(value) for value in (delay, *given.values())):
         raise UsageError("'nan' is not a number; give one")
+    for doubt in filter(None, map(doubt_about, (rate, cpu or ""))):
+        output.warn(doubt)
     if plot:
         swarm_plot.check(Path(plot))
     report = simulate(

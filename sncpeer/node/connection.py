@@ -23,6 +23,7 @@ from sncpeer.swarm.link import Link
 from sncpeer.swarm.peer import Peer
 
 _UNSENT_SECONDS = 0.03  # of a link's rate, left with the kernel so that it never runs dry
+_LIMITED_SECONDS = 0.05  # of an upload limit, in one frame: it goes at once and is paid for later
 
 
 class Connection:
@@ -89,6 +90,9 @@ class Connection:
         self, peer: Peer, link: Link, upload: RateLimit | None, mixer: Mixer
     ) -> None:
         channel, packet_bytes = self.channel, peer.layout.packet_bytes
+        most = (
+            max(1, int(upload.rate * _LIMITED_SECONDS / packet_bytes)) if upload else limits.MAX_K
+        )
         paid_at = 0.0
         while await self.has_work.wait():
             await channel.writable()
@@ -101,7 +105,7 @@ class Connection:
                 if upload:
                     upload.spend(len(chunk.data))
                 continue
-            outgoing = peer.next_packets(link, idle_since)
+            outgoing = peer.next_packets(link, idle_since, most)
             if outgoing is None or outgoing.last:
                 self.has_work.clear()
             if outgoing is None:

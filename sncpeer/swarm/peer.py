@@ -139,9 +139,11 @@ class Peer:
         self._guard.forget_closed()
         return len(self._receiver.receptions)
 
-    def next_packets(self, link: Link, free_since: float) -> Outgoing | None:
-        """The link can take a frame, and has been able to since then."""
-        return self._sender.next_packets(link, free_since)
+    def next_packets(
+        self, link: Link, free_since: float, most: int = limits.MAX_K
+    ) -> Outgoing | None:
+        """The link can take a frame of about `most` packets, and has been able to since then."""
+        return self._sender.next_packets(link, free_since, most)
 
     def must_wait(self, segment: int) -> bool:
         """Whether a link should stop being read, as it has sent packets ahead of our window."""

@@ -35,6 +35,24 @@ CONVERSATION = [
     messages.Peers(contacts=CONTACTS),
     messages.KeepAlive(),
 ]
+ASKING = [
+    messages.Hello(peer_id=PEER, zone="eu-1", exact=True),
+    messages.Hello(
+        peer_id=PEER, mute=True, contacts=(CONTACTS[0].model_copy(update={"zone": "b"}),)
+    ),
+    messages.ManifestRequest(start=5),
+    messages.ManifestChunk(data=b"est", start=5),
+    messages.Subscribe(done=b"", terms={"share": 1}, front=2),
+    messages.Join(segment=1, dealer=PEER, turn=1, packets=7, dense=3),
+    messages.Ask(segment=2, packets=6, start=2, even=True, dense=1),
+    Data(2, Burst(3, 1, bytes(range(8)), memoryview(bytes(range(64))))),
+    messages.Stop(segment=2),
+    messages.Paid(segment=2),
+    messages.Pace(rate=12.5, backlog=3, busy=True),
+    messages.Blame(peer_id=PEER),
+    messages.ChecksumRequest(segment=2, seed=SEED, borrow=True),
+    messages.Trouble(cause="hung"),
+]
 
 
 def write(conversation):
@@ -59,6 +77,11 @@ def read(stream):
 def test_version_1_of_the_wire_is_frozen():
     assert list(read(SAMPLE.read_bytes())) == CONVERSATION
     assert list(read(write(CONVERSATION))) == CONVERSATION
+
+
+def test_what_was_added_for_asking_is_frozen():
+    assert list(read(SAMPLE.with_name("wire-v1-asking.bin").read_bytes())) == ASKING
+    assert list(read(write(ASKING))) == ASKING
 
 
 def test_unknown_kinds_and_fields_are_ignored():

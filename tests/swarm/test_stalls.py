@@ -1,8 +1,10 @@
 import math
 
+import pytest
+
 from sncpeer import limits
 from sncpeer.swarm.neighbours.contacts import Source
-from tests.swarm.world import World
+from tests.swarm.world import RATE, World
 
 
 def test_links_stay_bounded_in_a_swarm_larger_than_the_origin_takes():
@@ -123,3 +125,13 @@ def test_a_holder_whose_address_changed_dials_its_fetchers_back():
     world.run(world.now + limits.SILENCE_SECONDS + 1)
     origin.side = 0
     world.finish(peers, within=3)
+
+
+@pytest.mark.parametrize("listens", [True, False])
+def test_a_slow_peer_that_came_first_does_not_keep_the_origin_from_a_fast_one(listens):
+    world = World(segments=8)
+    origin = world.add(holder=True)
+    slow = {"uplink": 0.02, "downlink": 0.02 * RATE, "listens": listens}
+    world.add(origin, held=lambda block: block < 32, **slow)
+    world.run(10)
+    assert world.finish([world.add(origin, listens=listens)], within=2) < 10 + 1.4 * world.bound

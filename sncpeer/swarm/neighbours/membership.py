@@ -1,8 +1,8 @@
 """Who our neighbours are: whom to dial, whom to let in, and whom to send away.
 
 In a small crowd everybody is linked to everybody in their zone. In a large one a peer has a few
-links, whatever the swarm's size. One that is cut off says so when
-it dials, and a full peer then makes room, so that peers without data cannot lock each other in.
+links, whatever the swarm's size. One that is cut off says so when it dials, and a full peer then
+makes room, so that peers without data cannot lock each other in.
 """
 
 import math

@@ -7,6 +7,7 @@ At each chance to send, a link gets the first of these that there is: first-hand
 whole crowd is waiting for; packets asked for by number; a deal; a top-up, if it goes by the clock.
 """
 
+import math
 from collections.abc import Iterable
 
 from sncpeer import limits
@@ -68,16 +69,16 @@ class BalancedSchedule(Schedule):
             return self._pass_on(outlet, segment, self._deals.of(segment.index, debt.deal), limit)
         if self._is_shunned(outlet):
             return None
-        if debt.may_wait and self._deals.are_behind():
+        if debt.may_wait and self._deals.hold_up(outlet, self._now()):
             self._deferred[outlet] = None
             return None
         if debt.may_wait and self._deals.segments:
             limit = max(1, limit // 4)  # first-hand packets must not wait long behind it
-        coded = debt.runs and debt.runs[0].first is None
-        run = debt.runs.take(
-            outlet.ledger(segment.index), min(limit, self._most_mixes) if coded else limit
-        )
+        run = debt.runs.take(outlet.ledger(segment.index), self._capped(debt.runs, limit))
         return run and Choice(segment, run)
+
+    def _capped(self, runs: Runs, limit: int) -> int:
+        return min(limit, self._most_mixes) if runs and runs[0].first is None else limit
 
     def _is_shunned(self, outlet: Outlet) -> bool:
         """One that seems to send bad packets gets only what nobody else has a use for."""
@@ -90,11 +91,11 @@ class BalancedSchedule(Schedule):
         if segment.sealed and segment.missing:
             return None
         if deal.deck and not self._is_repairing():
-            limit = limit if deal.deck[0].first is not None else min(limit, self._most_mixes)
+            limit = self._capped(deal.deck, limit)
             if run := self._dealer.deal(deal, outlet, ledger, limit, now):
                 self._wake((deal,) if self._dealer.busy or not deal.deck else ())
                 return Choice(segment, run, first_hand=True)
-            unrelayed = runs.find(ledger) is None and self._dealer.all_behind(deal, now)
+            unrelayed = runs.find(ledger) is None and self._dealer.all_behind(deal, outlet, now)
             length = self._dealer.run_length(deal, outlet, limit)
             if (
                 unrelayed
@@ -104,10 +105,8 @@ class BalancedSchedule(Schedule):
                 deal.add(run)
                 self._wake((deal,))
         if outlet.link.near:
-            run = runs.take(
-                ledger,
-                min(2 * limit, max_run(self._holdings.layout)) if outlet.link.exact else limit,
-            )
+            whole_run = min(2 * limit, max_run(self._holdings.layout))  # rather than split it
+            run = runs.take(ledger, whole_run if outlet.link.exact else limit)
         elif run := self._dealer.cross(deal, outlet, ledger, limit, now):
             self._world.wake(each for each in deal.debts if not each.link.near)
         return run and Choice(segment, run, first_hand=not outlet.link.near)
@@ -131,7 +130,11 @@ class BalancedSchedule(Schedule):
             for outlet in other.members
             if outlet.link.near and not outlet.link.has(index)
         }
-        return 3 * len(coming - deal.members) <= len(coming)
+        # A slow receiver must hold nobody back, so each counts by its rate.
+        rates = {each: each.rate or self._dealer.usual_rate or 1 for each in coming}
+        return 3 * math.fsum(rates[each] for each in coming - deal.members) <= math.fsum(
+            rates.values()
+        )
 
     def _top_up(self, outlet: Outlet, clock: Clock, limit: int) -> Choice | None:
         """Of a segment that we are still receiving, only once our own sources have run dry."""
@@ -224,7 +227,9 @@ class BalancedSchedule(Schedule):
                 self._settle(outlet, index)
             if not (paid and outlet.link.mute):
                 break
-        if self._deferred and not self._deals.are_behind():
+        if (first := next(iter(self._deferred), None)) and not self._deals.hold_up(
+            first, self._now()
+        ):
             self._world.wake(self._deferred)
             self._deferred.clear()
 

@@ -70,12 +70,10 @@ class Dealer:
             most = min(most, int(outlet.link.rate * FRAME_SECONDS))
         return max(1, min(limit, most))
 
-    def all_behind(self, deal: Deal, now: float) -> bool:
-        """A relay that is slow to take what we send counts as behind, so it holds nobody back."""
-        return all(
-            each.is_stuck(self.usual_rate, now) or not self._has_room(each, now)
-            for each in deal.debts
-        )
+    def all_behind(self, deal: Deal, idle: Outlet, now: float) -> bool:
+        """A relay that takes packets far slower than the idle link would counts as behind."""
+        rate = max(self.usual_rate, idle.rate / 2)
+        return all(each.is_stuck(rate, now) or not self._has_room(each, now) for each in deal.debts)
 
     def cross(
         self, deal: Deal, outlet: Outlet, ledger: Ledger, limit: int, now: float

@@ -5,6 +5,7 @@ deal, and to one link of each other zone, where it is first-hand again. Two deal
 repeat each other, so a link gets the packets of the one that it has named.
 """
 
+import math
 from collections.abc import Container, Iterator
 from dataclasses import dataclass, field
 from statistics import median_low
@@ -101,16 +102,23 @@ class Deals:
             deal.add(run)
         return ours
 
-    def backlogs(self) -> list[int]:
+    def backlogs(self) -> dict[Outlet, int]:
         """The first-hand packets that each link of a deal is waiting for."""
         waiting: dict[Outlet, int] = {}
         for deal in self:
             for outlet, debt in deal.debts.items():
                 waiting[outlet] = waiting.get(outlet, 0) + debt.runs.packets
-        return list(waiting.values()) or [0]
+        return waiting
 
-    def are_behind(self) -> bool:
-        return any(deal.deck and deal.debts for deal in self) or median_low(self.backlogs()) > 0
+    def hold_up(self, outlet: Outlet, now: float) -> bool:
+        """Whether a link should leave the uplink to those in deals. Not if they cannot fill it."""
+        backlogs = self.backlogs()
+        waiting = {each for deal in self if deal.deck for each in deal.debts}
+        if median_low(backlogs.values() or [0]):
+            waiting |= {each for each, packets in backlogs.items() if packets}
+        rate = outlet.rate
+        flow = math.fsum(each.rate for each in waiting if not each.is_stuck(each.rate, now))
+        return 0 < rate < 2 * flow
 
     def prune(self, opened: Container[int]) -> None:
         """Once all its members have the segment, whoever comes next gets a deal of their own."""

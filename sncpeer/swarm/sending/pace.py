@@ -1,13 +1,15 @@
 """Telling neighbours how fast we serve a link, so that they give us the work that we can do."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from statistics import fmean, median_low
 
 from sncpeer.coding.code import Code
 from sncpeer.protocol.messages import Pace
 from sncpeer.swarm.link import Link
+from sncpeer.swarm.sending.outlet import Outlet
 
-_LAG_SECONDS = 2.5
+_LAG_SECONDS = 2.5  # of a link's backlog beyond the usual, that count
+_FAR_FASTER = 4
 _NOTICEABLE = 0.85  # the ratio of two rates that are not worth telling apart
 
 
@@ -22,24 +24,27 @@ class Reporter:
 
     def due(
         self,
-        links: Iterable[Link],
+        outlets: Mapping[Link, Outlet],
         rates: list[float],
-        backlogs: Callable[[], list[int]],
+        backlogs: Callable[[], Mapping[Outlet, int]],
         busy: bool,
     ) -> Iterator[tuple[Link, Pace]]:
         """Whom to tell now. A dealer hears each time, for it reckons from our backlog too."""
         if self.moved < self._due_at or not rates:
             return
         self._due_at = self.moved + min(self.moved, self._longest_gap)
-        rate, waiting = usual_rate(rates), backlogs()
+        usual, waiting = usual_rate(rates), list(backlogs().values()) or [0]
         # TCP shares an uplink unevenly, so links that lag count. But one slow receiver must not.
-        most = median_low(waiting) + rate * _LAG_SECONDS
-        pace = Pace(rate=rate, backlog=round(fmean(min(each, most) for each in waiting)), busy=busy)
-        self._told = {link: self._told.get(link, 0) for link in links if link.exact}
+        most = median_low(waiting) + usual * _LAG_SECONDS
+        backlog = round(fmean(min(each, most) for each in waiting))
+        self._told = {link: self._told.get(link, 0) for link in outlets if link.exact}
         for link, told in self._told.items():
+            # Where most of our links are slow receivers, a fast one must not take us for slow.
+            own = outlets[link].rate
+            rate = own if own > _FAR_FASTER * usual and not link.holder else usual
             if link.holder or not _NOTICEABLE * told < rate < told / _NOTICEABLE:
                 self._told[link] = rate
-                yield link, pace
+                yield link, Pace(rate=rate, backlog=backlog, busy=busy)
 
 
 def usual_rate(rates: list[float]) -> float:

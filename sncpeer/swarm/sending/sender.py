@@ -55,7 +55,7 @@ class Sender:
             Surroundings(peer_id, holdings, self.outlets, driver, random, self.wake)
         )
 
-    def next_packets(self, link: Link, free_since: float) -> Outgoing | None:
+    def next_packets(self, link: Link, free_since: float, most: int) -> Outgoing | None:
         """A transmission opportunity. After None or the last, the link idles until woken."""
         if (outlet := self.outlets.get(link)) is None:
             return None
@@ -63,7 +63,7 @@ class Sender:
         outlet.drained(min(free_since, now))
         while full := [i for i in outlet.window if not outlet.ledger(i).lacking]:
             outlet.mark(full[0], True)
-        limit = min(outlet.frame_packets, self._longest[link.exact])
+        limit = min(most, outlet.frame_packets, self._longest[link.exact])
         while choice := self.schedule.choose(outlet, limit):
             if packets := self._encode(outlet, choice):
                 segment = choice.segment
