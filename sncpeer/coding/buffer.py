@@ -34,6 +34,11 @@ class ClassBuffer:
 
     def coefficients(self, weights: bytes) -> bytes:
         """The coefficients of the combinations that take `rank` weights each."""
-        mixed = bytearray(len(weights) // self.rank * self.size)
-        gf.multiply(weights, (self.rows,), (mixed,), self.size)
-        return bytes(mixed)
+        return mix_rows(weights, self.rows, self.size)
+
+
+def mix_rows(weights: bytes, rows: bytes | bytearray, size: int) -> bytes:
+    """Combinations of rows of `size` coefficients, each of which takes a weight for every row."""
+    mixed = bytearray(len(weights) // (len(rows) // size) * size)
+    gf.multiply(weights, (rows,), (mixed,), size)
+    return bytes(mixed)

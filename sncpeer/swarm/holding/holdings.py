@@ -29,7 +29,7 @@ class Holdings:
         self._loading: Slot | None = None
         self.verified = bytearray(held)
         self.verified_blocks = self.verified.count(1)
-        self.stored = bytearray(0 not in self.blocks(index) for index in range(layout.segments))
+        self.stored = bytearray(map(self.is_complete, range(layout.segments)))
         self.open: dict[int, Segment] = {}
         step = layout.code.blocks
         self.partial = {  # segments of which some blocks are verified, and not all; a sorted set

@@ -14,7 +14,7 @@ import numpy as np
 import numpy.typing as npt
 
 from sncpeer import gf
-from sncpeer.coding.buffer import ClassBuffer
+from sncpeer.coding.buffer import ClassBuffer, mix_rows
 from sncpeer.coding.burst import Burst
 from sncpeer.coding.code import Code
 
@@ -161,11 +161,8 @@ class Segment:
         if key not in self._offers:
             self._offers[key] = self._offer(class_index)
         rows, inputs = self._offers[key]
-        coefficients = weights = random.randbytes(count * (len(rows) // size if rows else size))
-        if rows:
-            product = bytearray(count * size)
-            gf.multiply(weights, (rows,), (product,), size)
-            coefficients = bytes(product)
+        weights = random.randbytes(count * (len(rows) // size if rows else size))
+        coefficients = mix_rows(weights, rows, size) if rows else weights
         return Mix(class_index, count, coefficients, weights, inputs, self.width)
 
     def _own(self, class_index: int) -> list[int]:
