@@ -9,6 +9,9 @@ static const char CAPSULE[] = "SSL_CTX";
 /* The swarm's secret has 128 bits, so the quicker AES gives nothing away. */
 static const char SUITES[] =
     "TLS_AES_128_GCM_SHA256:TLS_AES_256_GCM_SHA384:TLS_CHACHA20_POLY1305_SHA256";
+/* Nor does a 128-bit curve. P-384, which some systems put first, takes ten times as long, and a
+ * peer makes up to 30 links as it starts. OpenSSL has the post-quantum hybrid from 3.5 on. */
+#define CURVES "X25519:P-256:P-384"
 
 static void *refuse(void)
 {
@@ -33,6 +36,9 @@ static SSL_CTX *new_context(void)
     if (!context || !SSL_CTX_set_min_proto_version(context, TLS1_3_VERSION)
         || !SSL_CTX_set_ciphersuites(context, SUITES))
         return SSL_CTX_free(context), NULL;
+    if (!SSL_CTX_set1_groups_list(context, "X25519MLKEM768:" CURVES))
+        (void)SSL_CTX_set1_groups_list(context, CURVES); /* or else the system's own list stays */
+    ERR_clear_error();
     SSL_CTX_set_verify(context, SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT, NULL);
     SSL_CTX_set_num_tickets(context, 0); /* one from one swarm must not open another */
 #ifdef SSL_OP_IGNORE_UNEXPECTED_EOF
