@@ -2,7 +2,6 @@
 
 import math
 import os
-import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
@@ -32,10 +31,12 @@ def _quotas(process: Path) -> Iterator[float]:
 
 def _groups(process: Path) -> Iterator[Path]:
     """The folders of the process's control groups and of all those above them that we can see."""
-    for controllers, group in re.findall(r"^\d+:(.*?):(.*)$", text(process / "cgroup"), re.M):
+    table = mounts.table(process)
+    for line in filter(None, text(process / "cgroup").split("\n")):
+        _, controllers, group = line.split(":", 2)
         if controllers and "cpu" not in controllers.split(","):
             continue
-        for _, root, folder, kind in mounts.table(process):
+        for _, root, folder, kind in table:
             if kind != ("cgroup" if controllers else "cgroup2"):
                 continue
             yield folder

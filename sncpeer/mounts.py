@@ -16,10 +16,11 @@ class Mount(NamedTuple):
 
 
 def table(process: Path = SELF) -> list[Mount]:
-    rows = re.findall(r"^(\d+) \S+ \S+ (\S+) (\S+) .*? - (\S+) ", text(process / "mountinfo"), re.M)
+    # Six fields, any number of tags, a dash, and the kind.
+    rows = (line.split(" ") for line in text(process / "mountinfo").split("\n") if " - " in line)
     return [
-        Mount(int(number), _unescaped(root), Path(_unescaped(point)), kind)
-        for number, root, point, kind in rows
+        Mount(int(row[0]), _unescaped(row[3]), Path(_unescaped(row[4])), row[row.index("-", 6) + 1])
+        for row in rows
     ]
 
 
@@ -45,4 +46,6 @@ def text(path: Path) -> str:
 
 
 def _unescaped(field: str) -> str:
+    if "\\" not in field:
+        return field
     return re.sub(r"\\([0-7]{3})", lambda match: chr(int(match[1], 8)), field)

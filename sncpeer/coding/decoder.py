@@ -182,7 +182,7 @@ class Decoder:
 
     def _learn(self, packets: Sequence[int]) -> None:
         """Take newly determined packets out of every class. A range lies within one block."""
-        is_unknown, classes_of, size = self._is_unknown, self.code.classes_of, self.code.block_size
+        is_unknown, size = self._is_unknown, self.code.block_size
         if isinstance(packets, range):
             is_unknown[packets.start : packets.stop] = bytes(len(packets))
             blocks = {packets.start // size}
@@ -195,7 +195,7 @@ class Decoder:
             if is_unknown.find(1, block * size, (block + 1) * size) < 0:
                 self._finished_blocks.append(block)
         if self._classes:
-            learnt = Counter(chain.from_iterable(map(classes_of.__getitem__, packets)))
+            learnt = Counter(chain.from_iterable(map(self.code.classes_of.__getitem__, packets)))
             for c in learnt.keys() & self._classes.keys():
                 self._unknown_in[c] -= learnt[c]
                 if self._classes[c].count >= self._unknown_in[c]:

@@ -9,7 +9,7 @@ _LONGEST_GAP = 3 * _BEAT_SECONDS  # between two readings, unless we were frozen
 class Clock:
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
-        self._read_at = self._loop.time()
+        self._read_at = self._made_at = self._loop.time()
         self._frozen = 0.0
 
     def now(self) -> float:
@@ -23,7 +23,12 @@ class Clock:
         """Our reading at a recent time of the loop's own clock."""
         return loop_time - self._frozen
 
+    async def next(self, period: float) -> None:
+        """Sleep for about a period, until a multiple of it, so that timers share their wake-ups."""
+        since = self._loop.time() - self._made_at
+        await asyncio.sleep(round(since / period + 1) * period - since)
+
     async def beat(self) -> None:
         while True:
-            await asyncio.sleep(_BEAT_SECONDS)
+            await self.next(_BEAT_SECONDS)
             self.now()

@@ -127,7 +127,7 @@ class Connection:
         """
         channel, sent, received, silent = self.channel, 0, 0, 0.0
         while silent < limits.SILENCE_SECONDS:
-            await asyncio.sleep(limits.KEEPALIVE_SECONDS)
+            await self._clock.next(limits.KEEPALIVE_SECONDS)
             if channel.sent == sent and not channel.is_sending():
                 self.send(messages.KeepAlive())
             heard = channel.received != received or not channel.starved

@@ -47,7 +47,6 @@ class NodeDriver:
         self.connections: dict[Link, Connection] = {}
         self.worked = asyncio.Event()  # set whenever a job ends
         self.news = asyncio.Event()  # set when the session's owner may have something to act on
-        self.is_done: Callable[[], bool] = lambda: False
 
     @property
     def disk_hangs(self) -> bool:
@@ -90,7 +89,11 @@ class NodeDriver:
             for first_block, rows in runs:
                 store.write_blocks(first_block, rows)
 
-        self._on_disk(self._writer, write, lambda _: then())
+        def written(_: None) -> None:
+            then()
+            self.news.set()  # it may have been the last
+
+        self._on_disk(self._writer, write, written)
 
     async def stop(self) -> None:
         """Start nothing more, but let verified blocks reach the disk."""
@@ -123,5 +126,3 @@ class NodeDriver:
         except Exception as error:
             self._failed(error)
         self.worked.set()
-        if self.is_done():
-            self.news.set()

@@ -86,7 +86,6 @@ class Session:
             schedule=self.host.options.schedule,
             window=self.host.window,
         )
-        self.driver.is_done = lambda: self.peer is not None and self.peer.complete
         self._begun.set()
         self._dial_more()
         return self.peer
@@ -161,7 +160,7 @@ class Session:
                 self.peer.tick()
                 self.driver.worked.set()  # links that wait for the window may go on
             self._dial_more()
-            await asyncio.sleep(TICK_SECONDS)
+            await self.host.clock.next(TICK_SECONDS)
             if self._is_idle() and not self.membership.dialling:
                 self._ticking.clear()
                 rest = self.membership.next_dial_at() - self.driver.now()

@@ -5,6 +5,7 @@ So a relay recodes from its first packet on, and its bridges fill up as its bloc
 class is the whole segment, and offers everything that is held in any class.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -31,8 +32,7 @@ def _overlaps(code: Code) -> list[list[tuple[int, int]]]:
     """For each block, the classes that share packets with it, and how many."""
     table: list[list[tuple[int, int]]] = [[] for _ in range(code.blocks)]
     for class_index, members in enumerate(code.classes):
-        blocks, counts = np.unique(members // code.block_size, return_counts=True)
-        for block, count in zip(blocks.tolist(), counts.tolist(), strict=True):
+        for block, count in Counter((members // code.block_size).tolist()).items():
             table[block].append((class_index, count))
     return table
 
@@ -99,7 +99,9 @@ class Segment:
 
     def rank(self, class_index: int) -> int:
         """What the class offers. Where classes overlap this is an upper bound."""
-        rank = self._plain[class_index] + sum(self.buffers[c].rank for c in self._own(class_index))
+        rank = self._plain[class_index]
+        for own in self._own(class_index):
+            rank += self.buffers[own].rank
         return min(rank, self.code.sizes[class_index])
 
     def add(self, burst: Burst) -> Burst | None:

@@ -113,17 +113,16 @@ class Membership:
 
     def gossip(self, now: float) -> Iterator[tuple[Link, Peers]]:
         """The peer lists that are due."""
-        news = self.book.meetings != self._gossiped and self._informs
         self._gossip_at = max(self._gossip_at, min(self._first_link_at, now))
-        if not self.links or now < self._gossip_at + (
-            self._gossip_gap if news else _GOSSIP_SECONDS[1]
-        ):
+        gap = self._gossip_gap if self.book.meetings != self._gossiped else _GOSSIP_SECONDS[1]
+        if now < self._gossip_at + gap or not (self.links and self._informs):
             return
         self._gossip_gap = min(2 * self._gossip_gap, _GOSSIP_SECONDS[1])
         self._gossip_at, self._gossiped = now, self.book.meetings
+        peers = Peers.model_construct(contacts=self.book.sample(self.links, now))
         for link in self.links.values():
             if link.ready:  # or it is not reading yet, and would get them all at once
-                yield link, Peers.model_construct(contacts=self.book.sample(self.links, now))
+                yield link, peers
 
     def dials(self, now: float) -> list[Entry]:
         """Whom to dial now. Each must end in `admit` or in `dial_failed`."""

@@ -65,6 +65,8 @@ class Receiver:
     def subscribe(self) -> None:
         """Subscribe where we can and have not, and tell links whose terms that changes."""
         ready = [link for link in self._links if link.ready]
+        if all(link.exact for link in ready):
+            ready = [link for link in ready if link not in self._terms]  # terms mean nothing there
         for link, terms in zip(ready, window.terms(ready, self._membership.mute), strict=True):
             if link not in self._terms:
                 self._driver.send(link, self._subscription(terms))
@@ -143,7 +145,7 @@ class Receiver:
         unsolved = [index for index in self.receptions if not self._done[index]]
         width = max(1, self._slots - 1)
         if (
-            len(unsolved) < width
+            len(unsolved) < min(width, self._done.count(0))
             and len(self.receptions) < self._slots
             and not membership.awaits_origin(now)
         ):

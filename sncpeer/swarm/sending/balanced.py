@@ -197,8 +197,9 @@ class BalancedSchedule(Schedule):
         if isinstance(asked, messages.Ask):
             debt = debts[index] = counting.debt_for(asked, code, outlet.ledger(index), complete)
             if segment := self._holdings.open.get(index):
+                self._recoding.debts.setdefault(index, {})[outlet] = debt
                 for block in list(debt.quota):
-                    self._recoding.release(debt, segment, block, outlet.ledger(index))
+                    self._recoding.release(segment, block, {outlet: debt})
             elif not complete:
                 debt.runs.clear()
             return
@@ -255,18 +256,20 @@ class BalancedSchedule(Schedule):
 
     def _detach(self, outlet: Outlet, index: int) -> Debt:
         debt = self._debts[outlet].pop(index)
+        self._recoding.debts.get(index, {}).pop(outlet, None)
         if debt.deal is not None:
             del self._deals.of(index, debt.deal).debts[outlet]
         return debt
 
     def _leave(self, outlet: Outlet, index: int) -> None:
         self._debts[outlet].pop(index, None)
+        self._recoding.debts.get(index, {}).pop(outlet, None)
         for deal in self._deals.segments.get(index, {}).values():
             deal.debts.pop(outlet, None)
             deal.members.discard(outlet)
 
     def forget(self, outlet: Outlet) -> None:
-        for index in self._deals.segments:
+        for index in {*self._deals.segments, *self._debts[outlet]}:
             self._leave(outlet, index)
         del self._debts[outlet]
         self._clocks.pop(outlet, None)
@@ -302,11 +305,9 @@ class BalancedSchedule(Schedule):
             deal.retract()
 
     def _release(self, segment: Segment, blocks: Iterable[int]) -> None:
-        for outlet, debts in self._debts.items():
-            if (debt := debts.get(segment.index)) and debt.quota:
-                ledger = outlet.ledger(segment.index)
-                if sum(self._recoding.release(debt, segment, block, ledger) for block in blocks):
-                    self._world.wake((outlet,))
+        if debts := self._recoding.debts.get(segment.index):
+            for block in blocks:
+                self._world.wake(self._recoding.release(segment, block, debts))
 
     def _wake(self, deals: Iterable[Deal]) -> None:
         for deal in deals:

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 
 from sncpeer.swarm.holding.segment import Segment
 from sncpeer.swarm.sending.debt import Debt, Run
-from sncpeer.swarm.sending.ledger import Ledger
+from sncpeer.swarm.sending.outlet import Outlet
 
 _LEAD = 0.75  # the part of full rank by which a quota is paid; at 1, all would wait for all
 _SPREAD = 2  # blocks that begin while one spreads
@@ -21,6 +21,7 @@ _MEMORY = 32  # blocks, over which their pace is taken
 
 class Recoding:
     def __init__(self) -> None:
+        self.debts: dict[int, dict[Outlet, Debt]] = {}  # with quotas, by segment
         self._early: dict[tuple[int, int], int] = {}  # packets that may go ahead of the rank
         self._waiting: deque[tuple[float, int, int]] = deque()
         self._begun_at: deque[float] = deque(maxlen=_MEMORY)
@@ -34,6 +35,7 @@ class Recoding:
     def ripe(self, now: float, opened: Mapping[int, Segment]) -> Iterator[tuple[int, int]]:
         """The segments and blocks of which one more packet may now go early."""
         self._early = {key: count for key, count in self._early.items() if key[0] in opened}
+        self.debts = {index: debts for index, debts in self.debts.items() if debts}
         if not self._waiting:
             return
         pace = (now - self._begun_at[0] + _FIRST_SECONDS) / (len(self._begun_at) + _SPREAD)
@@ -48,20 +50,23 @@ class Recoding:
                 self._waiting.append((now, index, block))
                 yield index, block
 
-    def release(self, debt: Debt, segment: Segment, block: int, ledger: Ledger) -> bool:
-        """Make payable what is due of a block's quota, and say whether anything was."""
-        if not (quota := debt.quota.get(block)):
-            return False
-        rank, size, gone = segment.rank(block), segment.code.block_size, debt.released.get(block, 0)
-        early = self._early.get((segment.index, block), 0)
-        if (due := min(quota, early + int(quota * rank / (_LEAD * size))) - gone) <= 0:
-            return False
-        waiting = sum(run.packets for run in debt.runs if run.class_index == block)
-        if rank < size and (due := min(due, ledger.room(block, rank) - waiting)) <= 0:
-            return False
-        joined = debt.runs.pop().packets if waiting and debt.runs[-1].class_index == block else 0
-        debt.runs.append(Run(block, joined + due))
-        debt.released[block] = gone + due
-        if gone + due == quota:
-            del debt.quota[block]
-        return True
+    def release(self, segment: Segment, block: int, debts: Mapping[Outlet, Debt]) -> list[Outlet]:
+        """Make payable what is due of a block's quotas. Returns the links that gain by it."""
+        rank, size = segment.rank(block), segment.code.block_size
+        early, part = self._early.get((segment.index, block), 0), rank / (_LEAD * size)
+        gainers = []
+        for outlet, debt in debts.items():
+            quota, gone = debt.quota.get(block, 0), debt.released.get(block, 0)
+            if gone >= quota or (due := min(quota, early + int(quota * part)) - gone) <= 0:
+                continue
+            runs, room = debt.runs, outlet.ledger(segment.index).room(block, rank)
+            waiting = sum(run.packets for run in runs if run.class_index == block) if runs else 0
+            if rank < size and (due := min(due, room - waiting)) <= 0:
+                continue
+            joined = runs.pop().packets if waiting and runs[-1].class_index == block else 0
+            runs.append(Run(block, joined + due))
+            debt.released[block] = gone + due
+            if gone + due == quota:
+                del debt.quota[block]
+            gainers.append(outlet)
+        return gainers
