@@ -139,6 +139,8 @@ class Guard:
             reception = self._receiver.receptions[index]
             if audit.checker and reception.rank != audit.rank:
                 audit.since, audit.rank = now, reception.rank
+            elif not (audit.holder or reception.gained):
+                audit.since = now  # nobody lends checksums before they have passed a packet
             waited = now - audit.since
             if audit.checker:
                 if audit.rejected and waited > limits.STALL_SECONDS and self._doubts(index, audit):

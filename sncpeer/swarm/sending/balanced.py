@@ -90,7 +90,7 @@ class BalancedSchedule(Schedule):
         ledger, runs, now = outlet.ledger(segment.index), deal.debts[outlet].runs, self._now()
         if segment.sealed and segment.missing:
             return None
-        if deal.deck and not self._is_repairing():
+        if deal.deck:
             limit = self._capped(deal.deck, limit)
             if run := self._dealer.deal(deal, outlet, ledger, limit, now):
                 self._wake((deal,) if self._dealer.busy or not deal.deck else ())
@@ -110,17 +110,6 @@ class BalancedSchedule(Schedule):
         elif run := self._dealer.cross(deal, outlet, ledger, limit, now):
             self._world.wake(each for each in deal.debts if not each.link.near)
         return run and Choice(segment, run, first_hand=not outlet.link.near)
-
-    def _is_repairing(self) -> bool:
-        """In a large crowd a link's share of our uplink is tiny, so a repair has it all."""
-        return len(self._debts) > limits.MESH and any(
-            debt.deal is None
-            and debt.runs
-            and not debt.may_wait
-            and self._dealer.takes(outlet, self._now())
-            for outlet, debts in self._debts.items()
-            for debt in debts.values()
-        )
 
     def _has_quorum(self, deal: Deal, index: int) -> bool:
         """What we send to everybody we also owe to each who joins later. So most must be there."""
@@ -244,8 +233,6 @@ class BalancedSchedule(Schedule):
 
     def _settle(self, outlet: Outlet, index: int) -> None:
         link, debt = outlet.link, self._detach(outlet, index)
-        if debt.deal is None and len(self._debts) > limits.MESH:
-            self._wake(deal for deal in self._deals if deal.deck)
         if link.exact:
             self._world.driver.send(link, messages.Paid(segment=index))
         elif link.mute:
