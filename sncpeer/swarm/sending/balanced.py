@@ -72,8 +72,6 @@ class BalancedSchedule(Schedule):
         if debt.may_wait and self._deals.hold_up(outlet, self._now()):
             self._deferred[outlet] = None
             return None
-        if debt.may_wait and self._deals.segments:
-            limit = max(1, limit // 4)  # first-hand packets must not wait long behind it
         run = debt.runs.take(outlet.ledger(segment.index), self._capped(debt.runs, limit))
         return run and Choice(segment, run)
 
