@@ -12,7 +12,7 @@ def extension(name: str, folder: str, libraries: list[str]) -> Extension:
         depends=sorted(glob(f"{folder}/*.h")),
         libraries=libraries,
         define_macros=[("Py_LIMITED_API", "0x030B0000")],
-        extra_compile_args=["-O3", "-std=gnu11", "-fvisibility=hidden"],
+        extra_compile_args=["-O3", "-g1", "-std=gnu11", "-fvisibility=hidden"],
         py_limited_api=True,
         optional=True,
     )

@@ -30,5 +30,7 @@ os.stat(sysconfig.get_path("include") + "/Python.h")' 2>/dev/null ||
 
 [[ -x .venv/bin/pip ]] || "$python" -m venv .venv
 echo "Installing sncpeer into .venv" >&2
-.venv/bin/pip install --quiet --editable ".${1:+[$1]}"
+# Few of the modules are ever imported, so each is compiled when it first is.
+unset PYTHONDONTWRITEBYTECODE
+.venv/bin/pip install --quiet --no-compile --editable ".${1:+[$1]}"
 export PATH="$PWD/.venv/bin:$PATH"

@@ -11,6 +11,8 @@ import sys
 import time
 from pathlib import Path
 
+from tests.forks import Fork, can_fork
+
 ROOT = Path(__file__).parent.parent
 LOOPBACK = ("--listen", "127.0.0.1:0")
 SMALL_CODE = "chunked:k=32,d=8+bridge:size=16,count=2"  # segments of 2 MiB
@@ -57,14 +59,18 @@ def free_port():
 
 
 class Process:
-    def __init__(self, command, stem, env, cwd, stdin):
-        self._out, self._err = stem.with_suffix(".out"), stem.with_suffix(".err")
-        with open(self._out, "wb") as out, open(self._err, "wb") as err:
+    def __init__(self, command, stem, env, cwd, stdin, fork):
+        streams = [stem.with_suffix(end) for end in (".in", ".out", ".err")]
+        for path, data in zip(streams, (stdin, b"", b""), strict=True):
+            path.write_bytes(data)
+        given, self._out, self._err = streams
+        if fork:
+            self.popen = Fork(command[3:], streams, env, cwd)
+            return
+        with open(given, "rb") as given, open(self._out, "wb") as out, open(self._err, "wb") as err:
             self.popen = subprocess.Popen(
-                command, stdin=subprocess.PIPE, stdout=out, stderr=err, env=env, cwd=cwd
+                command, stdin=given, stdout=out, stderr=err, env=env, cwd=cwd
             )
-        self.popen.stdin.write(stdin)
-        self.popen.stdin.close()
 
     @property
     def out(self):
@@ -128,9 +134,10 @@ class Processes:
     def __call__(self, *arguments, env=None, cwd=None, stdin=b"", before=(), rogue=()):
         module = ["tests.rogues", *rogue] if rogue else ["sncpeer"]
         command = [*before, sys.executable, "-m", *module, *arguments]
+        fork = not (before or rogue) and can_fork(env or {})
         env = os.environ | {"PYTHONPATH": str(ROOT)} | (env or {})
-        stem = self.logs / str(len(self.started))
-        self.started.append(Process(list(map(str, command)), stem, env, cwd or self.folder, stdin))
+        stem, command = self.logs / str(len(self.started)), list(map(str, command))
+        self.started.append(Process(command, stem, env, cwd or self.folder, stdin, fork))
         return self.started[-1]
 
     def seed(self, path, *arguments, code=SMALL_CODE, **options):

@@ -71,17 +71,15 @@ def repository(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("form", ["wheel", "sdist", "git"])
 def test_installed_outside_the_checkout_it_transfers_on_the_compiled_kernel(
-    repository, form, run, tmp_path
+    repository, run, tmp_path
 ):
+    """A clone gives a source archive, and that a wheel, so none of the three can lack a file."""
     python, target = [sys.executable, "-m"], tmp_path / "installed"
-    package = f"git+file://{repository}"
-    if form != "git":
-        build = ["build", "--no-isolation", f"--{form}", "--outdir", tmp_path / "dist", repository]
-        subprocess.run([*python, *build], check=True, capture_output=True)
-        (package,) = (tmp_path / "dist").iterdir()
-        assert form != "wheel" or "-cp311-abi3-" in package.name
+    subprocess.run(["git", "clone", "-q", repository, tmp_path / "clone"], check=True)
+    build = ["build", "--no-isolation", "--outdir", tmp_path / "dist", tmp_path / "clone"]
+    subprocess.run([*python, *build], check=True, capture_output=True)
+    (package,) = (tmp_path / "dist").glob("*-cp311-abi3-*.whl")
     install = ["pip", "install", "-q", "--no-index", "--no-deps", "--no-build-isolation"]
     subprocess.run([*python, *install, "--target", target, package], check=True)
 

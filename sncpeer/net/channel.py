@@ -10,6 +10,8 @@ import asyncio
 import os
 import socket
 import ssl
+import struct
+import sys
 from abc import ABC, abstractmethod
 
 from sncpeer import limits
@@ -17,6 +19,8 @@ from sncpeer.net.rate import RateLimit
 
 _LEAST_UNSENT = 16 * limits.KIB
 _LIMITED_READ_SECONDS = 0.02  # of a download limit, taken in one read
+_ROUND_TRIPS = struct.Struct("=68xI76xI")  # tcpi_rtt and tcpi_min_rtt, in struct tcp_info
+_QUEUE_MICROSECONDS = 10_000
 
 
 class Channel(ABC):
@@ -65,6 +69,17 @@ class Channel(ABC):
     @abstractmethod
     async def writable(self) -> None:
         """Wait until all that was written has gone, and the kernel is nearly out of it too."""
+
+    def is_queueing(self) -> bool:
+        """Whether the round trip is mostly spent in queues. Only Linux tells."""
+        if sys.platform != "linux":
+            return False
+        try:
+            facts = self._sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _ROUND_TRIPS.size)
+            usual, least = _ROUND_TRIPS.unpack(facts)
+        except (OSError, struct.error):
+            return False
+        return bool(usual > 2 * least + _QUEUE_MICROSECONDS)
 
     def is_sending(self) -> bool:
         return self.backlog > 0

@@ -6,6 +6,7 @@ run dry, and the reader stops reading while the peer is behind with its own work
 
 import asyncio
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -16,11 +17,13 @@ from sncpeer.net.rate import RateLimit
 from sncpeer.node.clock import Clock
 from sncpeer.node.mixer import Mixer
 from sncpeer.node.traffic import Traffic
+from sncpeer.node.uplink import Uplink
 from sncpeer.protocol import frames, messages
 from sncpeer.protocol.frames import Header
 from sncpeer.swarm.holding.segment import Mix
 from sncpeer.swarm.link import Link
 from sncpeer.swarm.peer import Peer
+from sncpeer.swarm.sending.outlet import FRAME_SECONDS
 
 _UNSENT_SECONDS = 0.03  # of a link's rate, left with the kernel so that it never runs dry
 _LIMITED_SECONDS = 0.05  # of an upload limit, in one frame: it goes at once and is paid for later
@@ -87,9 +90,9 @@ class Connection:
                 peer.receive(link, message)
 
     async def transmit(
-        self, peer: Peer, link: Link, upload: RateLimit | None, mixer: Mixer
+        self, peer: Peer, link: Link, upload: RateLimit | None, uplink: Uplink, mixer: Mixer
     ) -> None:
-        channel, packet_bytes = self.channel, peer.layout.packet_bytes
+        channel, packet_bytes, now = self.channel, peer.layout.packet_bytes, self._clock.now
         most = (
             max(1, int(upload.rate * _LIMITED_SECONDS / packet_bytes)) if upload else limits.MAX_K
         )
@@ -105,20 +108,33 @@ class Connection:
                 if upload:
                     upload.spend(len(chunk.data))
                 continue
-            outgoing = peer.next_packets(link, idle_since, most)
-            if outgoing is None or outgoing.last:
-                self.has_work.clear()
-            if outgoing is None:
-                continue
-            size, packets = outgoing.frame_bytes(packet_bytes), outgoing.packets
-            self._traffic.sent += size
-            if upload:
-                paid_at = upload.spend(size)
-            channel.keep_unsent(int(outgoing.rate * packet_bytes * _UNSENT_SECONDS))
-            if isinstance(packets, Mix):
-                packets = await mixer.mix(packets)
-            channel.write(*frames.data_frame(outgoing.data(packets)))
-            del outgoing, packets  # they would keep a segment in memory while the link waits
+            wanted_at = now()
+            if in_turn := not (peer.complete or link.holder) and channel.is_queueing():
+                await uplink.take()
+            try:
+                outgoing = peer.next_packets(link, idle_since, most, now() - wanted_at)
+                if outgoing is None or outgoing.last:
+                    self.has_work.clear()
+                if outgoing is None:
+                    continue
+                size, rate = outgoing.frame_bytes(packet_bytes), outgoing.rate * packet_bytes
+                self._traffic.sent += size
+                if upload:
+                    paid_at = upload.spend(size)
+                channel.keep_unsent(int(rate * _UNSENT_SECONDS))
+                if isinstance(packets := outgoing.packets, Mix):
+                    packets = await mixer.mix(packets)
+                channel.write(*frames.data_frame(outgoing.data(packets)))
+                del outgoing, packets  # they would keep a segment in memory while the link waits
+                if in_turn:
+                    # A slow receiver must not keep the others waiting.
+                    seconds = min(size / rate, FRAME_SECONDS) if rate else FRAME_SECONDS
+                    with suppress(TimeoutError):
+                        async with asyncio.timeout(2 * seconds * uplink.share):
+                            await channel.writable()
+            finally:
+                if in_turn:
+                    uplink.give_back()
 
     async def watch(self) -> None:
         """Keep a quiet link alive, and give up on a silent one.

@@ -24,6 +24,7 @@ from sncpeer.node.driver import NodeDriver
 from sncpeer.node.host import Host, Tenant
 from sncpeer.node.tasks import Tasks
 from sncpeer.node.traffic import Traffic
+from sncpeer.node.uplink import Uplink
 from sncpeer.protocol.address import Address
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.messages import PEER_ID_BYTES, Hello, Trouble
@@ -64,6 +65,7 @@ class Session:
         self.peer: Peer | None = None
         self.unreachable = ""  # how the latest dial failed
         self.tasks = Tasks(self._fail)
+        self._uplink = Uplink(self.membership.links)
         self._ours: set[Address] = set()  # addresses that have turned out to lead back here
         self._failure: BaseException | None = None
         self._manifest_so_far = bytearray()
@@ -263,7 +265,8 @@ class Session:
         assert self.peer and self.manifest
         if not connection.channel.closed.done():
             self.peer.connect(link)
-            tasks.start(connection.transmit(self.peer, link, self.host.upload, self.host.mixer))
+            host = self.host
+            tasks.start(connection.transmit(self.peer, link, host.upload, self._uplink, host.mixer))
             await connection.receive(self.peer, link, self.manifest.encoded, self.driver.worked)
 
     async def _get_manifest(self, connection: Connection) -> None:

@@ -48,12 +48,15 @@ class Scenario:
     def bound(self) -> float:
         """No swarm can finish sooner than its holders send one copy, or its uplinks send all.
 
-        Peers that die count neither as receivers nor as uplinks.
+        Peers that die count neither as receivers nor as uplinks. Those that only dial out cannot
+        serve each other.
         """
         living = range(self.deaths, self.peers)
-        relays = sum(self.uplinks[i % len(self.uplinks)] for i in living) * (len(living) > 1)
-        holders = sum(self.holders)
-        return self.size / self.rate * max(1 / holders, len(living) / (holders + relays))
+        uplinks = [self.uplinks[i % len(self.uplinks)] * (len(living) > 1) for i in living]
+        holders, closed = sum(self.holders), min(self.dial_out, len(living))
+        reachable = holders + sum(uplinks[: len(living) - closed])
+        copies = 1 / holders, len(living) / (holders + sum(uplinks)), closed / reachable
+        return self.size / self.rate * max(copies)
 
 
 @dataclass(frozen=True)
@@ -133,12 +136,16 @@ def _populate(network: Network, scenario: Scenario) -> tuple[list[Host], list[Ho
         )
         for i in range(scenario.peers)
     ]
-    for holder in holders:
-        holder.start()
+    # As in a real swarm, the id names the origin alone, and the other holders have met it.
+    holders[0].start()
+    for holder in holders[1:]:
+        holder.start(holders[0])
+        met = (holder.address,), holder.membership.peer_id, "0", 0
+        holders[0].membership.book.met(*met)
     for peer in peers:
         # A little jitter keeps the peers' ticks from falling together.
         start = network.random.uniform(0, max(scenario.join_over, 0.05))
-        network.at(start, peer.start, *holders)
+        network.at(start, peer.start, holders[0])
     for peer in peers[: scenario.deaths]:
         network.at(scenario.die_at * scenario.bound, peer.kill)
     return holders, peers

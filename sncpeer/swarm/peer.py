@@ -140,10 +140,13 @@ class Peer:
         return len(self._receiver.receptions)
 
     def next_packets(
-        self, link: Link, free_since: float, most: int = limits.MAX_K
+        self, link: Link, free_since: float, most: int = limits.MAX_K, waited: float = 0
     ) -> Outgoing | None:
-        """The link can take a frame of about `most` packets, and has been able to since then."""
-        return self._sender.next_packets(link, free_since, most)
+        """The link can take a frame of about `most` packets, and has been able to since then.
+
+        `waited` is the seconds that it has just stood in line for the uplink.
+        """
+        return self._sender.next_packets(link, free_since, most, waited)
 
     def must_wait(self, segment: int) -> bool:
         """Whether a link should stop being read, as it has sent packets ahead of our window."""

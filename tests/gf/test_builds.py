@@ -1,17 +1,15 @@
 """The C code, built in ways that the installed extension is not."""
 
-import os
 import platform
 import shutil
 import subprocess
-import sys
-import sysconfig
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from tests.gf import oracle, test_eliminate, test_multiply
+from tests.sanitizers import run_sanitized
 
 HERE = Path(__file__).parent
 SOURCES = HERE.parents[1] / "sncpeer" / "gf"
@@ -60,19 +58,5 @@ def test_avx512_and_gfni_agree_with_galois_on_emulated_instructions(tmp_path):
 
 
 def test_the_extension_is_clean_under_asan_and_ubsan(tmp_path):
-    need("gcc")
-    asan = subprocess.check_output(["gcc", "-print-file-name=libasan.so"], text=True).strip()
-    if not os.path.isabs(asan):
-        pytest.skip("gcc's sanitizer libraries are not installed")
-    build = ["gcc", "-O1", "-shared", "-fPIC", *STRICT, "-DPy_LIMITED_API=0x030B0000"]
-    build += ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-    build += ["-isystem", sysconfig.get_path("include"), "-o", tmp_path / "_native.so"]
-    subprocess.run([*build, *SOURCES.glob("*.c")], check=True)
-    environment = os.environ | {
-        "LD_PRELOAD": asan,
-        "ASAN_OPTIONS": "detect_leaks=0",  # the interpreter itself leaks at exit
-        "PYTHONMALLOC": "malloc",
-        "PYTHONPATH": str(tmp_path),
-    }
-    output = subprocess.check_output([sys.executable, HERE / "exercise.py"], env=environment)
-    assert b"portable" in output
+    module, exercise = tmp_path / "_native.so", [HERE / "exercise.py"]
+    assert b"portable" in run_sanitized("asan", module, SOURCES.glob("*.c"), exercise)

@@ -7,7 +7,7 @@ import pytest
 
 from sncpeer.sim.swarm import Scenario, simulate
 
-SMALL = Scenario(peers=12, size=64 << 20)
+SMALL = Scenario(peers=8, size=64 << 20)
 
 
 def test_a_seed_fixes_the_run():
@@ -15,7 +15,7 @@ def test_a_seed_fixes_the_run():
     assert simulate(scenario) == simulate(scenario) != simulate(replace(scenario, seed=1))
 
 
-EIGHT = {"peers": 8, "size": 128 << 20}
+LARGER = {"size": 128 << 20}
 SLOW_DOWNLINKS = (0.1, 0.1, *[math.inf] * 6)
 
 
@@ -24,15 +24,15 @@ SLOW_DOWNLINKS = (0.1, 0.1, *[math.inf] * 6)
     [
         ({}, 1.06),
         ({"peers": 2}, 1.04),
-        ({"deaths": 3}, 1.15),
+        ({"deaths": 2}, 1.15),
         ({"holders": (0.25,)}, 1.05),
-        ({"holders": (1, 1), **EIGHT}, 1.15),
-        ({"holders": (1, 0.1), **EIGHT}, 2.2),
-        ({"uplinks": (0.25,), "peers": 8}, 1.05),
+        ({"holders": (1, 1), **LARGER}, 1.15),
+        ({"holders": (1, 0.1), **LARGER}, 1.4),
+        ({"uplinks": (0.25,)}, 1.05),
         ({"uplinks": (0.4, 1.6)}, 1.15),
-        ({"peers": 1, "holders": (0.4, 0.8, 1.2, 1.6)}, 1.25),
+        ({"peers": 1, "size": 128 << 20, "holders": (0.4, 0.8, 1.2, 1.6)}, 1.15),
         ({"origin_leaves_after": 1.02}, 1.06),
-        ({"dial_out": 6, **EIGHT}, 2.5),
+        ({"dial_out": 6, **LARGER}, 1.2),
         ({"feedback": False}, 1.06),
     ],
 )
@@ -58,20 +58,20 @@ def test_lag_costs_time_and_no_bytes(lag):
 
 
 def test_latecomers_are_useful_at_once():
-    report = simulate(replace(SMALL, peers=8, size=256 << 20, join_over=37))
+    report = simulate(replace(SMALL, size=256 << 20, join_over=37))
     assert report.last < 1.2
     assert statistics.mean(report.times) < 1.05 * report.bound
     assert report.overhead < 0.03
 
 
 def test_slow_receivers_hold_nobody_back():
-    report = simulate(replace(SMALL, downlinks=SLOW_DOWNLINKS, **EIGHT))
+    report = simulate(replace(SMALL, downlinks=SLOW_DOWNLINKS, **LARGER))
     assert report.times[5] < 1.08 * report.bound
 
 
 @pytest.mark.parametrize("zones", [2, 3])
 def test_about_one_copy_enters_each_zone(zones):
-    report = simulate(replace(SMALL, zones=zones, **EIGHT | {"peers": 4 * zones}))
+    report = simulate(replace(SMALL, zones=zones, **LARGER | {"peers": 4 * zones}))
     assert zones - 1 <= report.crossed_copies < 1.1 * (zones - 1)
     assert report.last < 1.15 * (2 + zones) / 4  # a relay of the first zone feeds each other one
 

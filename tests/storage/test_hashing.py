@@ -1,9 +1,5 @@
 import os
 import random
-import shutil
-import subprocess
-import sys
-import sysconfig
 import threading
 
 import pytest
@@ -14,6 +10,7 @@ from sncpeer.storage import content as content_module
 from sncpeer.storage import hashing
 from sncpeer.storage.source import scan
 from tests.processes import ROOT
+from tests.sanitizers import CHECKS, run_sanitized
 from tests.storage.helpers import CODE, DATA, make, seed
 
 
@@ -94,23 +91,13 @@ def work(seed):
         total.append(filled)
 total, threads = [], [threading.Thread(target=work, args=[seed]) for seed in range(2)]
 [thread.start() for thread in threads], [thread.join() for thread in threads]
-assert len(total) == 4000 and max(total) >= 6
+assert max(total) >= 6
+print(len(total))
 """
 
 
-@pytest.mark.parametrize(("checks", "library"), [("address,undefined", "asan"), ("thread", "tsan")])
-def test_the_compiled_reader_is_clean_under_the_sanitizers(tmp_path, checks, library):
-    if not (shutil.which("gcc") and shutil.which("setarch")):
-        pytest.skip("this needs gcc and setarch")
-    runtime = subprocess.check_output(["gcc", f"-print-file-name=lib{library}.so"], text=True)
-    if not os.path.isabs(runtime):
-        pytest.skip("gcc's sanitizer libraries are not installed")
-    build = ["gcc", "-O1", "-shared", "-fPIC", "-Wall", "-Wextra", "-Werror", "-o", "_files.so"]
-    build += [f"-fsanitize={checks}", "-fno-sanitize-recover=all"]
-    build += ["-isystem", sysconfig.get_path("include"), ROOT / "sncpeer/storage/_files.c"]
-    subprocess.run(build, cwd=tmp_path, check=True)
+@pytest.mark.parametrize("sanitizer", CHECKS)
+def test_the_compiled_reader_is_clean_under_the_sanitizers(tmp_path, sanitizer):
     make(tmp_path / "a", b"abc")
-    settings = f"LD_PRELOAD={runtime.strip()}", "ASAN_OPTIONS=detect_leaks=0", "PYTHONMALLOC=malloc"
-    # ThreadSanitizer needs addresses that are not randomised.
-    command = ["setarch", "-R", "env", *settings, sys.executable, "-c", EXERCISE]
-    subprocess.run(command, cwd=tmp_path, check=True)
+    source = ROOT / "sncpeer/storage/_files.c"
+    assert int(run_sanitized(sanitizer, tmp_path / "_files.so", [source], ["-c", EXERCISE])) == 4000

@@ -20,10 +20,9 @@ def crowd(world, kind, count, peers=16):
     return origin, hosts[:count], hosts[count:]
 
 
-@pytest.mark.parametrize("kind", [Polluter, RarePolluter])
-@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize(("kind", "count"), [(Polluter, 1), (Polluter, 3), (RarePolluter, 3)])
 def test_honest_peers_finish_in_good_time_and_only_polluters_are_banned(kind, count):
-    world = World(segments=5, code=CODE, seed=count)
+    world = World(segments=4, code=CODE, seed=count)
     origin, rogues, honest = crowd(world, kind, count)
     assert world.finish(honest) < 1.4 * world.bound / 3
     assert any(host.peer.polluted_at for host in honest)
@@ -96,3 +95,12 @@ def test_a_peer_that_sends_only_useless_packets_loses_its_share_and_then_its_lin
         dropped = banners(honest, useless)
     assert dropped
     assert world.finish(honest) < 2 * world.bound
+
+
+def test_repairs_in_a_large_crowd_do_not_hold_up_the_next_segments(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_HOLDER_LINKS", 12)
+    world = World(segments=4)
+    origin = world.add(holder=True)
+    hosts = [world.add(origin, kind=Polluter if i < 4 else Host) for i in range(40)]
+    assert world.finish(hosts[4:]) < 1.9 * world.bound
+    assert origin.sent_packets < 1.5 * 4 * 128

@@ -75,6 +75,8 @@ def test_senders_that_share_a_segment_fill_each_block_once_between_them():
     peer = world.add(*holders, start=0.1)
     assert world.finish([peer]) < 0.8 * world.bound
     assert world.overhead(peer) < 0.02
+    frames = [data.burst for holder in holders for data, _ in holder.frames]
+    assert sum(burst.count for burst in frames if burst.coefficients is None) > 0.8 * 3 * 128
 
 
 def test_the_balanced_schedule_wastes_far_less_than_the_papers():

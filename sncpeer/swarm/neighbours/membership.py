@@ -64,6 +64,12 @@ class Membership:
             return True
         return now - self._linked_at > _SETTLE_SECONDS and not self._is_dialling(now, Source.GOSSIP)
 
+    def is_arriving(self, now: float) -> bool:
+        """Whether the first peers that we were told of have yet to say what they hold."""
+        unheard = any(link.holder and not link.subscribed for link in self.links.values())
+        young = now - self._first_link_at < _SLOW_DIAL
+        return young and (unheard or self._is_dialling(now, Source.GOSSIP))
+
     def awaits_origin(self, now: float) -> bool:
         """Whether a peer that we were told of outright may be about to answer."""
         unheard = any(link.holder and not link.subscribed for link in self.links.values())

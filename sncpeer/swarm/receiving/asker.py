@@ -142,7 +142,7 @@ class Asker:
 
     def _enter(self, orders: Orders, dealer: bytes, turn: int) -> None:
         count = orders.reception.lacking if orders.suppliers else 0
-        orders.deal = Join(
+        orders.deal = self.sources.joined = Join(
             segment=orders.index, dealer=dealer, turn=turn, packets=count, dense=_dense(count)
         )
         orders.joined, orders.lost = set(), False

@@ -49,7 +49,7 @@ def _in_deal(
     orders: Orders, book: Book, running: list[Link], idle: list[Link], sources: Sources, now: float
 ) -> list[Link]:
     if now < orders.dealt_at or orders.deal is None:
-        unfit = orders.dealer not in sources.dealers()
+        unfit = orders.dealer not in sources.dealers(now)
         return [link for link in running if unfit and link.peer_id == orders.dealer]
     waited, lacking = now - orders.dealt_at, orders.reception.lacking
     # Others have it, and it has had time for the frames that a relay may have waiting.

@@ -143,7 +143,7 @@ class Receiver:
         """Open what there is room for, and ask for whatever can be asked for now."""
         now, membership = self._driver.now(), self._membership
         unsolved = [index for index in self.receptions if not self._done[index]]
-        width = max(1, self._slots - 1)
+        width = 1 if membership.is_arriving(now) else max(1, self._slots - 1)
         if (
             len(unsolved) < min(width, self._done.count(0))
             and len(self.receptions) < self._slots

@@ -17,6 +17,7 @@ class Sources:
         self._links = links
         self._membership = membership
         self._joins: dict[Link, dict[int, Join]] = {}  # the deals that neighbours have joined
+        self.joined: Join | None = None  # by ourselves, last
         self.front = 0  # where a holder said that the crowd is
 
     def overhear(self, link: Link, join: Join) -> None:
@@ -40,9 +41,13 @@ class Sources:
             for link in self._links
         )
 
-    def dealers(self) -> list[bytes]:
+    def dealers(self, now: float) -> list[bytes]:
         """The holders that are fit to deal."""
         holders = nearest([link for link in self._links if link.holder and link.subscribed])
+        # Where holders outnumber the crowd, their uplinks count for more than its own.
+        others = max(len(self._links), self._membership.book.count(self._membership.zone, now))
+        if 2 * len(holders) > others + 1:
+            return []
         fastest = max((link.rate for link in holders), default=0)
         return sorted(link.peer_id for link in holders if not 0 < link.rate < _TOO_SLOW * fastest)
 
@@ -51,17 +56,21 @@ class Sources:
         membership = self._membership
         if self.is_spread(index) or (index < self.front and not membership.is_settled(now)):
             return None
-        able = self.dealers()
+        able = self.dealers(now)
         joins = [each[index] for each in self._joins.values() if index in each]
         named = Counter(join.dealer for join in joins if join.turn == turn)
         ours = any(link.holder and link.near for link in self._links)
         if followed := [name for name in named if name in able or not ours]:
             return min(followed, key=lambda name: (-named[name], name))
-        # Where holders outnumber the crowd, their uplinks count for more than its own.
-        others = max(len(self._links), membership.book.count(membership.zone, now))
-        if not able or 2 * len(able) > others + 1:
+        if not able:
             return None
-        return able[index % len(able)]
+        last = self.joined
+        turns = (
+            index - last.segment + able.index(last.dealer)
+            if last and last.dealer in able
+            else index
+        )
+        return able[turns % len(able)]
 
     def leads(self, index: int) -> bool:
         """One of those that lack a segment gets it from afar, and the rest get it from that one."""

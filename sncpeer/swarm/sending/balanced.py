@@ -93,7 +93,7 @@ class BalancedSchedule(Schedule):
             if run := self._dealer.deal(deal, outlet, ledger, limit, now):
                 self._wake((deal,) if self._dealer.busy or not deal.deck else ())
                 return Choice(segment, run, first_hand=True)
-            unrelayed = runs.find(ledger) is None and self._dealer.all_behind(deal, outlet, now)
+            unrelayed = runs.find(ledger) is None and self._dealer.has_spare(deal, outlet, now)
             length = self._dealer.run_length(deal, outlet, limit)
             if (
                 unrelayed

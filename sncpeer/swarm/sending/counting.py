@@ -29,9 +29,16 @@ def debt_for(ask: Ask, code: Code, ledger: Ledger, complete: bool) -> Debt:
         return copy(ledger)
     blocks = [block for block, has in enumerate(ledger.held) if not has]
     shares = _round(blocks, ask.start, ask.packets)
-    if complete:
-        return Debt(Runs(map(Run, shares, shares.values())), may_wait=True)
-    return Debt(quota=shares)
+    if not complete:
+        return Debt(quota=shares)
+    before, size = _round(blocks, 0, ask.start), code.block_size
+    runs = Runs()
+    for block, count in shares.items():
+        first = before.get(block, 0)
+        # Nobody else sends these members, so mixing would buy nothing.
+        untouched = not ledger.known[block] and first + count <= size
+        runs.append(Run(block, count, first if untouched else None))
+    return Debt(runs, may_wait=True)
 
 
 def copy(ledger: Ledger) -> Debt:

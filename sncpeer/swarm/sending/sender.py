@@ -55,7 +55,9 @@ class Sender:
             Surroundings(peer_id, holdings, self.outlets, driver, random, self.wake)
         )
 
-    def next_packets(self, link: Link, free_since: float, most: int) -> Outgoing | None:
+    def next_packets(
+        self, link: Link, free_since: float, most: int, waited: float
+    ) -> Outgoing | None:
         """A transmission opportunity. After None or the last, the link idles until woken."""
         if (outlet := self.outlets.get(link)) is None:
             return None
@@ -68,7 +70,7 @@ class Sender:
             if packets := self._encode(outlet, choice):
                 segment = choice.segment
                 self._holdings.used(segment.index)
-                outlet.took(packets.count, now)
+                outlet.took(packets.count, now - waited)
                 checked = segment.vouches_for(choice.run.class_index)
                 last = outlet.idle = not self.schedule.has_more(outlet)
                 return Outgoing(
