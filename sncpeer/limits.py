@@ -15,7 +15,7 @@ MAX_CONTENT_BYTES = 8 << 40
 MAX_ENTRIES = 2_000_000
 MAX_PATH_BYTES = 4096
 MAX_MANIFEST_BYTES = 512 * MIB
-MAX_SEGMENTS = 1 << 20  # a subscription spends one bit on each
+MAX_SEGMENTS = 1 << 20  # a subscription spends up to three bits on each
 
 # Segments. These and the window bound a peer's memory, whatever the content's size.
 PACKET_ALIGNMENT = 64
@@ -46,7 +46,7 @@ MAX_CONTACTS = 256  # the address book
 MAX_CONTACTS_SENT = 32  # in one peer list
 
 # Frames.
-MAX_CONTROL_BYTES = 512 * KIB  # the largest is a subscription, with a bit for each segment
+MAX_CONTROL_BYTES = 512 * KIB  # the largest is a subscription, with three bits for each segment
 MAX_BURST_BYTES = MIB  # payloads in one data frame, and again their coefficients
 MAX_RUN_BYTES = 2 * MIB  # uncoded payloads in one frame: a whole block of the default code
 MAX_PARTIAL_SEGMENTS = 256  # that a subscription describes block by block

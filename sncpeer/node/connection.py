@@ -18,7 +18,7 @@ from sncpeer.node.clock import Clock
 from sncpeer.node.mixer import Mixer
 from sncpeer.node.traffic import Traffic
 from sncpeer.node.uplink import Uplink
-from sncpeer.protocol import frames, messages
+from sncpeer.protocol import frames, messages, zeros
 from sncpeer.protocol.frames import Header
 from sncpeer.swarm.holding.segment import Mix
 from sncpeer.swarm.link import Link
@@ -77,7 +77,10 @@ class Connection:
                     worked.clear()
                     await worked.wait()
                 body = peer.place(link, header) or np.empty(size, np.uint8).data
-                await channel.read_into(body)
+                if header.kind == frames.SPARSE:
+                    size = await self._read_sparse(body)
+                else:
+                    await channel.read_into(body)
                 self._traffic.received += frames.HEADER_BYTES + size
                 peer.receive_data(link, header.data(body, layout))
                 del body  # it would keep a segment in memory while the link waits
@@ -117,15 +120,21 @@ class Connection:
                     self.has_work.clear()
                 if outgoing is None:
                     continue
-                size, rate = outgoing.frame_bytes(packet_bytes), outgoing.rate * packet_bytes
+                rate, frame = outgoing.rate * packet_bytes, None
+                if isinstance(packets := outgoing.packets, Mix):
+                    size = outgoing.frame_bytes(packet_bytes)
+                else:
+                    frame = frames.data_frame(outgoing.data(packets), sparse=link.exact)
+                    size = sum(map(len, frame))
                 self._traffic.sent += size
                 if upload:
                     paid_at = upload.spend(size)
                 channel.keep_unsent(int(rate * _UNSENT_SECONDS))
-                if isinstance(packets := outgoing.packets, Mix):
-                    packets = await mixer.mix(packets)
-                channel.write(*frames.data_frame(outgoing.data(packets)))
-                del outgoing, packets  # they would keep a segment in memory while the link waits
+                if isinstance(packets, Mix):
+                    frame = frames.data_frame(outgoing.data(await mixer.mix(packets)))
+                assert frame is not None
+                channel.write(*frame)
+                del outgoing, packets, frame  # they would keep a segment while the link waits
                 if in_turn:
                     # A slow receiver must not keep the others waiting.
                     seconds = min(size / rate, FRAME_SECONDS) if rate else FRAME_SECONDS
@@ -150,6 +159,20 @@ class Connection:
             silent = 0 if heard else silent + limits.KEEPALIVE_SECONDS
             sent, received = channel.sent, channel.received
         raise TimeoutError
+
+    async def _read_sparse(self, body: memoryview) -> int:
+        """Returns how many bytes it took to fill the body."""
+        bits = memoryview(bytearray(frames.map_bytes(len(body))))
+        await self._read_any(bits)
+        pages, size = frames.read_map(bits, len(body))
+        packed = np.empty(size, np.uint8).data
+        await self._read_any(packed)
+        zeros.unpack(packed, pages, body)
+        return len(bits) + size
+
+    async def _read_any(self, view: memoryview) -> None:
+        if view:
+            await self.channel.read_into(view)
 
     async def _read_control(self, header: Header) -> messages.Message:
         body = memoryview(bytearray(header.body_bytes(None)))

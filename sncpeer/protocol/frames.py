@@ -8,16 +8,19 @@ import struct
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from sncpeer import limits
 from sncpeer.coding.burst import Burst
 from sncpeer.errors import ProtocolError
-from sncpeer.protocol import messages
+from sncpeer.protocol import messages, zeros
 from sncpeer.protocol.layout import Layout
 
 _HEADER = struct.Struct(">BBHHHI")
 HEADER_BYTES = _HEADER.size
-CONTROL, CODED, UNCODED = 0, 1, 2
+CONTROL, CODED, UNCODED, SPARSE = 0, 1, 2, 3
 _FIRST_HAND, _CHECKED = 1, 2
+_SPARSE_PART = 1 / 2  # of a frame, that must be zeros for leaving them out to be worth a copy
 
 
 @dataclass(slots=True)
@@ -41,12 +44,15 @@ class Header(NamedTuple):
         return cls(*_HEADER.unpack(data))
 
     def body_bytes(self, layout: Layout | None) -> int:
-        """The length of what follows. `layout` is None while no data frame is acceptable."""
+        """The length of what follows, with any zeros that are left out of it.
+
+        `layout` is None while no data frame is acceptable.
+        """
         if self.kind == CONTROL:
             if self.value > limits.MAX_CONTROL_BYTES:
                 raise ProtocolError("a control frame is too long")
             return self.value
-        if self.kind not in (CODED, UNCODED) or layout is None:
+        if self.kind not in (CODED, UNCODED, SPARSE) or layout is None:
             raise ProtocolError("a frame is of an unexpected kind")
         sizes = layout.wire_code.sizes
         if self.value >= layout.segments or self.class_index >= len(sizes):
@@ -80,10 +86,27 @@ def control_frame(message: messages.Message) -> bytes:
     return _HEADER.pack(CONTROL, 0, 0, 0, 0, len(body)) + body
 
 
-def data_frame(data: Data) -> tuple[bytes, memoryview]:
-    """The frame in two parts, so that the payloads need no copy."""
+def map_bytes(body_bytes: int) -> int:
+    """The length of the bit map with which a sparse frame's body begins."""
+    return -(body_bytes // zeros.PAGE_BYTES // -8)
+
+
+def read_map(bits: memoryview, body_bytes: int) -> tuple[zeros.Pages, int]:
+    """The pages that a sparse frame leaves out, and the length of the rest."""
+    count = body_bytes // zeros.PAGE_BYTES
+    pages = np.unpackbits(np.frombuffer(bits, np.uint8), count=count, bitorder="little")
+    return pages.view(np.bool_), body_bytes - int(np.count_nonzero(pages)) * zeros.PAGE_BYTES
+
+
+def data_frame(data: Data, sparse: bool = False) -> tuple[bytes, memoryview]:
+    """The frame in two parts, so that the payloads need no copy. `sparse`: zeros may go unsent."""
     burst = data.burst
-    kind = UNCODED if burst.coefficients is None else CODED
+    kind, head, payloads = CODED, burst.coefficients, burst.payloads
+    if head is None:
+        kind, head = UNCODED, b""
+        if sparse and (pages := zeros.zero_pages(payloads, _SPARSE_PART)) is not None:
+            kind, head = SPARSE, np.packbits(pages, bitorder="little").tobytes()
+            payloads = zeros.pack(payloads, pages)
     flags = _FIRST_HAND * data.first_hand | _CHECKED * data.checked
     header = _HEADER.pack(kind, flags, burst.class_index, burst.count, burst.first, data.segment)
-    return header + (burst.coefficients or b""), burst.payloads
+    return header + head, payloads

@@ -31,6 +31,7 @@ Addresses = Annotated[
     Field(max_length=limits.MAX_ID_ADDRESSES),
 ]
 SegmentIndex = Annotated[int, Field(ge=0, lt=limits.MAX_SEGMENTS)]
+SegmentMap = Annotated[bytes, Field(max_length=limits.MAX_SEGMENTS // 8)]
 BlockMap = Annotated[bytes, Field(max_length=limits.MAX_CLASSES // 8)]
 Count = Annotated[int, Field(ge=0, le=limits.MAX_K)]
 Zone = Annotated[str, Field(max_length=limits.MAX_NAME_LENGTH)]
@@ -63,6 +64,7 @@ class Hello(Message):
     )  # if not 0: also try the address that you see, with this
     ready: bool = True  # has the manifest, and can take a subscription
     holder: bool = False  # has all of the content
+    sated: bool = False  # wants nothing more, although it may be no holder
     needy: bool = False  # is cut off, and asks for a slot even if there is none
     refusal: str = Field(default="", max_length=32)
     contacts: Contacts = ()
@@ -101,12 +103,15 @@ class Terms(Message):
 class Subscribe(Message):
     """Sent once. The receiver listens to every segment that `done` leaves out."""
 
-    done: bytes = Field(max_length=limits.MAX_SEGMENTS // 8)
+    done: SegmentMap
     held: tuple[tuple[SegmentIndex, BlockMap], ...] = Field(
         default=(), max_length=limits.MAX_PARTIAL_SEGMENTS
     )
     terms: Terms
     front: SegmentIndex = 0  # from a holder: the segment that its neighbours have got to
+    brought: SegmentMap = b""  # of those done: it had them before it joined
+    skipped: SegmentMap = b""  # of those done: it does not have them, and wants none of them
+    streams: bool = False  # whatever it finishes is skipped from then on
 
 
 class Join(Message):

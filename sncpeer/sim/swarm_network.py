@@ -105,6 +105,8 @@ class Host:
         schedule: str = "balanced",
         inactivation: bool = True,
         window: int = limits.WINDOW,
+        skipped: bytes = b"",
+        streams: bool = False,
     ) -> None:
         """Links are in bytes a second, and so is `cpu`, which counts those sent and received."""
         self.network = network
@@ -117,6 +119,7 @@ class Host:
         self.sent_packets = 0
         self.held = bytearray([holder]) * network.content.layout.blocks
         self._schedule, self._inactivation, self._window = schedule, inactivation, window
+        self.skipped, self.streams = skipped, streams
         self._random = Random(network.random.getrandbits(64))
         self._ends: dict[Link, _End] = {}
         self.membership = Membership(
@@ -148,6 +151,8 @@ class Host:
             schedule=self._schedule,
             inactivation=self._inactivation,
             window=self._window,
+            skipped=self.skipped,
+            streams=self.streams,
         )
         for host in known:
             self.membership.book.learn((host.address,), Source.GIVEN)

@@ -2,6 +2,12 @@
 
 from dataclasses import dataclass, field
 
+# How a neighbour stands with a segment.
+WANTED = 0
+GAINED = 1  # from this swarm, which shows how far its crowd has got
+BROUGHT = 2  # from its own disk: an older version, an earlier run, or zeros
+SKIPPED = 3  # it neither has it nor wants it
+
 
 @dataclass(eq=False, slots=True, weakref_slot=True)
 class Link:
@@ -16,15 +22,24 @@ class Link:
     near: bool  # it is in our zone
 
     subscribed: bool = False
-    done: bytearray = field(default_factory=bytearray)  # a byte for each segment that it has
+    done: bytearray = field(default_factory=bytearray)  # how it stands with each segment
+    streams: bool = False  # it keeps no segment that it has finished
     held: dict[int, bytes] = field(default_factory=dict)  # bit maps of blocks in other segments
     rate: float = 0.0  # packets a second at which it says that it serves a link; 0 if unknown
+    deals: bool = False  # it is a holder, or has dealt to us all the same
     suspect: bool = False  # of sending bad packets
     useful_at: float = 0.0
 
     @property
     def complete(self) -> bool:
-        return 0 not in self.done if self.subscribed else self.holder
+        """Whether it wants nothing more."""
+        return WANTED not in self.done if self.subscribed else self.holder
 
     def has(self, segment: int) -> bool:
-        return self.holder or (self.subscribed and bool(self.done[segment]))
+        return self.holder or (self.subscribed and self.done[segment] in (GAINED, BROUGHT))
+
+    def brought(self, segment: int) -> bool:
+        return self.holder or (self.subscribed and self.done[segment] == BROUGHT)
+
+    def wants(self, segment: int) -> bool:
+        return not (self.holder or (self.subscribed and self.done[segment]))

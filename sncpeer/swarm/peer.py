@@ -3,16 +3,18 @@
 from random import Random
 from typing import NamedTuple
 
+import numpy as np
+
 from sncpeer import limits
 from sncpeer.protocol import messages
-from sncpeer.protocol.frames import UNCODED, Data, Header
+from sncpeer.protocol.frames import CODED, Data, Header
 from sncpeer.swarm.driver import Driver, Muted
 from sncpeer.swarm.holding.holdings import Content, Holdings
 from sncpeer.swarm.holding.shelf import Shelf
 from sncpeer.swarm.integrity.conduct import Conduct
 from sncpeer.swarm.integrity.guard import Guard
 from sncpeer.swarm.integrity.notary import Notary
-from sncpeer.swarm.link import Link
+from sncpeer.swarm.link import BROUGHT, GAINED, SKIPPED, WANTED, Link
 from sncpeer.swarm.neighbours.membership import Membership
 from sncpeer.swarm.receiving.receiver import Receiver
 from sncpeer.swarm.receiving.reception import Arrival
@@ -41,8 +43,14 @@ class Peer:
         schedule: str = "balanced",
         inactivation: bool = True,
         window: int = limits.WINDOW,
+        skipped: bytes = b"",
+        streams: bool = False,
     ) -> None:
-        """`held` has a byte for each block of the content, set if it is verified and on disk."""
+        """`held` has a byte for each block of the content, set if it is verified and on disk.
+
+        `skipped` has one for each segment, set if it is not wanted. A peer that `streams` writes
+        its blocks in order, and cannot read them back.
+        """
         self.layout = content.layout
         self.links: list[Link] = []
         self.received_packets = 0
@@ -50,7 +58,7 @@ class Peer:
         self._membership = membership
         self._driver = driver = Muted(driver) if membership.mute else driver
         self._conduct: dict[Link, Conduct] = {}
-        self._holdings = Holdings(content, held, shelf, driver, self._loaded)
+        self._holdings = Holdings(content, held, skipped, streams, shelf, driver, self._loaded)
         self._sender = Sender(self._holdings, membership.peer_id, driver, schedule, random)
         self._receiver: Receiver = Receiver(
             self._holdings,
@@ -67,11 +75,13 @@ class Peer:
         self._notary = Notary(self._holdings, driver, self._guard.lend)
         self._ticked_at = self._hung_up_at = self._told_of_disk_at = driver.now()
         self._first_rank = self._rank()
-        membership.ready, membership.holder = True, self.complete
+        self._keeps_all = not (streams or 1 in skipped)
+        membership.ready = True
+        self._update_membership()
 
     @property
     def complete(self) -> bool:
-        """Whether all of the content is verified and written."""
+        """Whether all that is wanted is verified and written."""
         return self._receiver.complete
 
     @property
@@ -93,8 +103,19 @@ class Peer:
 
     def rank_bytes(self) -> int:
         """The content held, counting packets that cannot be decoded yet."""
+        return self._bytes(self._rank())
+
+    def wanted_bytes(self) -> int:
+        """What `rank_bytes` will be in the end."""
+        return self._bytes(self._holdings.wanted_blocks * self.layout.code.block_size)
+
+    def owes(self) -> bool:
+        """Whether a neighbour is waiting for packets that we have yet to pass on."""
+        return any(map(self._sender.schedule.owes, self.links))
+
+    def _bytes(self, packets: int) -> int:
         layout = self.layout
-        return layout.size * self._rank() // max(1, layout.blocks * layout.code.block_size)
+        return layout.size * packets // max(1, layout.blocks * layout.code.block_size)
 
     def _rank(self) -> int:
         size = self.layout.code.block_size
@@ -157,7 +178,7 @@ class Peer:
     def place(self, link: Link, header: Header) -> memoryview | None:
         """Where to read this frame's body to, if it can go straight to its place in the segment."""
         reception = self._receiver.receptions.get(header.value)
-        if header.kind != UNCODED or reception is None or self._guard.is_wary(header.value):
+        if header.kind == CODED or reception is None or self._guard.is_wary(header.value):
             return None
         return reception.place(link, header.class_index, header.first, header.packets)
 
@@ -199,17 +220,17 @@ class Peer:
                 asker.paid(link, message.segment)
             case messages.Subscribe():
                 link.subscribed = link.ready = True
-                link.done = messages.unpack_bits(message.done, self.layout.segments)
+                link.done, link.streams = _standing(message, self.layout.segments), message.streams
                 link.held = dict(message.held)
                 front = min(message.front, self.layout.segments)
                 asker.sources.front = max(asker.sources.front, front)
                 self._receiver.subscribe()
             case messages.Unsubscribe():
-                link.done[message.segment] = 1
+                link.done[message.segment] = SKIPPED if link.streams else GAINED
                 link.held.pop(message.segment, None)
             case messages.Resubscribe():
-                link.done[message.segment] = 0
-                if len(link.held) < limits.MAX_PARTIAL_SEGMENTS or message.segment in link.held:
+                link.done[message.segment] = WANTED
+                if len(link.held) < 2 * limits.MAX_PARTIAL_SEGMENTS or message.segment in link.held:
                     link.held[message.segment] = message.held
                 if message.polluted:
                     self._guard.alarm()
@@ -230,8 +251,8 @@ class Peer:
         """Call every TICK_SECONDS."""
         now, membership = self._driver.now(), self._membership
         elapsed, self._ticked_at = now - self._ticked_at, now
-        complete = membership.holder = self.complete
-        stalled = self._is_stalled()
+        self._update_membership()
+        complete, stalled = membership.sated, self._is_stalled()
         membership.needy = stalled or self._guard.needs_holder
         for link in self.links:
             self._conduct[link].rest(elapsed)
@@ -256,6 +277,10 @@ class Peer:
         self._sender.tick()
         self._holdings.keep_only(self._sender.schedule.wanted() | self._notary.segments)
 
+    def _update_membership(self) -> None:
+        self._membership.sated = self.complete
+        self._membership.holder = self._membership.sated and self._keeps_all
+
     def _is_stalled(self) -> bool:
         return not self.complete and self._driver.now() - self.gained_at > limits.STALL_SECONDS
 
@@ -277,3 +302,12 @@ class Peer:
 
     def _ban(self, link: Link, reason: str) -> None:
         self._membership.ban(link, reason, self._driver.now())
+
+
+def _standing(subscription: messages.Subscribe, segments: int) -> bytearray:
+    done, brought, skipped = (
+        np.frombuffer(messages.unpack_bits(bits, segments), np.bool_)
+        for bits in (subscription.done, subscription.brought, subscription.skipped)
+    )
+    standing = np.select([~done, skipped, brought], [WANTED, SKIPPED, BROUGHT], GAINED)
+    return bytearray(standing.astype(np.uint8).data)

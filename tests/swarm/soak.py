@@ -31,14 +31,20 @@ def run(seed):
     if rng.random() < 0.3:
         known.append(world.add(holder=True, kind=rng.choice([Host, Liar, Polluter]), **options))
     honest, mutes, zones = [], rng.choice([0, 0, 0.2, 1]), rng.choice([[""], [""], ["", "a", "b"]])
+    blocks = range(world.layout.blocks)
     for i in range(rng.randint(1, 18)):
         rogue = i and rng.random() < 0.15
         start = rng.choice([0, 0, rng.uniform(0, world.bound)])
+        skipped = bytes(rng.random() < 0.5 for _ in range(world.layout.segments))
+        wish = rng.choice([{}] * 8 + [{"skipped": skipped}, {"streams": True}])
+        if rng.random() < 0.2 and "skipped" not in wish:
+            whole = [rng.random() < 0.5 for _ in range(world.layout.segments)]
+            flags = [whole[b // world.layout.code.blocks] or rng.random() < 0.5 for b in blocks]
+            wish = wish | {"held": flags.__getitem__}
         host = world.add(
             *known,
             kind=rng.choice([Polluter, RarePolluter, Useless, Liar]) if rogue else Host,
             uplink=rng.choice([0.3, 1, 1, 2]),
-            held=(lambda _: rng.random() < 0.5) if rng.random() < 0.15 else None,
             start=start,
             feedback=rng.random() > mutes,
             zone=rng.choice(zones),
@@ -47,6 +53,7 @@ def run(seed):
             cpu=rng.choice([2, math.inf, math.inf]) * RATE,
             inactivation=rng.random() < 0.9,
             **options,
+            **wish,
         )
         if i and rng.random() < 0.2:
             world.at(start + 0.1 + rng.uniform(0, world.bound), host.kill)
@@ -59,7 +66,7 @@ def run(seed):
             world.at(cut, setattr, host, "side", rng.randrange(2))
             world.at(healed, setattr, host, "side", 0)
     world.run(0.1)
-    honest = [host for host in honest if 0 in host.held]
+    honest = [host for host in honest if world.lacking(host)]
     finished = world.finish(honest, within=60 + 600 / world.bound) if honest else 0
     assert finished < math.inf
     for host in world.hosts.values():

@@ -34,16 +34,24 @@ class World(Network):
         host = kind(self, uplink * RATE, **options)
         if held is not None:
             host.held[:] = bytes(map(held, range(self.layout.blocks)))
-        write = host.write
+        write, lacking = host.write, self.lacking(host)
 
         def checked_write(runs, then):
             for block, rows in runs:
                 assert np.array_equal(rows, self._rows(block, len(rows))), "a wrong byte"
+                if host.streams:
+                    assert block == lacking[0], "out of order"
+                    del lacking[: len(rows) // self.layout.code.block_size]
             write(runs, then)
 
         host.write = checked_write
         self.at(self.now + start + self.random.uniform(0, 0.05), host.start, *known)
         return host
+
+    def lacking(self, host):
+        """The blocks that it wants and does not hold."""
+        skipped, step = host.skipped.ljust(self.layout.segments, b"\0"), self.layout.code.blocks
+        return [b for b, held in enumerate(host.held) if not (held or skipped[b // step])]
 
     def finish(self, hosts, within=20):
         """Run until the hosts are complete, which must be within so many bounds. Returns when."""
@@ -52,7 +60,7 @@ class World(Network):
             gaps = {host.address.host: host.peer.gaps() for host in waiting if host.alive}
             assert self.now < deadline, f"still waiting: {gaps}"
             self.run(self.now + 0.25)
-        assert all(0 not in host.held for host in hosts)
+        assert not any(map(self.lacking, hosts))
         return max(host.finished_at for host in hosts)
 
     def overhead(self, host):

@@ -18,9 +18,16 @@ class Content:
 
 class Holdings:
     def __init__(
-        self, content: Content, held: bytes, shelf: Shelf, driver: Driver, wake: Callable[[], None]
+        self,
+        content: Content,
+        held: bytes,
+        skipped: bytes,
+        streams: bool,
+        shelf: Shelf,
+        driver: Driver,
+        wake: Callable[[], None],
     ) -> None:
-        """`held` has a byte for each block, set if it is on disk. `wake` hears of each load."""
+        """The first four are as for a `Peer`. `wake` hears of each load."""
         self.content = content
         self.layout = layout = content.layout
         self._shelf = shelf
@@ -30,6 +37,12 @@ class Holdings:
         self.verified = bytearray(held)
         self.verified_blocks = self.verified.count(1)
         self.stored = bytearray(map(self.is_complete, range(layout.segments)))
+        self.brought = bytes(self.stored)
+        self.skipped = skipped.ljust(layout.segments, b"\0")
+        self.streams = streams
+        self.wanted_blocks = layout.blocks - sum(
+            len(layout.blocks_of(index)) for index, flag in enumerate(skipped) if flag
+        )
         self.open: dict[int, Segment] = {}
         step = layout.code.blocks
         self.partial = {  # segments of which some blocks are verified, and not all; a sorted set
@@ -40,6 +53,12 @@ class Holdings:
 
     def is_complete(self, index: int) -> bool:
         return 0 not in self.blocks(index)
+
+    def is_gone(self, index: int) -> bool:
+        """Whether we shall never have the segment to send, or never again."""
+        if self.streams and self.stored[index]:
+            return self._shelf.get(self, index) is None
+        return bool(self.skipped[index])
 
     def keep(self, index: int, blocks: list[int]) -> None:
         """These blocks of an open segment match the manifest."""
@@ -68,7 +87,7 @@ class Holdings:
             return None
         if slot := self._shelf.get(self, index):
             return slot.segment
-        if self._loading:
+        if self._loading or self.streams:
             return None
         size = self.layout.segment_bytes
         if slot := self._shelf.claim(self, index, size, self._driver.now(), urgent):

@@ -48,6 +48,7 @@ class Membership:
         self.dialling: dict[Entry, float] = {}
         self.ready = False  # we have the manifest
         self.holder = False  # and all of the content
+        self.sated = False  # or at least all that we want of it
         self.needy = False  # we are cut off from what we lack
         self.crowded = False  # our zone has too many peers to link to them all
         self._random = random
@@ -94,6 +95,7 @@ class Membership:
             port=port,
             ready=self.ready,
             holder=self.holder,
+            sated=self.sated,
             needy=self.needy,
             refusal=refusal,
             contacts=self.book.sample(self.links, now) if refusal or asked or self._informs else (),
@@ -208,6 +210,7 @@ class Membership:
             mute=hello.mute,
             zone=hello.zone,
             near=hello.zone == self.zone,
+            deals=hello.holder,
             useful_at=now,
         )
         self._first_link_at, self._linked_at = min(self._first_link_at, now), now
@@ -264,7 +267,7 @@ class Membership:
     def _is_worth_dialling(self, entry: Entry) -> bool:
         """A holder waits to be dialled, except by those that may no longer know where it is."""
         recalled = entry.lost and entry.failures < _RECALLS
-        return not self.holder or entry.source is not Source.GOSSIP or recalled
+        return not self.sated or entry.source is not Source.GOSSIP or recalled
 
     def _may_dial(self, entry: Entry, now: float) -> bool:
         known = entry.peer_id
@@ -283,7 +286,7 @@ class Membership:
             return "self"
         if self.is_banned(hello.peer_id, now):
             return "banned"
-        if self.holder and hello.holder:
+        if self.sated and (hello.holder or hello.sated):
             return "complete"
         if not self.ready and not hello.ready:
             return "empty"

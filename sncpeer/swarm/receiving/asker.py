@@ -15,7 +15,7 @@ from random import Random
 from sncpeer import limits
 from sncpeer.protocol.messages import Ask, Join, Stop
 from sncpeer.swarm.driver import Driver
-from sncpeer.swarm.link import Link
+from sncpeer.swarm.link import SKIPPED, Link
 from sncpeer.swarm.neighbours.membership import Membership
 from sncpeer.swarm.receiving.laggards import laggards
 from sncpeer.swarm.receiving.orders import PATIENCE_SECONDS, Book, Order, Orders
@@ -88,7 +88,7 @@ class Asker:
             return
         if now < orders.dealt_at and self._is_routine(orders, now):
             return
-        links = [link for link in self._links if link.subscribed]
+        links = [e for e in self._links if e.subscribed and e.done[orders.index] != SKIPPED]
         if any(link.suspect for link in links):
             orders.lost = True
             links = [link for link in links if not link.suspect] or links
@@ -132,7 +132,9 @@ class Asker:
             return
         for link in () if orders.counted else [e for e in links if e not in orders.joined]:
             orders.joined.add(link)
-            relays = not (link.holder or recode) and (link.near or not self._is_near(deal.dealer))
+            link.deals |= link.peer_id == deal.dealer
+            relays = not (link.brought(index) or recode)
+            relays &= link.near or not self._is_near(deal.dealer)
             if link.exact and (relays or link.peer_id == deal.dealer):
                 orders.open[link] = Order(now, None)
                 self._driver.send(link, deal)

@@ -24,7 +24,7 @@ def laggards(
         return suspects
     if now - book.gained_at > limits.STALL_SECONDS:
         # A segment that has not begun, or that a holder is still at, is only waiting its turn.
-        begun = orders.reception.gained and not any(link.holder for link in orders.open)
+        begun = orders.reception.gained and not any(link.deals for link in orders.open)
         if idle or begun:
             return running
     if not orders.counted:
@@ -49,7 +49,7 @@ def _in_deal(
     orders: Orders, book: Book, running: list[Link], idle: list[Link], sources: Sources, now: float
 ) -> list[Link]:
     if now < orders.dealt_at or orders.deal is None:
-        unfit = orders.dealer not in sources.dealers(now)
+        unfit = orders.dealer not in sources.dealers(orders.index, now)
         return [link for link in running if unfit and link.peer_id == orders.dealer]
     waited, lacking = now - orders.dealt_at, orders.reception.lacking
     # Others have it, and it has had time for the frames that a relay may have waiting.

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from heapq import heappop, heappush
 from itertools import groupby, islice
+from operator import or_
 from random import Random
 
 from sncpeer import limits
@@ -42,7 +44,10 @@ class Receiver:
         self._slots = width + 1  # the one more is being written
         self._inactivation = inactivation
         self._decoded = decoded
-        self._done = bytearray(holdings.stored)
+        self._done = bytearray(map(or_, holdings.stored, holdings.skipped))
+        self._brought = pack_bits(holdings.brought)
+        self._untold = False  # a subscription has had to leave out blocks that we hold
+        self._early: list[tuple[int, Rows]] = []  # a heap of runs that wait for their turn to go
         self._terms: dict[Link, Terms] = {}  # of each link that we have subscribed on
         self._discarded: dict[Link, set[int]] = {}  # segments that a link must send afresh
         self.asker = Asker(links, membership, sender.schedule, driver, random)
@@ -75,11 +80,22 @@ class Receiver:
             self._terms[link] = terms
 
     def _subscription(self, terms: Terms) -> Subscribe:
-        maps = ((index, self._held(index)) for index in self._holdings.partial)
+        indices = dict.fromkeys([*self.receptions, *self._holdings.partial])
+        maps = ((index, self._held(index)) for index in indices if not self._holdings.stored[index])
         held = islice(((index, bits) for index, bits in maps if bits), limits.MAX_PARTIAL_SEGMENTS)
         front = window.front(self._links) if self.complete else 0
         front = min(front, limits.MAX_SEGMENTS - 1)
-        return Subscribe(done=pack_bits(self._done), held=tuple(held), terms=terms, front=front)
+        done, streams = pack_bits(self._done), self._holdings.streams
+        self._untold |= len(self._holdings.partial) > limits.MAX_PARTIAL_SEGMENTS
+        return Subscribe(
+            done=done,
+            held=tuple(held),
+            terms=terms,
+            front=front,
+            brought=self._brought,
+            skipped=done if streams else pack_bits(self._holdings.skipped),
+            streams=streams,
+        )
 
     def forget(self, link: Link) -> None:
         self._terms.pop(link, None)
@@ -150,7 +166,8 @@ class Receiver:
             and not membership.awaits_origin(now)
         ):
             front = 0 if membership.is_settled(now) else self.asker.sources.front
-            for index in window.choose(self._done, unsolved, self._links, front, width):
+            in_order = self._holdings.streams
+            for index in window.choose(self._done, unsolved, self._links, front, width, in_order):
                 if len(self.receptions) < self._slots and index not in self.receptions:
                     self._open(index)
         self.asker.review_all()
@@ -182,6 +199,8 @@ class Receiver:
         self._holdings.open[index] = segment
         self.asker.begin(reception)
         if self._held(index):
+            for link in self._terms if self._untold else ():
+                self._driver.send(link, Resubscribe(segment=index, held=self._held(index)))
             reception.loading = reception.busy = True
             self._driver.read(index, segment.data, partial(self._resumed, reception, held))
         else:
@@ -238,6 +257,22 @@ class Receiver:
         for _, group in groupby(enumerate(blocks), lambda pair: pair[1] - pair[0]):
             run = [block for _, block in group]
             runs.append((offset + run[0], segment.data[run[0] * size : (run[-1] + 1) * size]))
+        if self._holdings.streams:
+            self._write_in_order(runs)
+        else:
+            self._write(reception, runs)
+
+    def _write_in_order(self, runs: list[tuple[int, Rows]]) -> None:
+        """A run waits until all blocks before it are verified, and so on their way out."""
+        for run in runs:
+            heappush(self._early, run)
+        step, verified = self._layout.code.blocks, self._holdings.verified
+        first_open = min(self.receptions) * step
+        while self._early and verified.find(0, first_open, self._early[0][0]) < 0:
+            run = heappop(self._early)
+            self._write(self.receptions[run[0] // step], [run])
+
+    def _write(self, reception: Reception, runs: list[tuple[int, Rows]]) -> None:
         reception.writes += 1
         self._driver.write(runs, partial(self._written, reception))
 

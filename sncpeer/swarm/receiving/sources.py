@@ -37,13 +37,13 @@ class Sources:
     def is_spread(self, index: int) -> bool:
         """Whether the crowd is past dealing the segment."""
         return any(
-            link.near and link.has(index) and not (link.holder or link.suspect)
+            link.near and link.has(index) and not (link.brought(index) or link.suspect)
             for link in self._links
         )
 
-    def dealers(self, now: float) -> list[bytes]:
-        """The holders that are fit to deal."""
-        holders = nearest([link for link in self._links if link.holder and link.subscribed])
+    def dealers(self, index: int, now: float) -> list[bytes]:
+        """Those that brought the segment with them, as holders do, and are fit to deal."""
+        holders = nearest([link for link in self._links if link.subscribed and link.brought(index)])
         # Where holders outnumber the crowd, their uplinks count for more than its own.
         others = max(len(self._links), self._membership.book.count(self._membership.zone, now))
         if 2 * len(holders) > others + 1:
@@ -56,10 +56,10 @@ class Sources:
         membership = self._membership
         if self.is_spread(index) or (index < self.front and not membership.is_settled(now)):
             return None
-        able = self.dealers(now)
+        able = self.dealers(index, now)
         joins = [each[index] for each in self._joins.values() if index in each]
         named = Counter(join.dealer for join in joins if join.turn == turn)
-        ours = any(link.holder and link.near for link in self._links)
+        ours = any(link.brought(index) and link.near for link in self._links)
         if followed := [name for name in named if name in able or not ours]:
             return min(followed, key=lambda name: (-named[name], name))
         if not able:
@@ -76,7 +76,9 @@ class Sources:
         """One of those that lack a segment gets it from afar, and the rest get it from that one."""
         own = self._membership.peer_id
         mates = [
-            e.peer_id for e in self._links if e.near and e.exact and not (e.has(index) or e.suspect)
+            link.peer_id
+            for link in self._links
+            if link.near and link.exact and link.wants(index) and not (link.suspect or link.streams)
         ]
         return sorted([own, *mates])[index % (len(mates) + 1)] == own
 

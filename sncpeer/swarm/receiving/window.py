@@ -8,25 +8,31 @@ from collections.abc import Sequence
 from itertools import islice
 
 from sncpeer.protocol.messages import Terms
-from sncpeer.swarm.link import Link
+from sncpeer.swarm.link import GAINED, Link
 from sncpeer.swarm.sending.outlet import first_unset
 
 
 def front(links: Sequence[Link]) -> int:
     """The segment after the last that a fetcher among the links has finished."""
-    return max((link.done.rfind(1) + 1 for link in links if _is_fetcher(link)), default=0)
+    return max((link.done.rfind(GAINED) + 1 for link in links if _is_fetcher(link)), default=0)
 
 
 def choose(
-    done: bytearray, opened: list[int], links: Sequence[Link], least_front: int, width: int
+    done: bytearray,
+    opened: list[int],
+    links: Sequence[Link],
+    least_front: int,
+    width: int,
+    in_order: bool,
 ) -> list[int]:
     """The segments to open beside those that are, the most urgent first."""
     first = [index for index in first_unset(done, width + len(opened)) if index not in opened]
     room = width - len(opened)
     if not links and not opened:
         return []
-    if not all(link.exact for link in links):
-        return first[:room]  # they send the first few, whatever we do
+    # Links that go by the clock send the first few, whatever we do.
+    if in_order or not all(link.exact for link in links):
+        return first[:room]
     crowd_at = max(least_front, front(links))
     fresh = (crowd_at + i for i in first_unset(done[crowd_at:], width + len(opened)))
     # One place is kept for the segments that the crowd is past, if we lack any.

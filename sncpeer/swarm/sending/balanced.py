@@ -16,7 +16,7 @@ from sncpeer.errors import ProtocolError
 from sncpeer.protocol import messages
 from sncpeer.protocol.frames import max_burst, max_run
 from sncpeer.swarm.holding.segment import Segment
-from sncpeer.swarm.link import Link
+from sncpeer.swarm.link import WANTED, Link
 from sncpeer.swarm.sending import counting
 from sncpeer.swarm.sending.clock import Clock
 from sncpeer.swarm.sending.dealer import Dealer
@@ -115,7 +115,7 @@ class BalancedSchedule(Schedule):
             outlet
             for other in self._deals
             for outlet in other.members
-            if outlet.link.near and not outlet.link.has(index)
+            if outlet.link.near and outlet.link.wants(index)
         }
         # A slow receiver must hold nobody back, so each counts by its rate.
         rates = {each: each.rate or self._dealer.usual_rate or 1 for each in coming}
@@ -193,12 +193,16 @@ class BalancedSchedule(Schedule):
         new = asked.name not in self._deals.segments.get(index, ())
         deal = self._deals.of(index, asked.name)
         deal.ended |= complete
-        if new and complete and asked.dealer == self._world.peer_id:
-            blocks = range(len(self._holdings.layout.blocks_of(index)))
-            deal.deck = Runs(Run(block, code.block_size, 0) for block in blocks)
-            deal.beyond = (self._holdings.layout.segments - index - 1) * code.k
-            if asked.packets:
+        if complete and asked.dealer == self._world.peer_id:
+            if new and asked.packets:
                 deal.deck = counting.overlap(code, asked.packets, asked.dense)
+                deal.decked.update(range(code.blocks))
+            # Only what somebody lacks is dealt.
+            for block, held in enumerate(outlet.ledger(index).held):
+                if not (held or block in deal.decked):
+                    deal.decked.add(block)
+                    deal.deck.append(Run(block, code.block_size, 0))
+            deal.beyond = max(deal.beyond, outlet.link.done.count(WANTED, index + 1) * code.k)
         debts[index] = deal.join(outlet, asked.name)
 
     def _update(self, outlet: Outlet) -> None:
@@ -225,6 +229,8 @@ class BalancedSchedule(Schedule):
         return not debt.quota if debt.deal is None else self._deals.of(index, debt.deal).ended
 
     def _is_paid(self, outlet: Outlet, index: int, debt: Debt) -> bool:
+        if self._holdings.is_gone(index):
+            return True
         if debt.deal is None:
             return not (debt.runs or debt.quota)
         return self._deals.of(index, debt.deal).is_paid(outlet, index)

@@ -71,15 +71,16 @@ class Dealer:
         return max(1, min(limit, most))
 
     def has_spare(self, deal: Deal, idle: Outlet, now: float) -> bool:
-        """Whether our uplink is about to idle, although no relay is.
+        """Whether our uplink is about to idle, as all relays are behind.
 
         A relay that takes packets far slower than the idle link would has no use for more.
         """
         rate = max(self.usual_rate, idle.rate / 2)
         keen = [each for each in deal.debts if not each.is_stuck(rate, now)]
-        if any(self._has_room(each, now, runs=each in self.busy) for each in keen):
+        if any(self._has_room(each, now) for each in keen):
             return False
-        return sum(deal.debts[e].runs.packets for e in keen) <= len(keen) * rate * FRAME_SECONDS
+        waiting = [deal.debts[each].runs.packets for each in keen if not 0 < each.rate < rate / 2]
+        return sum(waiting) <= len(waiting) * rate * FRAME_SECONDS
 
     def cross(
         self, deal: Deal, outlet: Outlet, ledger: Ledger, limit: int, now: float
@@ -101,8 +102,8 @@ class Dealer:
         """Whether the link is worth holding a deal up for."""
         return not (outlet.is_stuck(self.usual_rate, now) or self.is_blamed(outlet))
 
-    def _has_room(self, outlet: Outlet, now: float, runs: int = 1) -> bool:
-        allowed = _QUEUE_SECONDS + runs * self._run_seconds.get(outlet, 0)
+    def _has_room(self, outlet: Outlet, now: float) -> bool:
+        allowed = _QUEUE_SECONDS + self._run_seconds.get(outlet, 0)
         free = self._free_at.get(outlet, now) <= now + allowed
         return free and outlet.link.near and not self.is_blamed(outlet)
 

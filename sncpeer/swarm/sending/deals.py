@@ -23,7 +23,8 @@ class Deal:
     ended: bool  # no more packets will become first-hand here, except from the deck
     foreign: bool = False  # it comes from another zone, which sees to all the others too
     deck: Runs = field(default_factory=Runs)  # what a dealer has not dealt yet
-    beyond: int = 0  # packets of the content after this segment
+    decked: set[int] = field(default_factory=set)  # blocks that have been put into it
+    beyond: int = 0  # packets that are wanted after this segment
     first_hand: list[Run] = field(default_factory=list)
     debts: dict[Outlet, Debt] = field(default_factory=dict)
     members: set[Outlet] = field(default_factory=set)  # have joined, and do not have the segment

@@ -42,7 +42,7 @@ class Reporter:
             # Where most of our links are slow receivers, a fast one must not take us for slow.
             own = outlets[link].rate
             rate = own if own > _FAR_FASTER * usual and not link.holder else usual
-            if link.holder or not _NOTICEABLE * told < rate < told / _NOTICEABLE:
+            if link.deals or not _NOTICEABLE * told < rate < told / _NOTICEABLE:
                 self._told[link] = rate
                 yield link, Pace(rate=rate, backlog=backlog, busy=busy)
 

@@ -126,7 +126,7 @@ class Sender:
     def retract(self, index: int) -> None:
         """Some of what we sent of this segment may have been bad, so no ledger of it holds."""
         for link, outlet in self.outlets.items():
-            outlet.mark(index, link.has(index))
+            outlet.mark(index, not link.wants(index))
         self.schedule.retract(index)
 
     def tick(self) -> None:
