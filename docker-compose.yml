@@ -24,8 +24,8 @@ services:
         BASE_IMAGE: ${SWARM_BASE_IMAGE:-python:3.12-slim}
     command:
       - >-
-        exec sncpeer seed /content --id-file /id/swarm --advertise origin:7420 --no-mdns
-        ${SWARM_SEED_ARGS:-} >/tmp/id
+        exec sncpeer seed /content --channel content --id-file /id/swarm --advertise origin:7420
+        --no-mdns ${SWARM_SEED_ARGS:-} >/tmp/id
     volumes:
       - type: bind
         source: ${SWARM_FILE:-./README.md}
@@ -48,7 +48,7 @@ services:
     # The name "peer" stands for all of them, so they find each other while the origin is away.
     command:
       - >-
-        exec sncpeer fetch @/id/swarm -o /data/content --force --linger forever --json
+        exec sncpeer fetch @/id/swarm --as /data/content --follow --force --json
         --peer peer:7420 --no-mdns ${SWARM_FETCH_ARGS:-} >/tmp/result.json
     volumes:
       - id:/id:ro

@@ -1,10 +1,10 @@
-# Fetch one swarm onto every node, and keep serving it. docs/deployment.md says what to fill in.
+# Keep a channel's current version on every node. docs/deployment.md says what to fill in.
 apiVersion: v1
 kind: Secret
 metadata:
   name: sncpeer
 stringData:
-  id: replace-with-the-swarm-id
+  id: replace-with-the-channel-id
 ---
 # Headless, so that the name resolves to every pod. Unfinished pods are the ones that need finding.
 apiVersion: v1
@@ -44,7 +44,7 @@ spec:
       initContainers:
         # The kubelet makes a missing hostPath for root alone.
         - name: own-the-folder
-          image: sncpeer:0.1.0
+          image: sncpeer:0.2.0
           command: [chown, "10001:10001", /data]
           securityContext:
             runAsUser: 0
@@ -52,17 +52,22 @@ spec:
             - {name: data, mountPath: /data}
       containers:
         - name: sncpeer
-          image: sncpeer:0.1.0
+          image: sncpeer:0.2.0
           args:
             - fetch
             - "@/secret/id"
-            - --output=/data/content
+            - --as=/data/content
+            - --follow
             - --peer=sncpeer:7420
             - --listen=:7420
-            - --linger=forever
             - --timeout=forever
             - --no-mdns
             - --log-format=json
+          env:
+            - name: SNCPEER_NAME
+              valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
+            # On the node, so that the next pod knows which version is there.
+            - {name: SNCPEER_HOME, value: /data/.sncpeer}
           ports:
             - {name: swarm, containerPort: 7420}
           readinessProbe:

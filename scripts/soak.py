@@ -3,12 +3,14 @@
 
 soak.py simulated 500    churn, partitions and rogues, in virtual time; the seeds are 0 to 499
 soak.py sweep 100        honest swarms of random shapes: the median and worst time and overhead
-soak.py real 50          processes on loopback, killed at random moments and started again
+soak.py real 50          processes on loopback, killed at random moments and started again;
+                         in every other run they are updating a folder
 """
 
 import argparse
 import os
 import random
+import shutil
 import statistics
 import sys
 import tempfile
@@ -18,7 +20,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 sys.path.append(str(Path(__file__).parents[1]))
-from tests.processes import Processes, digest, free_port, make_file, wait_for
+from tests.processes import LOOPBACK, Processes, digest, free_port, make_file, tree, wait_for
 from tests.swarm import soak, sweep
 
 # Python then reports any socket, file or task that is dropped while still open.
@@ -31,30 +33,37 @@ def real(seed: int) -> None:
     with tempfile.TemporaryDirectory() as place:
         folder = Path(place)
         run, env = Processes(folder), STRICT | {"SNCPEER_HOME": str(folder / "home")}
-        source = make_file(folder / "source", rng.randrange(6 << 20, 14 << 20), seed)
-        address = f"127.0.0.1:{free_port()}"
+        source, count, old = folder / "source", rng.randint(3, 4), None
+        if seed % 2:
+            old = _lay_out_an_update(source, [folder / f"copy{n}" for n in range(1, count)], rng)
+        else:
+            make_file(source, rng.randrange(6 << 20, 14 << 20), seed)
+        address, new = f"127.0.0.1:{free_port()}", _contents(source)
+        flags = "--json", "--linger=forever", "--timeout=30", *["--force"] * bool(old), *LOOPBACK
 
         def start(number: int):
             if number == 0:
                 return run.seed(source, "--listen", address, "--upload-limit=5MB", env=env)[0]
-            return run.fetch(swarm_id, f"copy{number}", "--linger=forever", "--timeout=30", env=env)
+            return run("fetch", swarm_id, "--as", f"copy{number}", *flags, env=env)
 
         try:
             peers = [start(0)]
             swarm_id = peers[0].line()
-            peers += [start(number) for number in range(1, rng.randint(3, 4))]
-            wait_for(lambda: any(folder.glob("copy*")))
+            peers += [start(number) for number in range(1, count)]
+            wait_for(lambda: any(folder.glob("copy*.sncpart")) or peers[1].out)
             for _ in range(rng.randint(1, 3)):
                 time.sleep(rng.uniform(0, 1))
                 victim = rng.randrange(len(peers))
                 peers[victim].kill()
                 for copy in folder.glob("copy?"):
-                    assert digest(copy) == digest(source), "an unverified file has its name"
+                    # One that is running may be swapped while we read it, but only once.
+                    assert any(_contents(copy) in (old, new) for _ in range(2)), "it is not whole"
+                assert not old or len(list(folder.glob("copy?"))) == count - 1
                 peers[victim] = start(victim)
             for peer in peers[1:]:
-                assert digest(peer.result()["path"]) == digest(source)
-            # With all complete, every link must close: what is left is an idle process's own.
-            wait_for(lambda: all(_connections(peer.popen.pid) == 0 for peer in peers), 30)
+                assert _contents(Path(peer.result()["path"])) == new
+            # With all complete, every link must close but those of the fleet's tree.
+            wait_for(lambda: sum(_connections(p.popen.pid) for p in peers) == 2 * (count - 1), 45)
             for peer in peers:
                 peer.stop()
             for process in run.started:
@@ -62,6 +71,32 @@ def real(seed: int) -> None:
             assert not list(folder.glob("*.sncpart"))
         finally:
             run.close()
+
+
+def _lay_out_an_update(source: Path, copies: list[Path], rng: random.Random) -> object:
+    """Give each copy an older version of the source, and return what that holds."""
+    source.mkdir()
+    names = [source / f"shard{number}" for number in range(6)]
+    for name in names:
+        make_file(name, rng.randrange(1 << 20, 3 << 20), rng.random())
+    for copy in copies:
+        shutil.copytree(source, copy)
+    old = _contents(source)
+    rng.shuffle(names)
+    for name in names[:2]:
+        make_file(name, rng.randrange(1 << 20, 3 << 20), rng.random())
+    names[2].rename(source / "renamed")
+    with names[3].open("r+b") as file:
+        file.seek(rng.randrange(4 << 20))
+        file.write(b"changed")
+    return old
+
+
+def _contents(path: Path) -> object:
+    try:
+        return tree(path) if path.is_dir() else digest(path)
+    except FileNotFoundError:
+        return "swapped"
 
 
 def _connections(pid: int) -> int:

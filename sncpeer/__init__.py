@@ -7,22 +7,47 @@ submodule is internal. Names load at first use, so importing the package costs n
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from sncpeer.errors import DiskError, IntegrityError, NetworkError, SncpeerError, UsageError
+from sncpeer.errors import (
+    DiskError,
+    HookError,
+    IntegrityError,
+    NetworkError,
+    SncpeerError,
+    UsageError,
+)
 
 if TYPE_CHECKING:
-    from sncpeer.api import Options, Progress, Result, Seeding, fetch, seed
+    from sncpeer.api import (
+        Entry,
+        Fleet,
+        Info,
+        Options,
+        PeerStatus,
+        Progress,
+        Result,
+        Seeding,
+        fetch,
+        info,
+        peers,
+        seed,
+    )
     from sncpeer.coding.api import Code, Decoder, Encoder, Packet, Recoder
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Code",
     "Decoder",
     "DiskError",
     "Encoder",
+    "Entry",
+    "Fleet",
+    "HookError",
+    "Info",
     "IntegrityError",
     "NetworkError",
     "Options",
     "Packet",
+    "PeerStatus",
     "Progress",
     "Recoder",
     "Result",
@@ -30,6 +55,8 @@ __all__ = [
     "SncpeerError",
     "UsageError",
     "fetch",
+    "info",
+    "peers",
     "seed",
 ]
 

@@ -2,104 +2,225 @@
 
 import asyncio
 import os
-from collections.abc import AsyncIterator, Callable
+import secrets
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from pathlib import Path
+from typing import TypeVar
 
 from sncpeer import gf
 from sncpeer.errors import UsageError
-from sncpeer.node.fetching import DEFAULT_TIMEOUT, Fetch
+from sncpeer.node import looking
+from sncpeer.node.delivery import Delivery, Request
+from sncpeer.node.fetching import DEFAULT_TIMEOUT, check_timeout
 from sncpeer.node.host import open_host
+from sncpeer.node.looking import Entry, Fleet, Info, PeerStatus
 from sncpeer.node.options import Options
+from sncpeer.node.presence import Presence, Role, attend
 from sncpeer.node.progress import Progress, Result
-from sncpeer.node.seeding import hash_content, offer, serve
-from sncpeer.node.turns import fetch_in_turn
-from sncpeer.protocol.swarm_id import SwarmId
+from sncpeer.node.seeding import hash_content, serving
+from sncpeer.node.standing import Standing
+from sncpeer.node.tasks import in_thread, running
+from sncpeer.protocol.swarm_id import parse_id
+from sncpeer.storage.destination import Destination
+from sncpeer.storage.stream import Sink
 from sncpeer.text import printable
 
-__all__ = ["Options", "Progress", "Result", "Seeding", "fetch", "seed"]
+__all__ = [
+    "Entry",
+    "Fleet",
+    "Info",
+    "Options",
+    "PeerStatus",
+    "Progress",
+    "Result",
+    "Seeding",
+    "fetch",
+    "info",
+    "peers",
+    "seed",
+]
+
+T = TypeVar("T")
+PathLike = str | os.PathLike[str]
 
 
 class Seeding:
     """Content that is being served. Only `seed` makes these."""
 
     id: str
-    """The swarm id. Whoever has it can fetch the content, so treat it as a password."""
+    """The swarm's or channel's id. Whoever has it can fetch the content: treat it as a password."""
 
     skipped: tuple[tuple[str, str], ...]
     """What a folder holds that is not sent, as (path, reason), both safe to print."""
 
-    _serving: asyncio.Task[None]
+    warnings: tuple[str, ...]
+    """What will not arrive as it is here, in lines that are safe to print."""
 
-    async def wait(self) -> None:
-        """Wait until cancelled. Raises if serving fails, as it does when the content changes."""
-        await asyncio.shield(self._serving)
+    _serving: asyncio.Task[None]
+    _presence: Presence
+
+    def fleet(self) -> Fleet:
+        """The fetchers that have been heard of, as they stand now."""
+        return looking.fleet_of(self._presence.member)
+
+    async def wait(self, until: int | None = None) -> None:
+        """Wait until so many peers have finished, or else until cancelled.
+
+        Raises if serving fails, as it does when the content changes.
+        """
+        _check_count(until)
+        member = self._presence.member
+
+        def is_enough() -> bool:
+            return until is not None and member.roster.finished[member.version] >= until
+
+        async with running(self._presence.until(is_enough)) as enough:
+            await asyncio.wait([self._serving, enough], return_when=asyncio.FIRST_COMPLETED)
+        if self._serving.done():
+            self._serving.result()
 
 
 @asynccontextmanager
 async def seed(
-    path: str | os.PathLike[str],
+    path: PathLike,
     *,
     code: str | None = None,
+    archive: bool = False,
+    exclude: Sequence[str] = (),
+    channel: str | None = None,
     options: Options | None = None,
     on_progress: Callable[[Progress], None] | None = None,
 ) -> AsyncIterator[Seeding]:
     """Hash a file or folder, and serve it for as long as the `async with` block runs."""
-    report = on_progress or _ignore
+    report, globs = on_progress or _ignore, _several(exclude, "exclude")
     gf.kernel()  # raises for a wrong SNCPEER_KERNEL
     async with open_host(options or Options()) as host:
-        source, swarm_id = await hash_content(host, _path(path), code, report)
+        offer = await hash_content(
+            host, _path(path), report, code=code, archive=archive, exclude=globs, channel=channel
+        )
         seeding = Seeding()
-        seeding.id = swarm_id.encode()
-        seeding.skipped = tuple((printable(name), reason) for name, reason in source.skipped)
-        async with offer(host, source, swarm_id) as session:
-            serving = seeding._serving = asyncio.create_task(serve(session, report))
-            try:
-                yield seeding
-            finally:
-                serving.cancel()
-                await asyncio.wait([serving])
-                # A failure must come out even if nobody waited. It outranks its own consequences.
-                if not serving.cancelled():
-                    serving.result()
+        seeding.id = offer.id.encode()
+        seeding.skipped = tuple((printable(name), reason) for name, reason in offer.source.skipped)
+        seeding.warnings = tuple(offer.source.losses)
+        async with (
+            attend(host, offer.id, Role.SEEDER) as seeding._presence,
+            serving(seeding._presence, offer, report) as seeding._serving,
+        ):
+            yield seeding
 
 
 async def fetch(
     swarm_id: str,
-    output: str | os.PathLike[str] | None = None,
+    output: PathLike | Sink | None = None,
     *,
+    as_path: PathLike | None = None,
     force: bool = False,
+    reuse: Sequence[PathLike] = (),
+    only: Sequence[str] = (),
+    hook: str | None = None,
+    follow: bool = False,
     linger: float | None = None,
     timeout: float | None = DEFAULT_TIMEOUT,
     options: Options | None = None,
     on_progress: Callable[[Progress], None] | None = None,
     on_complete: Callable[[Result], None] | None = None,
 ) -> Result:
-    """Fetch a swarm's content to `output`, or into it if it is a folder, or into the current one.
+    """Fetch the content to `output`, or into it if it is a folder, or into the current one.
+
+    `output` may also be a binary file object, which then gets one file's bytes in order. `as_path`
+    is instead exactly the result's path.
 
     `on_complete` is called as soon as the result has its name. The peer then serves others for
-    `linger` seconds (`math.inf` is until cancelled); by default briefly, while they need it.
+    `linger` seconds (`math.inf` is until cancelled); by default briefly, while they need it. With
+    `follow` it stays until cancelled, and delivers each of a channel's versions.
     `timeout` bounds the seconds without progress; None waits for ever. A fetch that is cancelled
     or fails keeps what it has verified, and the same call goes on from there.
     """
-    parsed = SwarmId.parse(swarm_id)
-    if linger is not None and not linger >= 0:
-        raise UsageError(f"linger is {linger}; give 0 or more seconds")
-    if timeout is not None and not timeout > 0:
-        raise UsageError(f"the timeout is {timeout}; give more than 0 seconds")
+    parsed = parse_id(swarm_id)
+    if output is not None and as_path is not None:
+        raise UsageError("-o and --as both say where the result goes; give one of them")
+    where, sink = (output, None) if isinstance(output, str | os.PathLike) else (as_path, output)
+    destination = Destination(
+        None if where is None else _path(where),
+        exact=as_path is not None,
+        force=force,
+        reuse=tuple(_path(each).absolute() for each in _several(reuse, "reuse")),
+        only=_several(only, "only"),
+    )
+    request = Request(
+        id=parsed,
+        destination=destination,
+        sink=sink,
+        linger=linger,
+        timeout=timeout,
+        hook=hook,
+        follow=follow,
+    )
     gf.kernel()
-    where = None if output is None else _path(output)
+    await in_thread(destination.check)
+    place = secrets.token_hex() if sink else str((destination.path or Path()).absolute())
 
-    async def completed(result: Result) -> None:
+    async def completed(result: Result, _: object) -> None:
         if on_complete:
             on_complete(result)
 
-    job = Fetch(parsed, where, force, linger, timeout, on_progress or _ignore, completed)
+    async with (
+        open_host(options or Options(), origin=parsed.addresses) as host,
+        attend(host, parsed, Role.FETCHER) as presence,
+    ):
+        standing = Standing(presence, place)
+        with standing.told():
+            return await Delivery(
+                request, presence, standing, on_progress or _ignore, completed
+            ).run()
+
+
+async def info(
+    swarm_id: str,
+    *,
+    timeout: float | None = looking.ANSWER_SECONDS,
+    options: Options | None = None,
+) -> Info:
+    """The content's names and sizes. No data is fetched."""
+    parsed = parse_id(swarm_id)
+    check_timeout(timeout)
     async with open_host(options or Options(), origin=parsed.addresses) as host:
-        return await fetch_in_turn(job, host)
+        return await looking.get_info(host, parsed, timeout, _ignore)
 
 
-def _path(path: str | os.PathLike[str]) -> Path:
+async def peers(
+    swarm_id: str,
+    *,
+    until: int | None = None,
+    timeout: float | None = None,
+    options: Options | None = None,
+    on_update: Callable[[Fleet], None] | None = None,
+) -> Fleet:
+    """How the fetchers stand: now, or once `until` of them have finished. No data is fetched.
+
+    `timeout` bounds the whole wait. Without one it ends if nobody answers, or if nothing changes
+    for five minutes.
+    """
+    parsed = parse_id(swarm_id)
+    _check_count(until)
+    check_timeout(timeout)
+    async with open_host(options or Options(), origin=parsed.addresses) as host:
+        return await looking.watch_fleet(host, parsed, until, timeout, on_update or _ignore)
+
+
+def _check_count(until: int | None) -> None:
+    if until is not None and until < 1:
+        raise UsageError(f"until is {until}; give 1 or more peers")
+
+
+def _several(values: Sequence[T], name: str) -> tuple[T, ...]:
+    if isinstance(values, str | os.PathLike):
+        raise UsageError(f"{name} is one value; give a list")
+    return tuple(values)
+
+
+def _path(path: PathLike) -> Path:
     text = os.fspath(path)
     if not text or "\0" in text:
         raise UsageError(f"'{printable(text)}' is not a path; give a file or a folder")

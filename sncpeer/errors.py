@@ -21,5 +21,9 @@ class IntegrityError(SncpeerError):
     """Bytes do not match the manifest, or the manifest itself cannot be trusted."""
 
 
+class HookError(SncpeerError):
+    """The result is in place, but the command that was to run after it failed or hung."""
+
+
 class ProtocolError(SncpeerError):
     """A neighbour broke the protocol. Internal: it costs the link and never reaches the caller."""

@@ -36,7 +36,7 @@ MAX_ID_ADDRESSES = 8
 MAX_TRACKERS = 8
 MAX_TRACKER_URL_BYTES = 255
 MAX_HOST_BYTES = 253
-MAX_NAME_LENGTH = 64  # of a zone
+MAX_NAME_LENGTH = 64  # of a zone, a peer or a channel
 MAX_TEXT_FILE_BYTES = MIB  # id files and configuration files
 
 # Discovery.
@@ -64,6 +64,14 @@ MAX_DIALS = MESH  # under way at once, for each swarm
 MAX_HANDSHAKES = 128  # accepted connections that have not yet shown the swarm's certificate
 REQUESTS_PER_SECOND = 20  # control messages on a link, beyond those that a segment earns
 REQUEST_BURST = 200
+
+# The fleet's view.
+MAX_FLEET = 10_000  # peers whose status is remembered
+MAX_STATUSES_SENT = 256  # in one message, which then still fits a frame
+MAX_REASON_LENGTH = 200
+MAX_CHILDREN = 32  # after which a newcomer is sent on to one of them
+MAX_NEEDY_CHILDREN = 256  # for those that can reach nobody else
+MAX_DEPTH = 32
 
 # Waits, in seconds.
 HANDSHAKE_SECONDS = 10.0

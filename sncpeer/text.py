@@ -3,6 +3,8 @@
 import codecs
 import os
 import re
+import time
+from collections.abc import Sequence
 
 from sncpeer.errors import UsageError
 
@@ -53,6 +55,19 @@ def format_bytes(n: float) -> str:
         if n < 1023.95:
             return f"{n:.1f} {unit}"
     return f"{n / 1024:.1f} PiB"
+
+
+def format_version(number: int) -> str:
+    """A channel's version, which is the time at which it was published."""
+    try:
+        return time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(number // 1000))
+    except (OverflowError, OSError, ValueError):
+        return str(number)
+
+
+def listed(names: Sequence[str], most: int = 10) -> str:
+    more = len(names) - most
+    return ", ".join(names[:most]) + f" and {more:,} more" * (more > 0)
 
 
 def decode_text(data: bytes, what: str) -> str:

@@ -46,6 +46,17 @@ def tree(root):
     }
 
 
+def attributes(root):
+    """All that an archive must keep of a folder."""
+    found = {}
+    for path in root.rglob("*"):
+        status = path.lstat()
+        what = os.readlink(path) if path.is_symlink() else path.is_dir() or digest(path)
+        links = path.is_dir() or status.st_nlink
+        found[str(path.relative_to(root))] = what, status.st_mode, status.st_mtime_ns, links
+    return found
+
+
 def free_port():
     """A port below the range that the kernel hands out, so that no dial takes it meanwhile."""
     while True:
@@ -88,6 +99,12 @@ class Process:
 
     def result(self):
         return json.loads(self.line())
+
+    def results(self, count):
+        """The first so many objects on stdout, once they are there."""
+        wait_for(lambda: self.out.count("\n") >= count or self.popen.poll() is not None)
+        assert self.out.count("\n") >= count, self.err
+        return list(map(json.loads, self.out.splitlines()))
 
     def says(self, text):
         wait_for(lambda: text in self.err or self.popen.poll() is not None)
@@ -150,6 +167,12 @@ class Processes:
     def fetch(self, swarm_id, output, *arguments, **options):
         listen = () if "--listen" in arguments else LOOPBACK
         return self("fetch", swarm_id, "-o", output, "--json", *listen, *arguments, **options)
+
+    def look(self, command, swarm_id, *arguments, **options):
+        return self(command, swarm_id, *LOOPBACK, *arguments, **options)
+
+    def deliver(self, swarm_id, path, *arguments, **options):
+        return self.look("fetch", swarm_id, "--as", path, "--json", *arguments, **options)
 
     def close(self):
         for process in self.started:

@@ -26,13 +26,13 @@ LAYERS = [
     {"coding"},
     {"protocol"},
     {"swarm"},
-    {"storage", "net", "discovery"},
+    {"fleet", "storage", "net", "discovery"},
     {"node", "sim"},
     {"api", "daemon"},
     {"cli"},
     {"__init__", "__main__"},
 ]
-CORE = {"gf", "coding", "protocol", "swarm"}
+CORE = {"gf", "coding", "protocol", "swarm", "fleet"}
 OUTSIDE_WORLD = {"asyncio", "socket", "ssl", "time", "datetime", "threading", "pathlib", "secrets"}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -138,6 +138,7 @@ def test_the_kubernetes_manifest_fits_the_schema_and_the_command_line():
     parsed = sncpeer.commands[command].make_context(command, arguments).params
     assert parse_address(parsed["listen"], any_port=True) == ("", 7420)  # both IP versions
     assert resources[2]["spec"]["template"]["spec"]["tolerations"] == [{"operator": "Exists"}]
+    assert parsed["follow"] and parsed["as_path"] == "/data/content"
     assert parsed["peers"] == (f"{resources[1]['metadata']['name']}:7420",)
 
 

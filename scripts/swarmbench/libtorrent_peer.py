@@ -2,7 +2,8 @@
 
 It can reach only the addresses that it is told: every way of finding others is off. It prints its
 port when it is ready. A fetcher then reads a line of HOST:PORT words, dials them, and prints a JSON
-line when every piece is verified, or with `sync` once the file is also on the disk.
+line when every piece is verified, or with `sync` once the file is also on the disk. The role
+`update` begins by checking what is in its folder, once it has read that line.
 
 This file imports nothing of the benchmark's, because its memory is measured.
 """
@@ -57,15 +58,20 @@ def main(role: str, torrent: str, folder: str, address: str, settings_json: str)
         # Taken as verified, so that none of the holder's hashing falls inside the run.
         params.have_pieces = [True] * params.ti.num_pieces()
         params.flags |= lt.torrent_flags.super_seeding if super_seeding else 0
+    if role == "update":
+        print(session.listen_port(), flush=True)
+        addresses = input()
     handle = session.add_torrent(params)
     wait_for(session, lt.torrent_checked_alert)
-    if role == "fetch":
+    if role != "seed":
         # Resuming dials at once; a running torrent would wait up to a second for its next tick.
         handle.pause()
-    print(session.listen_port(), flush=True)
+    if role != "update":
+        print(session.listen_port(), flush=True)
+        addresses = input() if role == "fetch" else ""
 
-    if role == "fetch":
-        for host, port in (word.split(":") for word in input().split()):
+    if role != "seed":
+        for host, port in (word.split(":") for word in addresses.split()):
             if (host, int(port)) != (address, session.listen_port()):
                 handle.connect_peer((host, int(port)))
         handle.resume()

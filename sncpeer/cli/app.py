@@ -8,12 +8,28 @@ from typing import NoReturn
 import click
 
 from sncpeer import __version__
-from sncpeer.cli import fleet, leaving, output, simulate_code, simulate_swarm, streams, transfer
+from sncpeer.cli import (
+    leaving,
+    looking,
+    managing,
+    output,
+    simulate_code,
+    simulate_swarm,
+    streams,
+    transfer,
+)
 from sncpeer.cli.running import Interrupted
-from sncpeer.errors import DiskError, IntegrityError, NetworkError, SncpeerError, UsageError
+from sncpeer.errors import (
+    DiskError,
+    HookError,
+    IntegrityError,
+    NetworkError,
+    SncpeerError,
+    UsageError,
+)
 from sncpeer.text import printable
 
-EXIT_CODES = {UsageError: 2, NetworkError: 3, DiskError: 4, IntegrityError: 5}
+EXIT_CODES = {UsageError: 2, NetworkError: 3, DiskError: 4, IntegrityError: 5, HookError: 6}
 
 
 def _version(context: click.Context, _: click.Parameter, asked: bool) -> None:
@@ -64,10 +80,12 @@ def completion(shell: str) -> None:
 for _command in (
     transfer.seed,
     transfer.fetch,
-    fleet.daemon,
-    fleet.add,
-    fleet.status,
-    fleet.remove,
+    looking.info,
+    looking.peers,
+    managing.daemon,
+    managing.add,
+    managing.status,
+    managing.remove,
 ):
     sncpeer.add_command(_command)
 for _command in (simulate_code.code, simulate_code.paper, simulate_swarm.swarm):

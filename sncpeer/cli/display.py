@@ -3,15 +3,17 @@
 import sys
 import time
 from collections import deque
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Self
 
-from sncpeer.cli import leaving, output
+from sncpeer.cli import leaving, output, roll
 from sncpeer.text import format_bytes
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
     from rich.live import Live
 
+    from sncpeer.node.looking import Fleet
     from sncpeer.node.progress import Progress
 
 _RATE_SECONDS = 3.0
@@ -21,6 +23,8 @@ _STALL_LINE_SECONDS = 30.0  # between plain lines that say the same
 
 class Display:
     def __init__(self) -> None:
+        self.latest: Progress | None = None
+        self.fleet: Callable[[], Fleet] | None = None  # to be shown below the progress
         self._samples: deque[tuple[float, int]] = deque()
         self._phase = ""
         self._line, self._line_at = "", time.monotonic()
@@ -61,17 +65,27 @@ class Display:
             self._live.start()
 
     def __call__(self, progress: "Progress") -> None:
-        now = time.monotonic()
-        facts = self._facts(progress, self._rate(progress, now))
+        self.latest = progress
+        facts = self._facts(progress, self._rate(progress, time.monotonic()))
         if self._live:
-            self._view = _view(progress, facts)
+            self._view = _view(progress, facts, self.fleet() if self.fleet else None)
             return
+        facts += [f"{progress.finished_peers} finished"] if self.fleet else []
         line = f"{_title(progress)}: {progress.stall or ', '.join(facts)}".removesuffix(": ")
-        if line == self._line and not progress.stall:
-            return
+        if line != self._line or progress.stall:
+            self._say(line, "progress", vars(progress))
+
+    def show_fleet(self, fleet: "Fleet") -> None:
+        if self._live:
+            self._view = _fleet_view(fleet)
+        elif (line := roll.headline(fleet)) != self._line:
+            self._say(line, "fleet", {"finished": fleet.finished, "peers": len(fleet.peers)})
+
+    def _say(self, line: str, event: str, facts: dict[str, object]) -> None:
+        now = time.monotonic()
         if now - self._line_at >= (_STALL_LINE_SECONDS if line == self._line else _LINE_SECONDS):
             self._line, self._line_at = line, now
-            output.say(line, "progress", **vars(progress))
+            output.say(line, event, **facts)
 
     def _rate(self, progress: "Progress", now: float) -> float:
         samples = self._samples
@@ -88,7 +102,8 @@ class Display:
         peers = f"{progress.peers} peer{'s' * (progress.peers != 1)}"
         speed = [f"{format_bytes(rate)}/s"] if rate else []
         if progress.phase == "serving":
-            return [peers, f"{format_bytes(progress.sent_bytes)} sent", *speed]
+            sent = f"{format_bytes(progress.sent_bytes)} sent"
+            return [sent, *speed] if self.fleet and self._live else [peers, sent, *speed]
         if not _has_bar(progress):
             return []
         facts = [
@@ -117,7 +132,14 @@ def _title(progress: "Progress") -> str:
     return f"{'waiting' if progress.stall else progress.phase} {progress.name}".rstrip()
 
 
-def _view(progress: "Progress", facts: list[str]) -> "RenderableType":
+def _fleet_view(fleet: "Fleet") -> "RenderableType":
+    from rich.text import Text
+
+    lines = [roll.headline(fleet), *roll.table(fleet, *roll.screen())]
+    return Text("\n".join(lines), no_wrap=True, overflow="ellipsis")
+
+
+def _view(progress: "Progress", facts: list[str], fleet: "Fleet | None") -> "RenderableType":
     from rich.console import Group
     from rich.progress_bar import ProgressBar
     from rich.table import Table
@@ -131,4 +153,5 @@ def _view(progress: "Progress", facts: list[str]) -> "RenderableType":
     stall = (
         [Text(progress.stall, "yellow", overflow="fold", no_wrap=False)] if progress.stall else []
     )
-    return Group(top, Text(", ".join(facts), "dim"), *stall)
+    peers = [_fleet_view(fleet)] if fleet else []
+    return Group(top, Text(", ".join(facts), "dim"), *stall, *peers)

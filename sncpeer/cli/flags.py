@@ -9,9 +9,11 @@ from typing import Any, TypeVar
 import click
 
 from sncpeer.errors import UsageError
+from sncpeer.text import printable
 from sncpeer.units import parse_duration
 
 F = TypeVar("F", bound=Callable[..., Any])
+_ADDRESS = "HOST:PORT"
 PATH = click.Path(readable=False)  # for completion; storage explains whatever is wrong with one
 
 
@@ -27,55 +29,91 @@ class Duration(click.ParamType):  # type: ignore[type-arg,unused-ignore]
             self.fail(str(error), param, ctx)
 
 
-def shared(command: F) -> F:
-    """The settings of `seed`, `fetch` and `daemon`. One that is not given is None or empty."""
-    address = "HOST:PORT"
-    for option in reversed(
-        [
-            click.option("--listen", metavar=address, help="Default: all interfaces, port 7420."),
-            click.option("--advertise", metavar=address, help="The address that others dial."),
-            click.option(
-                "--peer",
-                "peers",
-                multiple=True,
-                metavar=address,
-                help="Also dial this peer or name.",
-            ),
-            click.option(
-                "--tracker", "trackers", multiple=True, metavar="URL", help="A BitTorrent tracker."
-            ),
-            click.option("--dht/--no-dht", default=None, help="Find peers in the Mainline DHT."),
-            click.option(
-                "--dht-node",
-                "dht_nodes",
-                multiple=True,
-                metavar=address,
-                help="Enter the DHT here, and not by the public routers.",
-            ),
-            click.option("--mdns/--no-mdns", default=None, help="Find peers on the LAN (default)."),
-            click.option("--upload-limit", metavar="RATE", help="Like 5MB, 5MiB or 40Mbit."),
-            click.option("--download-limit", metavar="RATE", help="Likewise, a second."),
-            click.option(
-                "--schedule",
-                type=click.Choice(["balanced", "paper"]),
-                help="How classes are drawn. Default: balanced.",
-            ),
-            click.option(
-                "--feedback/--no-feedback", default=None, help="Ask for what is missing (default)."
-            ),
-            click.option("--zone", metavar="NAME", help="Keep traffic inside this zone or site."),
-            click.option("--congestion", metavar="NAME", help="TCP's. Default: bbr, if allowed."),
-            click.option(
-                "--memory",
-                metavar="SIZE",
-                help="For data under way. Default: 192MiB; daemon: 448MiB.",
-            ),
-            click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"])),
-            click.option("--log-format", type=click.Choice(["text", "json"]), help="For stderr."),
-        ]
-    ):
-        command = option(command)
-    return command
+def _together(*options: Callable[[Any], Any]) -> Callable[[F], F]:
+    def apply(command: F) -> F:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return apply
+
+
+def until(text: str) -> Callable[[F], F]:
+    return click.option("--until", type=click.IntRange(min=1), metavar="N", help=text)
+
+
+# What `add` has in common with `seed`, and with `fetch`.
+sending = _together(
+    click.option("--archive", is_flag=True, help="Keep links, permissions and times."),
+    click.option("--exclude", multiple=True, metavar="GLOB", help="Leave out, as .gitignore does."),
+    click.option("--channel", metavar="NAME", help="Publish as this channel's next version."),
+    click.option("--code", metavar="SPEC", help="The code, like chunked:k=512,d=32."),
+)
+receiving = _together(
+    click.option(
+        "-o", "--output", "where", type=PATH, help="The result, a folder for it, or - for stdout."
+    ),
+    click.option("--as", "as_path", type=PATH, help="Exactly the result's path."),
+    click.option("--force", is_flag=True, help="Replace what is there, once all is verified."),
+    click.option("--reuse", type=PATH, multiple=True, help="An older copy to take data from."),
+    click.option("--only", multiple=True, metavar="GLOB", help="Fetch just these files."),
+    click.option("--exec", "hook", metavar="COMMAND", help="Run this after each new version."),
+    click.option("--follow", is_flag=True, help="Stay, and fetch each of a channel's versions."),
+)
+# The settings of every peer. One that is not given is None or empty.
+shared = _together(
+    click.option("--listen", metavar=_ADDRESS, help="Default: all interfaces, port 7420."),
+    click.option("--advertise", metavar=_ADDRESS, help="The address that others dial."),
+    click.option(
+        "--peer",
+        "peers",
+        multiple=True,
+        metavar=_ADDRESS,
+        help="Also dial this peer or name.",
+    ),
+    click.option(
+        "--tracker", "trackers", multiple=True, metavar="URL", help="A BitTorrent tracker."
+    ),
+    click.option("--dht/--no-dht", default=None, help="Find peers in the Mainline DHT."),
+    click.option(
+        "--dht-node",
+        "dht_nodes",
+        multiple=True,
+        metavar=_ADDRESS,
+        help="Enter the DHT here, and not by the public routers.",
+    ),
+    click.option("--mdns/--no-mdns", default=None, help="Find peers on the LAN (default)."),
+    click.option("--upload-limit", metavar="RATE", help="Like 5MB, 5MiB or 40Mbit."),
+    click.option("--download-limit", metavar="RATE", help="Likewise, a second."),
+    click.option(
+        "--schedule",
+        type=click.Choice(["balanced", "paper"]),
+        help="How classes are drawn. Default: balanced.",
+    ),
+    click.option(
+        "--feedback/--no-feedback", default=None, help="Ask for what is missing (default)."
+    ),
+    click.option("--zone", metavar="NAME", help="Keep traffic inside this zone or site."),
+    click.option("--name", metavar="NAME", help="As others see it. Default: the host's."),
+    click.option("--congestion", metavar="NAME", help="TCP's. Default: bbr, if allowed."),
+    click.option(
+        "--memory",
+        metavar="SIZE",
+        help="For data under way. Default: 192MiB; daemon: 448MiB.",
+    ),
+    click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"])),
+    click.option("--log-format", type=click.Choice(["text", "json"]), help="For stderr."),
+)
+
+
+def read_id_argument(argument: str | None) -> str:
+    """As `read_id`, where a path can only be a slip."""
+    from sncpeer.protocol.swarm_id import looks_like_id
+
+    if argument and not looks_like_id(argument) and os.path.isfile(argument):
+        name = printable(argument)
+        raise UsageError(f"{name} is a file, not a swarm id; if it holds one, write @{name}")
+    return read_id(argument)
 
 
 def read_id(argument: str | None) -> str:

@@ -24,6 +24,11 @@ def stdout_is_incidental() -> None:
     _stdout_is_the_point = False
 
 
+def stdout_is_the_point() -> None:
+    global _stdout_is_the_point
+    _stdout_is_the_point = True
+
+
 def leave(code: int, disk_error: int) -> NoReturn:
     if streams.out and streams.out.has_results and _stdout_is_the_point:
         try:

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from sncpeer.cli import streams
@@ -51,6 +52,13 @@ def warn(text: str) -> None:
         log.warning(text)
     else:
         _write(f"warning: {text}")
+
+
+def warn_of_losses(skipped: Iterable[Sequence[str]], losses: Iterable[str]) -> None:
+    for name, reason in skipped:
+        warn(f"skipped {name}: {reason}")
+    for line in losses:
+        warn(line)
 
 
 def error(text: str) -> None:

@@ -11,6 +11,7 @@ from sncpeer.cli import leaving, output
 from sncpeer.units import doubt_about
 
 if TYPE_CHECKING:
+    from sncpeer.node.options import Options
     from sncpeer.node.settings import Settings
 
 
@@ -60,6 +61,15 @@ def _report_unraisable(report: "sys.UnraisableHookArgs") -> None:
     # The ssl module reports a stranger's server name that is not ASCII this way, and hangs up.
     if not isinstance(report.exc_value, UnicodeDecodeError):
         sys.__unraisablehook__(report)
+
+
+def prepare(given: dict[str, Any]) -> "Options":
+    """From the shared flags, for a command that has no file of settings."""
+    from sncpeer.node.settings import Settings, load
+
+    settings = load(Settings, given)
+    set_up(settings)
+    return settings.options()
 
 
 def set_up(settings: "Settings") -> None:

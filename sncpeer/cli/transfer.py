@@ -1,60 +1,68 @@
 """`sncpeer seed` and `sncpeer fetch`: thin shells around the Python API."""
 
 import json
-import math
 import os
+import select
 import shlex
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from sncpeer.cli import flags, output
+from sncpeer.cli import flags, output, roll
 from sncpeer.cli.display import Display
-from sncpeer.cli.running import Interrupted, run, set_up
+from sncpeer.cli.running import Interrupted, prepare, run
 from sncpeer.errors import UsageError
 from sncpeer.limits import MIB
-from sncpeer.text import format_bytes, printable
+from sncpeer.text import format_bytes, format_version, printable
 
 if TYPE_CHECKING:
-    from sncpeer.api import Options, Result
+    from sncpeer.api import Fleet, Options, Progress, Result
 
 
 @click.command()
 @click.argument("path", type=flags.PATH)
 @click.option("--id-file", type=flags.PATH, metavar="FILE", help="Also write the id here.")
-@click.option("--code", metavar="SPEC", help="The code, like chunked:k=512,d=32.")
+@flags.until("End once so many peers have finished.")
+@flags.sending
 @flags.shared
-def seed(path: str, id_file: str | None, code: str | None, **given: Any) -> None:
-    """Serve a file or folder until stopped, and print its swarm id."""
+def seed(path: str, id_file: str | None, until: int | None, **given: Any) -> None:
+    """Serve a file or folder until stopped, and print its id."""
     from sncpeer import api
     from sncpeer.node.tasks import in_thread
     from sncpeer.storage.home import write_private
 
-    options = _prepare(given)
-    ids = []
+    wishes = {name: given.pop(name) for name in ("code", "archive", "exclude", "channel")}
+    options = prepare(given)
+    seedings: list[api.Seeding] = []
+    reached = []
 
     async def serve(display: Display) -> None:
-        async with api.seed(path, code=code, options=options, on_progress=display) as seeding:
-            for name, reason in seeding.skipped:
-                output.warn(f"skipped {name}: {reason}")
+        async with api.seed(path, options=options, on_progress=display, **wishes) as seeding:
+            output.warn_of_losses(seeding.skipped, seeding.warnings)
             if id_file is not None:
                 await in_thread(lambda: write_private(Path(id_file), seeding.id + "\n"))
-            ids.append(seeding.id)  # from here on, being stopped is how seeding ends
+            seedings.append(seeding)
             display.result(seeding.id)
             output.say(_invitation(seeding.id, id_file, options), "seeding")
-            await seeding.wait()
+            display.fleet = seeding.fleet
+            await seeding.wait(until)
+            reached.append(True)
 
-    with Display() as display:
-        run(serve(display), is_done=lambda: ids)
+    display = Display()
+    try:
+        with display:
+            # Being stopped is how seeding ends, unless a script is waiting for peers to finish.
+            run(serve(display), is_done=lambda: reached if until else seedings)
+    finally:
+        if seedings and display.latest:
+            _sum_up(seedings[0].fleet(), display.latest)
 
 
 @click.command()
 @click.argument("swarm_id", metavar="ID", required=False)
-@click.option(
-    "-o", "--output", "where", type=flags.PATH, help="The result, or a folder to put it in."
-)
-@click.option("--force", is_flag=True, help="Replace what is there, once the new copy is verified.")
+@flags.receiving
 @click.option(
     "--linger",
     type=flags.Duration(),
@@ -66,74 +74,88 @@ def seed(path: str, id_file: str | None, code: str | None, **given: Any) -> None
     default=300,
     help="Give up after this long without progress. Default: 5m.",
 )
-@click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
+@click.option("--json", "as_json", is_flag=True, help="Print each result as a JSON object.")
 @flags.shared
-def fetch(
-    swarm_id: str | None,
-    where: str | None,
-    force: bool,
-    linger: float | None,
-    timeout: float,
-    as_json: bool,
-    **given: Any,
-) -> None:
-    """Fetch a swarm's file or folder. Run it again to resume.
+def fetch(swarm_id: str | None, where: str | None, as_json: bool, **given: Any) -> None:
+    """Fetch a file or folder. Run it again to resume.
 
     ID is the word that `sncpeer seed` printed, or @FILE, or - for stdin. Default: $SNCPEER_ID.
     """
     from sncpeer import api
-    from sncpeer.protocol.swarm_id import looks_like_id
 
-    options = _prepare(given)
-    results = []
+    names = "as_path", "force", "reuse", "only", "hook", "follow", "linger", "timeout"
+    wishes = {name: given.pop(name) for name in names}
+    options, results = prepare(given), []
 
     def completed(result: "Result") -> None:
         results.append(result)
         facts = vars(result) | {"path": str(result.path)}
-        output.say(_summary(result), "fetched", **facts)
+        output.say(_summary(result, is_stream=where == "-"), "fetched", **facts)
         if as_json:
             display.result(json.dumps(facts))
+        if where == "-":
+            _end_stdout()
 
-    if swarm_id and not looks_like_id(swarm_id) and os.path.isfile(swarm_id):
-        name = printable(swarm_id)
-        raise UsageError(f"{name} is a file, not a swarm id; if it holds one, write @{name}")
-    text = flags.read_id(swarm_id)
+    target = _stdout(as_json) if where == "-" else where
+    text = flags.read_id_argument(swarm_id)
     try:
         with Display() as display:
-            run(
-                api.fetch(
-                    text,
-                    where,
-                    force=force,
-                    linger=linger,
-                    timeout=None if timeout == math.inf else timeout,
-                    options=options,
-                    on_progress=display,
-                    on_complete=completed,
-                ),
-                is_done=lambda: results,
+            fetching = api.fetch(
+                text, target, options=options, on_progress=display, on_complete=completed, **wishes
             )
+            run(fetching, is_done=lambda: results)
     except Interrupted:
-        output.say("Stopped. Run the same command to go on.", "stopped")
+        output.say("Stopped." + " Run the same command to go on." * (where != "-"), "stopped")
         raise
 
 
-def _prepare(given: dict[str, Any]) -> "Options":
-    from sncpeer.node.settings import Settings, load
+class _Stdout:
+    """Past the queue of `sys.stdout`, as here the reader must set the pace."""
 
-    settings = load(Settings, given)
-    set_up(settings)
-    return settings.options()
+    def write(self, data: memoryview) -> int:
+        while True:
+            try:
+                return os.write(1, data)
+            except BlockingIOError:  # another process on the same pipe made it so
+                select.select([], [1], [])
+
+    def flush(self) -> None:
+        pass
+
+
+def _stdout(as_json: bool) -> _Stdout:
+    if as_json:
+        raise UsageError("--json and -o - both need stdout; use --log-format json instead")
+    if os.isatty(1) or sys.__stdout__ is None:
+        raise UsageError("-o - needs a reader, and not a terminal; pipe it, as in `| tar x`")
+    return _Stdout()
+
+
+def _end_stdout() -> None:
+    """So that the reader need not wait while we linger."""
+    if not os.path.sameopenfile(1, 2):
+        nowhere = os.open(os.devnull, os.O_WRONLY)
+        os.dup2(nowhere, 1)
+        os.close(nowhere)
+
+
+def _sum_up(fleet: "Fleet", progress: "Progress") -> None:
+    copies = progress.sent_bytes / progress.total if progress.total else 0.0
+    lines = roll.summary(fleet) or ["No peer was heard of."]
+    lines.append(f"Sent {format_bytes(progress.sent_bytes)}, which is {copies:.2f} copies.")
+    states = ("done", "failed", "vanished")
+    names = {state: [peer.name for peer in fleet.peers if peer.state == state] for state in states}
+    output.say("\n".join(lines), "seeded", sent_bytes=progress.sent_bytes, copies=copies, **names)
 
 
 def _invitation(swarm_id: str, id_file: str | None, options: "Options") -> str:
     """What to run, and where. An id that went to a file stays out of the log."""
-    from sncpeer.protocol.swarm_id import SwarmId
+    from sncpeer.protocol.swarm_id import parse_id
 
     word = swarm_id if id_file is None else "@" + printable(id_file)
     nodes = [word for node in options.dht_nodes for word in ("--dht-node", node)]
     command = shlex.join(["sncpeer", "fetch", word, *["--dht"] * options.dht, *nodes])
-    if not all(address.is_loopback for address in SwarmId.parse(swarm_id).addresses):
+    if not all(address.is_loopback for address in parse_id(swarm_id).addresses):
         where = "On the other machines" + ", with a copy of the id file" * (id_file is not None)
         return f"\n{where}, run:\n\n  {command}\n"
     advice = (
@@ -149,11 +171,17 @@ def _invitation(swarm_id: str, id_file: str | None, options: "Options") -> str:
     )
 
 
-def _summary(result: "Result") -> str:
-    what = f"{printable(result.path)} ({format_bytes(result.bytes)})"
-    if result.bytes and not result.received_bytes:
-        return f"Verified {what}; there was nothing to transfer."
-    if result.bytes < MIB:  # a rate or an overhead would measure only the round trips
-        return f"Fetched {what} in {result.seconds:.1f} s."
-    rate = format_bytes(result.received_bytes / (1 + result.overhead) / result.seconds)
-    return f"Fetched {what} in {result.seconds:.1f} s: {rate}/s, overhead {result.overhead:.1%}."
+def _summary(result: "Result", is_stream: bool) -> str:
+    size = format_bytes(result.bytes)
+    what = f"{size} to stdout" if is_stream else f"{printable(result.path)} ({size})"
+    what += f", version of {format_version(result.version)}," if result.version else ""
+    if result.bytes and not (result.received_bytes or result.reused_bytes or is_stream):
+        return f"Verified {what.removesuffix(',')}; there was nothing to transfer."
+    facts = []
+    if result.reused_bytes:
+        facts += [f"reused {format_bytes(result.reused_bytes)}"]
+        facts += [f"received {format_bytes(result.received_bytes)}"]
+    elif result.received_bytes >= MIB:  # else these would measure only the round trips
+        rate = format_bytes(result.received_bytes / (1 + result.overhead) / result.seconds)
+        facts += [f"{rate}/s", f"overhead {result.overhead:.1%}"]
+    return f"Fetched {what} in {result.seconds:.1f} s{': ' * bool(facts)}{', '.join(facts)}."

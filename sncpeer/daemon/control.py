@@ -10,16 +10,31 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from pydantic import BaseModel, ValidationError
+
 from sncpeer import errors, limits
 from sncpeer.daemon.entry import Entry
 from sncpeer.daemon.place import SOCKET_NAME, socket_path
-from sncpeer.daemon.state import key_of
+from sncpeer.daemon.state import Record
 from sncpeer.daemon.swarms import Swarms
 from sncpeer.errors import NetworkError, SncpeerError, UsageError
+from sncpeer.node.delivery import Request
+from sncpeer.node.looking import too_late
 from sncpeer.node.progress import REPORT_SECONDS, OnProgress, Progress
-from sncpeer.protocol.swarm_id import SwarmId
+from sncpeer.node.tasks import in_thread
+from sncpeer.protocol.swarm_id import key_of, parse_id
 from sncpeer.storage import system
 from sncpeer.text import printable
+
+_DELIVERY = ("id", "force", "exact", "reuse", "only", "hook")
+_UNKNOWN = "the daemon does not know this request; restart it after an upgrade"
+
+
+class _Publish(BaseModel):
+    code: str | None = None
+    archive: bool = False
+    exclude: tuple[str, ...] = ()
+    channel: str | None = None
 
 
 @contextmanager
@@ -58,38 +73,50 @@ async def handle(
         except (ValueError, RecursionError):
             request = None
         reply(result=await _act(swarms, request, report))
+    except ValidationError:
+        reply(error=_UNKNOWN, kind=UsageError.__name__)
     except SncpeerError as error:
         kind = next(kind for kind in type(error).__mro__ if kind.__module__ == errors.__name__)
         reply(error=str(error), kind=kind.__name__)
 
 
-async def _act(swarms: Swarms, request: object, report: OnProgress) -> object:
+async def _act(swarms: Swarms, request: Any, report: OnProgress) -> object:
     match request:
         case {"do": "status"}:
             return {
                 "listen": str(swarms.host.bound),
                 "swarms": [entry.status() for entry in swarms.entries.values()],
             }
-        case {"do": "seed", "path": str(path), "code": str() | None as code}:
-            source, text = await swarms.seed(path, code, report)
-            return {"id": text, "skipped": [(printable(p), why) for p, why in source.skipped]}
-        case {
-            "do": "fetch",
-            "id": str(text),
-            "output": str(output),
-            "force": bool(force),
-            "wait": None | int() | float() as patience,
-        }:
-            entry = await swarms.fetch(text, output, force)
+        case {"do": "publish", "path": str(path), **rest}:
+            wishes = _Publish.model_validate(rest).model_dump()
+            offer = await swarms.seed(path, report, **wishes)
+            return {
+                "id": offer.id.encode(),
+                "key": key_of(offer.id),
+                "skipped": [(printable(path), why) for path, why in offer.source.skipped],
+                "warnings": offer.source.losses,
+            }
+        case {"do": "deliver", "output": str(path), "wait": None | int() | float() as patience}:
+            fields = {name: request[name] for name in _DELIVERY if name in request}
+            record = Record.model_validate(fields | {"path": path, "fetched": True})
+            destination, follow = record.destination(), bool(request.get("follow"))
+            Request(
+                id=parse_id(record.id), destination=destination, hook=record.hook, follow=follow
+            )
+            await in_thread(destination.check)
+            entry = await swarms.fetch(record)
             if patience is not None:
                 entry = await _wait(lambda: swarms.entries.get(entry.key), patience, report)
             return entry.status()
+        case {"do": "until", "key": str(key), "peers": int(peers), "wait": int() | float() as wait}:
+            await _wait_for_peers(lambda: swarms.entries.get(key), peers, wait, report)
+            return {}
         case {"do": "remove", "id": str(text)}:
-            return await _act(swarms, {"do": "remove", "key": key_of(SwarmId.parse(text))}, report)
+            return await _act(swarms, {"do": "remove", "key": key_of(parse_id(text))}, report)
         case {"do": "remove", "key": str(key)}:
             await swarms.remove(key)
             return {"key": key}
-    raise UsageError("the daemon does not know this request; restart it after an upgrade")
+    raise UsageError(_UNKNOWN)
 
 
 async def _wait(find: Callable[[], Entry | None], patience: float, report: OnProgress) -> Entry:
@@ -111,3 +138,22 @@ async def _wait(find: Callable[[], Entry | None], patience: float, report: OnPro
             )
         await asyncio.sleep(REPORT_SECONDS)
     raise UsageError("the swarm was removed before it was complete; add it again")
+
+
+async def _wait_for_peers(
+    find: Callable[[], Entry | None], peers: int, patience: float, report: OnProgress
+) -> None:
+    now = asyncio.get_running_loop().time
+    seen, moved_at = None, now()
+    while entry := find():
+        if entry.error:
+            raise entry.error.with_traceback(None)
+        if (fleet := entry.fleet()).finished >= peers:
+            return
+        report(entry.progress)
+        if fleet != seen:
+            seen, moved_at = fleet, now()
+        elif now() - moved_at > patience:
+            raise too_late(fleet, peers, patience, is_idle=True)
+        await asyncio.sleep(REPORT_SECONDS)
+    raise UsageError("the swarm was removed before its peers had finished; add it again")

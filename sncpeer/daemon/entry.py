@@ -3,21 +3,26 @@
 import asyncio
 import logging
 import math
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from sncpeer import mounts
-from sncpeer.daemon.state import Record, State, key_of
+from sncpeer.daemon.state import Record, State
 from sncpeer.errors import DiskError, IntegrityError, SncpeerError
-from sncpeer.node.fetching import Fetch
+from sncpeer.node.delivery import Delivery, Request
+from sncpeer.node.fetching import Store
 from sncpeer.node.host import Host
+from sncpeer.node.looking import Fleet, fleet_of
+from sncpeer.node.presence import Presence, Role, attend
 from sncpeer.node.progress import REPORT_SECONDS, Progress, Result
-from sncpeer.node.seeding import offer, serve
-from sncpeer.node.tasks import STOP_SECONDS, in_thread
-from sncpeer.node.turns import fetch_in_turn
+from sncpeer.node.seeding import Offer, Superseded, serving
+from sncpeer.node.standing import Standing
+from sncpeer.node.tasks import STOP_SECONDS, blocking, in_thread
 from sncpeer.protocol.manifest import Manifest
-from sncpeer.protocol.swarm_id import SwarmId
+from sncpeer.protocol.swarm_id import SwarmId, key_of, parse_id
 from sncpeer.storage.rival import InTheWay
 from sncpeer.storage.source import Source
 from sncpeer.text import printable
@@ -28,11 +33,27 @@ _LONGEST_RETRY_SECONDS = 60.0
 _REST_FACTOR = 10  # a try that hashes for a minute and fails is followed by ten of rest
 
 
+class Keeper(Protocol):
+    """What an entry may ask of the set that it is in."""
+
+    async def retire(self, entry: "Entry", reason: str) -> None:
+        """Remove it. This may cancel the caller."""
+
+    async def make_way(self, entry: "Entry", path: Path) -> None:
+        """The entry's content has taken the place of whatever was at that path."""
+
+
 class Entry:
-    def __init__(self, host: Host, state: State, record: Record) -> None:
+    def __init__(self, host: Host, state: State, keeper: Keeper, record: Record) -> None:
         self.record = record
-        self.swarm_id = SwarmId.parse(record.id)
-        self.key = key_of(self.swarm_id)
+        self._id = parse_id(record.id)
+        own = parse_id(record.published or record.id)
+        self._swarm_id = own if isinstance(own, SwarmId) else None  # None if it follows a channel
+        self.key = key_of(self._id)
+        self.is_doubted = False  # its content is being verified
+        self._keeper = keeper
+        self._place = str(state.folder)
+        self._presence: Presence | None = None
         self.progress = Progress(phase="connecting")
         self.error: SncpeerError | None = None
         self._host = host
@@ -50,25 +71,56 @@ class Entry:
             facts = {"swarm": self.key, "path": self.record.path}
             log.warning("a swarm's disk does not answer; no longer waiting for it", extra=facts)
 
+    @property
+    def follows(self) -> bool:
+        return self._swarm_id is None
+
+    @property
+    def finished_peers(self) -> int:
+        return self._presence.member.finished if self._presence else 0
+
+    def fleet(self) -> Fleet:
+        return (
+            fleet_of(self._presence.member)
+            if self._presence
+            else Fleet(version=0, finished=0, peers=())
+        )
+
     def status(self) -> dict[str, Any]:
+        is_behind = self.follows and self.progress.phase != "serving"
         return {
             "key": self.key,
             "id": self.record.id,
             "path": self.record.path,
-            "complete": self.record.complete and not self.error,
+            "complete": self.record.complete and not (self.error or is_behind),
             "error": str(self.error or ""),
             **asdict(self.progress),
+            "finished_peers": self.finished_peers,
         }
 
     async def _run(self) -> None:
+        is_fetcher = self.record.fetched or not self.record.complete
+        async with attend(
+            self._host, self._id, Role.FETCHER if is_fetcher else Role.SEEDER
+        ) as presence:
+            self._presence = presence
+            standing = Standing(presence, self._place) if is_fetcher else None
+            with standing.told() if standing else nullcontext():
+                await self._keep_trying(presence, standing)
+
+    async def _keep_trying(self, presence: Presence, standing: Standing | None) -> None:
         now, pause = asyncio.get_running_loop().time, 0.0
         while True:
             began, self._checking_seconds = now(), 0.0
             try:
-                await self._take_part()
+                await self._take_part(presence, standing)
+            except Superseded:
+                await self._keeper.retire(self, "its channel has a later version")
             except Exception as error:
                 # One swarm's failure, even by a bug, must not take the others with it.
                 self._fail(error)
+                if standing:
+                    standing.fail(str(self.error))
                 if not self._may_pass(error):
                     return
                 checking = self._checking_seconds
@@ -91,34 +143,58 @@ class Entry:
         is_lost = isinstance(error, IntegrityError) and self._has_manifest
         return is_lost or (isinstance(error, DiskError) and not isinstance(error, InTheWay))
 
-    async def _take_part(self) -> None:
-        path = Path(self.record.path)
-        manifest = self._source.manifest if self._source else await self._stored_manifest()
-        self._has_manifest = manifest is not None
-        if self.record.complete and manifest:
+    async def _take_part(self, presence: Presence, standing: Standing | None) -> None:
+        record, source = self.record, await self._stored_source()
+        self._has_manifest = source is not None
+        if source and self._swarm_id and record.complete and not (record.only or record.hook):
             # No need to hash it all again: each segment is verified before it is sent.
-            if not self._source:
-                good_at = await asyncio.to_thread(self._state.saved_at, self.key)
-                self._source = Source(path, manifest, good_at=good_at)
-            await in_thread(self._source.check)
-            async with offer(self._host, self._source, self.swarm_id) as session:
-                await serve(session, self._report)
-        await self._check_mount(path)
-        job = Fetch(
-            self.swarm_id,
-            path,
-            force=self.record.force,
+            await in_thread(source.check)
+            if standing:
+                standing.finish(source.manifest.layout.size)
+            offer = Offer(source, self._swarm_id, self._id)
+            async with serving(presence, offer, self._report) as task:
+                await task
+        await self._check_mount(Path(record.path))
+        if record.published:
+            raise InTheWay("this version's manifest is lost; add the path again")
+        request = Request(
+            id=self._id,
+            destination=record.destination(),
             linger=math.inf,
-            timeout=None,
-            report=self._report,
-            completed=self._completed,
-            manifest=manifest,
-            learnt=self._learnt,
+            hook=record.hook,
+            follow=self.follows,
         )
-        await fetch_in_turn(job, self._host)
+        standing = standing or Standing(presence, self._place)
+        delivery = Delivery(request, presence, standing, self._report, self._completed)
+        await delivery.run(source.manifest if source else None, self._learnt)
 
-    async def _stored_manifest(self) -> Manifest | None:
-        return await asyncio.to_thread(self._state.manifest, self.swarm_id)
+    async def _stored_source(self) -> Source | None:
+        """The content at the record's path, which it has only once the record is complete."""
+        path = Path(self.record.path)
+        if self._swarm_id and not (self._source and self._source.path == path):
+            manifest = await asyncio.to_thread(self._state.manifest, self.key, self._swarm_id)
+            good_at = await asyncio.to_thread(self._state.saved_at, self.key)
+            self._source = Source(path, manifest, good_at=good_at) if manifest else None
+        return self._source
+
+    async def retire_if_changed(
+        self, progress: Callable[[int, int], None] = lambda *_: None
+    ) -> None:
+        """Something else may have taken the content's place."""
+        if self.is_doubted or not self.record.complete or self.record.only:
+            return
+        self.is_doubted = True
+        try:
+            if source := await self._stored_source():
+                record = await in_thread(self.record.identified)
+                await blocking(source.verify, progress, REPORT_SECONDS)
+                self.record = record
+        except IntegrityError:
+            await self._keeper.retire(self, "it was replaced on disk")
+        except DiskError:
+            pass  # it may come back
+        finally:
+            self.is_doubted = False
 
     async def _check_mount(self, path: Path) -> None:
         """Going on while a disk is unmounted would fill the one beneath it."""
@@ -141,14 +217,22 @@ class Entry:
         self._has_manifest = True
         await in_thread(lambda: self._state.save_manifest(self.key, manifest))
 
-    async def _completed(self, result: Result) -> None:
-        record = Record(id=self.record.id, path=str(result.path), complete=True)
+    async def _completed(self, result: Result, store: Store) -> None:
+        if store.replaced:
+            await self._keeper.make_way(self, result.path)
+        # Only a channel goes on replacing what is there.
+        force = self.record.force and self.follows
+        changes = {"path": str(result.path), "complete": True, "force": force, "fetched": True}
+        record = self.record.model_copy(update=changes)
+        if self._swarm_id and not record.only:
+            record = await in_thread(record.identified)
         await in_thread(lambda: self._state.save(self.key, record))
-        self.record, self.error = record, None
+        self.record, self.error, self._source = record, None, None
         self.progress = replace(
             self.progress, phase="serving", done=result.bytes, total=result.bytes
         )
-        log.info("fetched", extra={"swarm": self.key, "path": record.path})
+        facts = {"swarm": self.key, "path": record.path, "reused_bytes": result.reused_bytes}
+        log.info("fetched", extra=facts)
 
 
 def _mount_point(path: Path) -> Path | None:

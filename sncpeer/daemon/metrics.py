@@ -23,6 +23,7 @@ _GAUGES: list[_Reading] = [
     ("failed", "1 if the swarm has stopped on an error", lambda e: e.error is not None),
     ("stalled", "1 while a fetch is making no progress", lambda e: bool(e.progress.stall)),
     ("peers", "Neighbours", lambda e: e.progress.peers),
+    ("finished_peers", "Fetchers known to have finished", lambda e: e.finished_peers),
     ("overhead_ratio", "Received beyond what was needed", lambda e: e.progress.overhead),
 ]
 _COUNTERS: list[_Reading] = [

@@ -6,19 +6,20 @@ block; docs/formats.md gives the format.
 
 import json
 import logging
+import os
 import threading
 from contextlib import suppress
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
-from blake3 import blake3
 from pydantic import BaseModel, ConfigDict
 
-from sncpeer.protocol.keys import discovery_key
 from sncpeer.protocol.manifest import Manifest
-from sncpeer.protocol.swarm_id import SwarmId
+from sncpeer.protocol.swarm_id import SwarmId, parse_id
 from sncpeer.storage import system
+from sncpeer.storage.destination import Destination
 from sncpeer.storage.home import read_text, write_private
+from sncpeer.storage.versions import read_manifest, write_manifest
 from sncpeer.text import printable
 
 log = logging.getLogger("sncpeer.daemon")
@@ -27,32 +28,47 @@ log = logging.getLogger("sncpeer.daemon")
 class Record(BaseModel):
     model_config = ConfigDict(frozen=True)
 
-    version: Literal[1] = 1
-    id: str
+    version: Literal[1, 2] = 2  # version 1 has only the next four
+    id: str  # of a swarm or a channel
     path: str  # the content if it is complete; until then, the output as it was given
     complete: bool = False
     force: bool = False
+    fetched: bool = False  # it was added by its id
+    exact: bool = False
+    reuse: tuple[str, ...] = ()
+    only: tuple[str, ...] = ()
+    hook: str | None = None
+    published: str = ""  # the id of the swarm that is our version of the channel
+    device: int = 0  # with `inode`: of the complete content, to tell when it has been replaced
+    inode: int = 0
 
+    def destination(self) -> Destination:
+        reuse, exact = tuple(map(Path, self.reuse)), self.exact or self.complete
+        return Destination(Path(self.path), exact, self.force, reuse, self.only)
 
-def key_of(swarm_id: SwarmId) -> str:
-    """A swarm's short name, for tables, metrics and file names. It does not reveal the secret."""
-    return discovery_key(swarm_id.secret).hex()[:16]
+    def identified(self) -> Self:
+        with suppress(OSError):
+            status = os.stat(self.path)
+            return self.model_copy(update={"device": status.st_dev, "inode": status.st_ino})
+        return self
 
 
 class State:
     def __init__(self, home: Path) -> None:
-        self._folder = home / "swarms"
+        self.folder = home / "swarms"
         self._writing = threading.Lock()  # so that a late save cannot undo a `forget`
 
     def records(self) -> list[Record]:
         """Every record that can be read. The others are reported, and left as they are."""
-        with system.explained("create", self._folder):
-            self._folder.mkdir(0o700, exist_ok=True)
+        with system.explained("create", self.folder):
+            self.folder.mkdir(0o700, exist_ok=True)
         records = []
-        for path in sorted(self._folder.glob("*.json")):
+        for path in sorted(self.folder.glob("*.json")):
             try:
                 record = Record.model_validate(json.loads(read_text(path, "the record")))
-                SwarmId.parse(record.id)
+                parse_id(record.id)
+                if record.published:
+                    SwarmId.parse(record.published)
             except (ValueError, RecursionError):
                 log.error(
                     "a swarm's record is damaged or from a newer sncpeer; add that swarm again",
@@ -63,34 +79,25 @@ class State:
         return records
 
     def save(self, key: str, record: Record) -> None:
+        text = json.dumps(record.model_dump() | {"version": 2})
         with self._writing:
-            write_private(self._folder / f"{key}.json", json.dumps(record.model_dump()) + "\n")
+            write_private(self.folder / f"{key}.json", text + "\n")
 
     def saved_at(self, key: str) -> int | None:
         """When the record was written, in nanoseconds. Complete content was right at that time."""
         with suppress(OSError):
-            return (self._folder / f"{key}.json").stat().st_mtime_ns
+            return (self.folder / f"{key}.json").stat().st_mtime_ns
         return None
 
-    def manifest(self, swarm_id: SwarmId) -> Manifest | None:
-        """The stored manifest, unless it is missing or damaged."""
-        try:
-            with open(self._folder / f"{key_of(swarm_id)}.manifest", "rb") as file:
-                data = file.read(swarm_id.manifest_bytes)
-        except OSError:
-            return None
-        return Manifest.decode(data) if blake3(data).digest() == swarm_id.digest else None
+    def manifest(self, key: str, swarm_id: SwarmId) -> Manifest | None:
+        return read_manifest(self.folder / f"{key}.manifest", swarm_id)
 
     def save_manifest(self, key: str, manifest: Manifest) -> None:
-        # No need for one step: a torn manifest fails its digest, and is fetched again.
-        path = self._folder / f"{key}.manifest"
-        with self._writing, system.explained("write", path), open(path, "wb") as file:
-            file.write(manifest.encoded)
-            file.flush()
-            system.sync_file(file.fileno(), path)
+        with self._writing:
+            write_manifest(self.folder / f"{key}.manifest", manifest)
 
     def forget(self, key: str) -> None:
-        with self._writing, system.explained("change", self._folder):
+        with self._writing, system.explained("change", self.folder):
             for suffix in (".json", ".manifest"):
-                (self._folder / f"{key}{suffix}").unlink(missing_ok=True)
-        system.sync_folder(self._folder)
+                (self.folder / f"{key}{suffix}").unlink(missing_ok=True)
+        system.sync_folder(self.folder)

@@ -5,17 +5,18 @@ import gc
 import logging
 import os
 from pathlib import Path
+from typing import Any
 
 from sncpeer import limits
+from sncpeer.daemon import replacements
 from sncpeer.daemon.entry import Entry
-from sncpeer.daemon.state import Record, State, key_of
+from sncpeer.daemon.state import Record, State
 from sncpeer.errors import DiskError, UsageError
 from sncpeer.node.host import Host
-from sncpeer.node.progress import OnProgress
-from sncpeer.node.seeding import hash_content
-from sncpeer.node.tasks import STOP_SECONDS, in_thread
-from sncpeer.protocol.swarm_id import SwarmId
-from sncpeer.storage.source import Source
+from sncpeer.node.progress import OnProgress, Progress
+from sncpeer.node.seeding import Offer, hash_content
+from sncpeer.node.tasks import STOP_SECONDS, Tasks, in_thread
+from sncpeer.protocol.swarm_id import key_of, parse_id
 from sncpeer.text import printable
 
 log = logging.getLogger("sncpeer.daemon")
@@ -27,38 +28,54 @@ class Swarms:
         self.entries: dict[str, Entry] = {}
         self._state = state
         self._changing = asyncio.Lock()
+        self._tasks = Tasks(lambda error: log.error("a swarm was not retired", exc_info=error))
 
     async def restore(self) -> None:
         for record in await asyncio.to_thread(self._state.records):
             self._start(record)
+        self._tasks.start(replacements.watch(self.entries.values, self._tasks))
 
     async def stop(self) -> None:
-        await asyncio.gather(*(entry.stop() for entry in self.entries.values()))
+        await asyncio.gather(self._tasks.stop(), *(entry.stop() for entry in self.entries.values()))
 
-    async def seed(self, path: str, code: str | None, report: OnProgress) -> tuple[Source, str]:
-        source, swarm_id = await hash_content(self.host, Path(path), code, report)
-        record = Record(id=swarm_id.encode(), path=str(source.path), complete=True)
+    async def seed(self, path: str, report: OnProgress, **wishes: Any) -> Offer:
+        """The wishes are those of `hash_content`."""
+        offer = await hash_content(self.host, Path(path), report, **wishes)
+        published = "" if offer.id is offer.swarm_id else offer.swarm_id.encode()
+        record = Record(
+            id=offer.id.encode(), path=str(offer.source.path), complete=True, published=published
+        )
+        record = await in_thread(record.identified)
         async with self._changing:
-            key = key_of(swarm_id)
+            key = key_of(offer.id)
             await self._make_room(key)
-            await asyncio.to_thread(self._state.save_manifest, key, source.manifest)
-            await self._add(key, record)
-        return source, record.id
+            await asyncio.to_thread(self._state.save_manifest, key, offer.source.manifest)
+            added = await self._add(key, record)
 
-    async def fetch(self, text: str, output: str, force: bool) -> Entry:
+        def checking(done: int, total: int) -> None:
+            report(Progress(phase="checking", done=done, total=total))
+
+        # The same path may be served in several ways, but not as it once was.
+        for entry in list(self.entries.values()):
+            if entry is not added and entry.record.path == record.path:
+                await entry.retire_if_changed(checking)
+        return offer
+
+    async def fetch(self, record: Record) -> Entry:
         """Adding a swarm again changes nothing, unless it has failed or is asked for anew."""
-        swarm_id = SwarmId.parse(text)
-        record = Record(id=swarm_id.encode(), path=output, force=force)
         async with self._changing:
-            key = key_of(swarm_id)
+            key = key_of(parse_id(record.id))
             entry = self.entries.get(key)
             if entry and not entry.error:
-                there = Path(entry.record.path)
-                if Path(output) not in (there, there.parent if entry.record.complete else there):
+                old, there = entry.record, Path(entry.record.path)
+                place = there.parent if old.complete and not record.exact else there
+                if Path(record.path) not in (there, place):
                     raise UsageError(
                         f"this swarm is here already, at {printable(there)}; remove it first"
                     )
-                if entry.record == record or (entry.record.complete and await _is_there(there)):
+                is_same = (old.only, old.hook) == (record.only, record.hook)
+                is_same &= not (entry.follows and record.force != old.force)
+                if old == record or (is_same and old.complete and await _is_there(there)):
                     return entry
             await self._make_room(key)
             return await self._add(key, record)
@@ -67,11 +84,30 @@ class Swarms:
         async with self._changing:
             if key not in self.entries:
                 raise UsageError("the daemon has no such swarm; see `sncpeer status`")
-            await self.entries[key].stop()
-            del self.entries[key]
-            await asyncio.to_thread(self._state.forget, key)
-        gc.collect()  # a swarm's parts refer to each other, and an idle daemon never collects
+            await self._remove(key)
         log.info("removed", extra={"swarm": key})
+
+    async def retire(self, entry: Entry, reason: str) -> None:
+        async def remove() -> None:
+            async with self._changing:
+                if self.entries.get(entry.key) is entry:
+                    await self._remove(entry.key)
+                    facts = {"swarm": entry.key, "path": entry.record.path, "reason": reason}
+                    log.info("retired", extra=facts)
+
+        await asyncio.wait([self._tasks.start(remove())])
+
+    async def make_way(self, entry: Entry, path: Path) -> None:
+        for other in list(self.entries.values()):
+            is_inside = Path(other.record.path).is_relative_to(path)
+            if other is not entry and other.record.complete and is_inside:
+                await self.retire(other, "it was replaced on disk")
+
+    async def _remove(self, key: str) -> None:
+        await self.entries[key].stop()
+        del self.entries[key]
+        await asyncio.to_thread(self._state.forget, key)
+        gc.collect()  # a swarm's parts refer to each other, and an idle daemon never collects
 
     async def _make_room(self, key: str) -> None:
         if key in self.entries:
@@ -86,7 +122,7 @@ class Swarms:
         return self._start(record)
 
     def _start(self, record: Record) -> Entry:
-        entry = Entry(self.host, self._state, record)
+        entry = Entry(self.host, self._state, self, record)
         self.entries[entry.key] = entry
         return entry
 

@@ -19,6 +19,7 @@ from sncpeer.node.mixer import Mixer
 from sncpeer.node.traffic import Traffic
 from sncpeer.node.uplink import Uplink
 from sncpeer.protocol import frames, messages, zeros
+from sncpeer.protocol.fields import Message
 from sncpeer.protocol.frames import Header
 from sncpeer.swarm.holding.segment import Mix
 from sncpeer.swarm.link import Link
@@ -38,10 +39,10 @@ class Connection:
         self._header = memoryview(bytearray(frames.HEADER_BYTES))
         self._chunks: Iterator[messages.ManifestChunk] | None = None  # once they are asked for
 
-    def send(self, message: messages.Message) -> None:
+    def send(self, message: Message) -> None:
         self.channel.write(frames.control_frame(message))
 
-    async def read_message(self) -> messages.Message:
+    async def read_message(self) -> Message:
         """The next frame, where only a control message is acceptable."""
         await self.channel.read_into(self._header)
         return await self._read_control(Header.parse(self._header))
@@ -145,18 +146,20 @@ class Connection:
                 if in_turn:
                     uplink.give_back()
 
-    async def watch(self) -> None:
+    async def watch(
+        self, period: float = limits.KEEPALIVE_SECONDS, silence: float = limits.SILENCE_SECONDS
+    ) -> None:
         """Keep a quiet link alive, and give up on a silent one.
 
         Silence is counted in looks, not by the clock, so time that we spent frozen is not in it.
         """
         channel, sent, received, silent = self.channel, 0, 0, 0.0
-        while silent < limits.SILENCE_SECONDS:
-            await self._clock.next(limits.KEEPALIVE_SECONDS)
+        while silent < silence:
+            await self._clock.next(period)
             if channel.sent == sent and not channel.is_sending():
                 self.send(messages.KeepAlive())
             heard = channel.received != received or not channel.starved
-            silent = 0 if heard else silent + limits.KEEPALIVE_SECONDS
+            silent = 0 if heard else silent + period
             sent, received = channel.sent, channel.received
         raise TimeoutError
 
@@ -174,7 +177,7 @@ class Connection:
         if view:
             await self.channel.read_into(view)
 
-    async def _read_control(self, header: Header) -> messages.Message:
+    async def _read_control(self, header: Header) -> Message:
         body = memoryview(bytearray(header.body_bytes(None)))
         await self.channel.read_into(body)
         return messages.decode(body)

@@ -12,6 +12,12 @@ from sncpeer.net.tls import Credentials
 from sncpeer.protocol.address import Address
 
 
+def addresses_of(said: tuple[Address, ...], port: int, remote: Address) -> tuple[Address, ...]:
+    """Where others can reach a peer that gave these addresses and this port."""
+    seen = [Address(remote.host, port)] if port and not remote.is_loopback else []
+    return tuple(dict.fromkeys([*seen, *said]))[: limits.MAX_ID_ADDRESSES]
+
+
 async def reach(
     addresses: tuple[Address, ...],
     ours: Container[Address],

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, TypeVar
 from sncpeer import limits
 from sncpeer.node.clock import Clock
 from sncpeer.node.tasks import STOP_SECONDS
-from sncpeer.protocol.messages import Message
+from sncpeer.protocol.fields import Message
 from sncpeer.storage.download import Download
 from sncpeer.storage.source import Source
+from sncpeer.storage.stream import Stream
 from sncpeer.swarm.holding.segment import Rows
 from sncpeer.swarm.link import Link
 
@@ -43,7 +44,7 @@ class NodeDriver:
         self._writer = _Disk(ThreadPoolExecutor(1, "sncpeer-write"))
         self._disks = self._reader, self._writer
         self._stopped = False
-        self.store: Source | Download | None = None
+        self.store: Source | Download | Stream | None = None
         self.connections: dict[Link, Connection] = {}
         self.worked = asyncio.Event()  # set whenever a job ends
         self.news = asyncio.Event()  # set when the session's owner may have something to act on
@@ -83,7 +84,7 @@ class NodeDriver:
 
     def write(self, runs: list[tuple[int, Rows]], then: Callable[[], None]) -> None:
         store = self.store
-        assert isinstance(store, Download)
+        assert isinstance(store, Download | Stream)
 
         def write() -> None:
             for first_block, rows in runs:
@@ -101,7 +102,8 @@ class NodeDriver:
         self._reader.thread.shutdown(wait=False, cancel_futures=True)
         last = self._loop.run_in_executor(self._writer.thread, lambda: None)
         self._writer.thread.shutdown(wait=False)
-        await asyncio.wait([last], timeout=STOP_SECONDS)  # unless the disk hangs
+        if not isinstance(self.store, Stream):  # which keeps nothing
+            await asyncio.wait([last], timeout=STOP_SECONDS)  # unless the disk hangs
 
     def _on_disk(self, disk: _Disk, job: Callable[[], T], then: Callable[[T], None]) -> None:
         def done(result: T) -> None:

@@ -1,4 +1,4 @@
-"""Fetching: get the manifest, open the download, receive, name the result, and linger."""
+"""Fetching one swarm: get the manifest, open the download, receive, name the result, and linger."""
 
 import logging
 import time
@@ -6,74 +6,86 @@ from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
-from sncpeer.errors import DiskError, IntegrityError, NetworkError
+from sncpeer.errors import DiskError, IntegrityError, NetworkError, UsageError
 from sncpeer.node import progress
 from sncpeer.node.host import Host
+from sncpeer.node.presence import Presence
 from sncpeer.node.progress import REPORT_SECONDS, OnProgress, Result, snapshot
 from sncpeer.node.session import Session, join
 from sncpeer.node.tasks import blocking, in_thread
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.swarm_id import SwarmId
+from sncpeer.storage.destination import Destination
 from sncpeer.storage.download import Download
+from sncpeer.storage.stream import Sink, Stream
 
 log = logging.getLogger("sncpeer")
 DEFAULT_TIMEOUT = 300.0
 _COURTESY_SECONDS = 30.0  # the longest that a peer stays unasked, for neighbours that need it
 
+Store = Download | Stream
+
 
 @dataclass(frozen=True)
 class Fetch:
     swarm_id: SwarmId
-    output: Path | None
-    force: bool
+    destination: Destination
+    sink: Sink | None
     linger: float | None
     timeout: float | None
     report: OnProgress
-    completed: Callable[[Result], Awaitable[None]]
+    completed: Callable[[Result, Store], Awaitable[None]]
+    presence: Presence
     manifest: Manifest | None = None  # if it is known already
     learnt: Callable[[Manifest], Awaitable[None]] | None = None  # hears of it if it was not
 
     async def run(self, host: Host) -> Result:
-        async with AsyncExitStack() as files, join(host, self.swarm_id) as session:
+        async with AsyncExitStack() as files, join(host, self.swarm_id, self.presence) as session:
             started = time.monotonic()
             session.manifest = self.manifest
-            await self._wait(session, lambda: "connecting", lambda: session.manifest)
-            download = await self._open(session)
-            files.push_async_callback(in_thread, download.close)
-            if download.finished:
-                session.begin(download)
+            await wait(
+                session, lambda: "connecting", lambda: session.manifest, self.timeout, self.report
+            )
+            store = await self._open(session)
+            files.push_async_callback(in_thread, store.close)
+            if store.finished:
+                session.begin(store)
             else:
-                await self._receive(session, download)
+                await self._receive(session, store)
             result = Result(
-                path=download.path,
-                bytes=download.manifest.layout.size,
+                path=store.path,
+                bytes=store.choice.tree.total_bytes,
                 seconds=time.monotonic() - started,
                 received_bytes=session.traffic.received,
+                reused_bytes=store.reused_bytes,
                 overhead=progress.overhead(session),
             )
-            await self.completed(result)
+            await self.completed(result, store)
             await self._linger(session)
             return result
 
-    async def _open(self, session: Session) -> Download:
+    async def _open(self, session: Session) -> Store:
         assert session.manifest is not None
         if self.learnt and not self.manifest:
             await self.learnt(session.manifest)
+        if self.sink:
+            return await in_thread(
+                partial(Stream, session.manifest, self.destination.only, self.sink)
+            )
         return await blocking(
-            partial(Download.open, session.manifest, self.output, self.force),
+            partial(Download.open, session.manifest, self.destination),
             lambda done, total: self.report(snapshot(session, "checking", done, total)),
             REPORT_SECONDS,
             Download.close,
         )
 
-    async def _receive(self, session: Session, download: Download) -> None:
-        layout = download.manifest.layout
+    async def _receive(self, session: Session, store: Store) -> None:
+        layout = store.manifest.layout
         memory, now = session.host.memory, session.driver.now
         most = min(layout.segments, session.host.window + 1)
         with memory.share(layout.segment_bytes, most, now()) as share:
-            peer = session.begin(download)
+            peer = session.begin(store)
 
             def phase() -> str:
                 held = peer.resize(share.slots)
@@ -85,33 +97,22 @@ class Fetch:
                 return "fetching" if share.slots else "queued"
 
             peer.resize(share.slots)
-            await self._wait(session, phase, lambda: peer.complete)
+            await wait(session, phase, lambda: peer.complete, self.timeout, self.report)
         await blocking(
-            lambda _: download.finish(),
+            lambda _: store.finish(),
             lambda *_: self.report(snapshot(session, "syncing")),
             REPORT_SECONDS,
         )
 
-    async def _wait(
-        self, session: Session, phase: Callable[[], str], done: Callable[[], object]
-    ) -> None:
-        def look() -> None:
-            self.report(snapshot(session, phase()))
-            if self.timeout is not None and progress.idle_seconds(session) > self.timeout:
-                cause = f"no progress for {self.timeout:g} s: {progress.why_stalled(session)}"
-                if progress.is_polluted(session):
-                    raise IntegrityError(f"{cause}; start a seeder that you trust, and try again")
-                raise NetworkError(f"{cause}; {progress.advice(session)}")
-
-        await session.until(done, look, REPORT_SECONDS)
-
     async def _linger(self, session: Session) -> None:
-        now, links = session.driver.now, session.membership.links
+        now, links, peer = session.driver.now, session.membership.links, session.peer
         leave_at = now() + (_COURTESY_SECONDS if self.linger is None else self.linger)
+        assert peer is not None
 
         def may_leave() -> bool:
-            unneeded = self.linger is None and all(link.complete for link in links.values())
-            return unneeded or now() >= leave_at
+            # All that a stream has left to give is what it was dealt.
+            needed = peer.owes() if self.sink else not all(e.complete for e in links.values())
+            return (self.linger is None and not needed) or now() >= leave_at
 
         try:
             await session.until(
@@ -122,3 +123,28 @@ class Fetch:
                 raise
             # The result is the user's now, to change or move. Serving it was only a courtesy.
             log.warning("stopped serving", extra={"reason": str(error)})
+
+
+def check_timeout(timeout: float | None) -> None:
+    if timeout is not None and not timeout > 0:
+        raise UsageError(f"the timeout is {timeout}; give more than 0 seconds")
+
+
+async def wait(
+    session: Session,
+    phase: Callable[[], str],
+    done: Callable[[], object],
+    timeout: float | None,
+    report: OnProgress,
+) -> None:
+    """Report until it is done, or there has been no progress for too long."""
+
+    def look() -> None:
+        report(snapshot(session, phase()))
+        if timeout is not None and progress.is_timed_out(session, timeout):
+            cause = f"no progress for {timeout:g} s: {progress.why_stalled(session)}"
+            if progress.is_polluted(session):
+                raise IntegrityError(f"{cause}; start a seeder that you trust, and try again")
+            raise NetworkError(f"{cause}; {progress.advice(session)}")
+
+    await session.until(done, look, REPORT_SECONDS)

@@ -35,6 +35,7 @@ class Options:
     schedule: str = "balanced"
     feedback: bool = True
     zone: str = ""
+    name: str = ""
     congestion: str | None = None
     memory: int | str | None = None
 
@@ -63,15 +64,20 @@ class Options:
                 parse_rate(rate)
         if self.schedule not in SCHEDULES:
             raise UsageError(f"{self.schedule!r} is no schedule; choose {' or '.join(SCHEDULES)}")
-        if len(self.zone) > limits.MAX_NAME_LENGTH or printable(self.zone) != self.zone:
-            raise UsageError(
-                f"'{printable(self.zone)}' cannot name a zone; "
-                f"use up to {limits.MAX_NAME_LENGTH} printable characters"
-            )
+        check_name(self.zone, "a zone")
+        check_name(self.name, "a peer")
         if self.congestion is not None:
             check_congestion(self.congestion)
         if self.memory is not None:
             parse_memory(self.memory)
+
+
+def check_name(name: str, what: str, may_be_empty: bool = True) -> None:
+    if len(name) > limits.MAX_NAME_LENGTH or printable(name) != name or not (name or may_be_empty):
+        raise UsageError(
+            f"'{printable(name)}' cannot name {what}; "
+            f"use up to {limits.MAX_NAME_LENGTH} printable characters"
+        )
 
 
 def parse_memory(memory: int | str) -> int:

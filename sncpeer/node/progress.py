@@ -1,14 +1,20 @@
 """What callers are told: progress while a transfer runs, and the result of a fetch."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 from sncpeer import limits
 from sncpeer.node.session import Session
+from sncpeer.storage.stream import Stream
 from sncpeer.text import format_bytes, printable
 
 REPORT_SECONDS = 0.25
+NO_SEEDER_ADVICE = (
+    "check that a seeder is running. If it is at another address, give that with --peer, "
+    "or seed with --advertise"
+)
 _TROUBLES = {
     "hung": "the sender's disk does not answer",
     "failed": "the sender has stopped, as it cannot read its disk",
@@ -29,6 +35,8 @@ class Progress:
     received_bytes: int = 0
     overhead: float = 0.0
     stall: str = ""  # why nothing is happening, if nothing has for a few seconds
+    version: int = 0  # of a channel
+    finished_peers: int = 0  # that are known to have all of it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +48,8 @@ class Result:
     seconds: float
     received_bytes: int
     overhead: float
+    reused_bytes: int = 0  # of the content, that came from older copies
+    version: int = 0  # of a channel
 
 
 OnProgress = Callable[[Progress], None]
@@ -58,19 +68,30 @@ def idle_seconds(session: Session) -> float:
     return now - (peer.verified_at if is_polluted(session) else peer.gained_at)
 
 
+def is_timed_out(session: Session, timeout: float) -> bool:
+    """A sender says every few seconds that its disk hangs, and that time is not counted."""
+    excused_until = session.peer.hung_at + limits.STALL_SECONDS + 1 if session.peer else -math.inf
+    return min(idle_seconds(session), session.driver.now() - excused_until) > timeout
+
+
 def is_stalled(session: Session) -> bool:
     return idle_seconds(session) > limits.STALL_SECONDS
 
 
 def snapshot(session: Session, phase: str, done: int | None = None, total: int = 0) -> Progress:
     manifest, peer = session.manifest, session.peer
-    if done is None:
-        done, total = peer.rank_bytes() if peer else 0, manifest.layout.size if manifest else 0
+    if done is None and peer:
+        done, total = peer.rank_bytes(), peer.wanted_bytes()
+    elif done is None:
+        done, total = 0, manifest.layout.size if manifest else 0
     stall = (
         why_stalled(session) if phase in ("connecting", "fetching") and is_stalled(session) else ""
     )
     if session.driver.disk_hangs:
-        stall = "this machine's disk does not answer"
+        is_stream = isinstance(session.driver.store, Stream)
+        stall = (
+            "the output is not being read" if is_stream else "this machine's disk does not answer"
+        )
     return Progress(
         phase=phase,
         name=printable(manifest.name) if manifest else "",
@@ -104,7 +125,7 @@ def why_stalled(session: Session) -> str:
         reason = "no peer has sent the manifest"
     if not (peer and (gaps := peer.gaps())):
         return reason
-    lacking = format_bytes(peer.layout.size - peer.rank_bytes())
+    lacking = format_bytes(peer.wanted_bytes() - peer.rank_bytes())
     return (
         f"{reason}; {lacking} is missing, and segment {gaps[0].segment + 1} of "
         f"{peer.layout.segments} lacks at least {gaps[0].packets} packets"
@@ -116,7 +137,4 @@ def advice(session: Session) -> str:
         return "see the sender's log, and try again once that is mended"
     if session.membership.links:
         return "check that a seeder is running and reachable, and try again"
-    return (
-        "check that a seeder is running. If it is at another address, give that with --peer, "
-        "or seed with --advertise"
-    )
+    return NO_SEEDER_ADVICE

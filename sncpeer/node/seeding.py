@@ -1,44 +1,122 @@
-"""Seeding: hash the content, make its id, and serve it."""
+"""Seeding: hash the content, make its id or announce it in a channel, and serve it."""
 
 import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+import time
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 from sncpeer.coding.spec import DEFAULT_CODE, parse_code
+from sncpeer.errors import UsageError
+from sncpeer.node import channels
 from sncpeer.node.host import Host
+from sncpeer.node.options import check_name
+from sncpeer.node.presence import Presence
 from sncpeer.node.progress import REPORT_SECONDS, OnProgress, Progress, snapshot
 from sncpeer.node.session import Session, join
-from sncpeer.node.tasks import blocking, in_thread
+from sncpeer.node.tasks import blocking, in_thread, running
+from sncpeer.protocol.channel import Publisher
 from sncpeer.protocol.keys import swarm_secret
-from sncpeer.protocol.swarm_id import SwarmId
+from sncpeer.protocol.swarm_id import AnyId, ChannelId, SwarmId
 from sncpeer.storage.home import user_key
 from sncpeer.storage.source import Source, scan
-from sncpeer.text import printable
+from sncpeer.storage.versions import Versions
+from sncpeer.text import format_version, printable
+
+
+class Superseded(UsageError):
+    """The channel has a later version than the one that is being served."""
+
+
+@dataclass(frozen=True)
+class Offer:
+    source: Source
+    swarm_id: SwarmId
+    id: AnyId  # that fetchers are given: the swarm's, or its channel's
 
 
 async def hash_content(
-    host: Host, path: Path, code: str | None, report: OnProgress
-) -> tuple[Source, SwarmId]:
+    host: Host,
+    path: Path,
+    report: OnProgress,
+    *,
+    code: str | None = None,
+    archive: bool = False,
+    exclude: Sequence[str] = (),
+    channel: str | None = None,
+) -> Offer:
+    """In a channel, this makes the content the current version."""
+
     def hashing(done: int, total: int) -> None:
         report(Progress(phase="hashing", name=printable(path.name), done=done, total=total))
 
+    if channel is not None:
+        check_name(channel, "a channel", may_be_empty=False)
     key = await in_thread(user_key)
     parsed = await asyncio.to_thread(parse_code, DEFAULT_CODE if code is None else code)
-    source = await blocking(partial(scan, path, parsed), hashing, REPORT_SECONDS)
+    job = partial(scan, path, parsed, archive=archive, exclude=exclude)
+    source = await blocking(job, hashing, REPORT_SECONDS)
     digest, size = source.manifest.digest, len(source.manifest.encoded)
-    trackers = tuple(host.options.trackers)
-    return source, SwarmId(digest, size, swarm_secret(key, digest), host.addresses, trackers)
+    hints = host.addresses, tuple(host.options.trackers)
+    if channel is None:
+        swarm_id = SwarmId(digest, size, swarm_secret(key, digest), *hints)
+        return Offer(source, swarm_id, swarm_id)
+    publisher = Publisher(key, channel)
+    swarm_id = SwarmId(digest, size, publisher.swarm_secret(digest), *hints)
+    channel_id = publisher.channel_id(*hints)
+    await in_thread(partial(_publish, publisher, channel_id, swarm_id))
+    return Offer(source, swarm_id, channel_id)
+
+
+def _publish(publisher: Publisher, channel_id: ChannelId, swarm_id: SwarmId) -> None:
+    """Always anew: a version that we remember may have been superseded without our knowing."""
+    versions = Versions(channel_id)
+    latest = versions.latest()
+    number = max(time.time_ns() // 1_000_000, latest.number + 1 if latest else 0)
+    versions.keep(publisher.announce(number, swarm_id))
 
 
 @asynccontextmanager
-async def offer(host: Host, source: Source, swarm_id: SwarmId) -> AsyncIterator[Session]:
-    async with join(host, swarm_id) as session:
-        session.begin(source)
-        yield session
+async def serving(
+    presence: Presence, offer: Offer, report: OnProgress
+) -> AsyncIterator[asyncio.Task[None]]:
+    """The task ends only if serving fails."""
+    async with AsyncExitStack() as stack:
+        versions = None
+        if isinstance(offer.id, ChannelId):
+            versions = await stack.enter_async_context(channels.remembered(presence, offer.id))
+        session = await stack.enter_async_context(join(presence.host, offer.swarm_id, presence))
+        session.begin(offer.source)
+        if versions:
+            await stack.enter_async_context(running(_yield(session, presence, versions)))
+        yield await stack.enter_async_context(running(_serve(session, presence, report)))
 
 
-async def serve(session: Session, report: OnProgress) -> None:
-    """Report until cancelled, or until serving fails."""
-    await session.until(lambda: False, lambda: report(snapshot(session, "serving")), REPORT_SECONDS)
+async def _serve(session: Session, presence: Presence, report: OnProgress) -> None:
+    member = presence.member
+
+    def look() -> None:
+        progress = snapshot(session, "serving")
+        report(replace(progress, version=member.version, finished_peers=member.finished))
+
+    await session.until(lambda: False, look, REPORT_SECONDS)
+
+
+async def _yield(session: Session, presence: Presence, versions: Versions) -> None:
+    member, digest = presence.member, session.swarm_id.digest
+    await presence.until(
+        lambda: member.announcement and member.announcement.swarm_id.digest != digest
+    )
+    assert member.announcement is not None
+    try:
+        await in_thread(partial(versions.keep, member.announcement))
+    finally:
+        when = format_version(member.version)
+        session.fail(
+            Superseded(
+                f"this channel has a later version, of {when}; "
+                "seed again if this content should replace that one"
+            )
+        )

@@ -19,18 +19,21 @@ from sncpeer.net import tls
 from sncpeer.net.channel import Channel, describe
 from sncpeer.node import finding
 from sncpeer.node.connection import Connection
-from sncpeer.node.dialler import reach
+from sncpeer.node.dialler import addresses_of, reach
 from sncpeer.node.driver import NodeDriver
 from sncpeer.node.host import Host, Tenant
+from sncpeer.node.presence import Presence
 from sncpeer.node.tasks import Tasks
 from sncpeer.node.traffic import Traffic
 from sncpeer.node.uplink import Uplink
 from sncpeer.protocol.address import Address
+from sncpeer.protocol.fields import PEER_ID_BYTES
 from sncpeer.protocol.manifest import Manifest
-from sncpeer.protocol.messages import PEER_ID_BYTES, Hello, Trouble
+from sncpeer.protocol.messages import Hello, Trouble
 from sncpeer.protocol.swarm_id import SwarmId
 from sncpeer.storage.download import Download
 from sncpeer.storage.source import Source
+from sncpeer.storage.stream import Stream
 from sncpeer.swarm.holding.holdings import Content
 from sncpeer.swarm.link import Link
 from sncpeer.swarm.neighbours import contacts
@@ -45,11 +48,16 @@ _FAREWELL_SECONDS = 1.0
 
 
 class Session:
-    def __init__(self, host: Host, swarm_id: SwarmId) -> None:
+    def __init__(
+        self, host: Host, swarm_id: SwarmId, presence: Presence | None, visitor: bool
+    ) -> None:
+        """A `visitor` has come for the manifest alone, and is nobody's contact."""
         self.host = host
+        self._presence = presence
+        self._reachable_at = ((), 0) if visitor else (host.addresses, host.guessable_port)
         self.swarm_id = swarm_id
         self.credentials = tls.credentials(swarm_id.secret)
-        self.driver = NodeDriver(host.workers, host.clock, self._fail)
+        self.driver = NodeDriver(host.workers, host.clock, self.fail)
         self.traffic = Traffic(manifest_at=self.driver.now())
         self.random = Random()
         peer_id = secrets.token_bytes(PEER_ID_BYTES)
@@ -64,7 +72,7 @@ class Session:
         self.manifest: Manifest | None = None
         self.peer: Peer | None = None
         self.unreachable = ""  # how the latest dial failed
-        self.tasks = Tasks(self._fail)
+        self.tasks = Tasks(self.fail)
         self._uplink = Uplink(self.membership.links)
         self._ours: set[Address] = set()  # addresses that have turned out to lead back here
         self._failure: BaseException | None = None
@@ -73,11 +81,13 @@ class Session:
         self._begun = asyncio.Event()
         self._ticking = asyncio.Event()
 
-    def begin(self, store: Source | Download) -> Peer:
+    def begin(self, store: Source | Download | Stream) -> Peer:
         manifest = self.manifest = store.manifest
         layout = manifest.layout
         self.driver.store = store
-        held = bytes(store.held) if isinstance(store, Download) else b"\1" * layout.blocks
+        held, skipped = b"\1" * layout.blocks, b""
+        if not isinstance(store, Source):
+            held, skipped = bytes(store.held), store.choice.skipped
         self.peer = Peer(
             Content(layout, manifest.matches, layout.packet_bytes),
             held,
@@ -87,6 +97,8 @@ class Session:
             self.random,
             schedule=self.host.options.schedule,
             window=self.host.window,
+            skipped=skipped,
+            streams=isinstance(store, Stream),
         )
         self._begun.set()
         self._dial_more()
@@ -113,7 +125,7 @@ class Session:
             asleep = False
 
     def _is_idle(self) -> bool:
-        return self.membership.holder and not (self.membership.links or self.driver.disk_busy)
+        return self.membership.sated and not (self.membership.links or self.driver.disk_busy)
 
     def start(self) -> None:
         book = self.membership.book
@@ -122,6 +134,8 @@ class Session:
 
         def found(address: Address) -> None:
             book.learn((address,), contacts.Source.DISCOVERY)
+            if self._presence:
+                self._presence.meet((address,), contacts.Source.DISCOVERY)
             self._ticking.set()
 
         def lonely() -> bool:
@@ -152,7 +166,7 @@ class Session:
             if closings := [connection.channel.closed for connection in connections]:
                 await asyncio.wait(closings, timeout=_FAREWELL_SECONDS)
 
-    def _fail(self, error: BaseException) -> None:
+    def fail(self, error: BaseException) -> None:
         self._failure = self._failure or error
         self.driver.news.set()
 
@@ -171,6 +185,13 @@ class Session:
                         await self._ticking.wait()
 
     def _dial_more(self) -> None:
+        membership, presence = self.membership, self._presence
+        # A channel's peers meet in its fleet, and from there find each other in each version.
+        if presence and presence.id != self.swarm_id and not membership.sated:
+            for addresses in (
+                presence.contacts() if membership.needy or not membership.links else ()
+            ):
+                membership.book.learn(addresses, contacts.Source.DISCOVERY)
         for entry in self.membership.dials(self.driver.now()):
             self.tasks.start(self._dial(entry))
 
@@ -197,7 +218,7 @@ class Session:
             if isinstance(error, ProtocolError) and link:
                 self.membership.ban(link, str(error), self.driver.now())
             elif not isinstance(error, (OSError, ProtocolError)):
-                self._fail(error)
+                self.fail(error)
             channel.close(describe(error))
 
         tasks = Tasks(broke)
@@ -227,11 +248,11 @@ class Session:
     async def _greet(
         self, connection: Connection, remote: Address, dialled: contacts.Entry | None
     ) -> Link | None:
-        membership, host, now = self.membership, self.host, self.driver.now
+        membership, now = self.membership, self.driver.now
         try:
             async with asyncio.timeout(limits.HANDSHAKE_SECONDS):
                 if dialled:
-                    connection.send(membership.hello(host.addresses, host.guessable_port, now()))
+                    connection.send(membership.hello(*self._reachable_at, now()))
                 hello = await connection.read_message()
             if not isinstance(hello, Hello):
                 raise ProtocolError("it did not say hello")
@@ -240,12 +261,13 @@ class Session:
                 self.unreachable = f"{remote} ({describe(error)})"
                 membership.dial_failed(dialled, now())
             return None
-        verdict = membership.admit(hello, _addresses(hello, remote), dialled, now())
+        addresses = addresses_of(hello.addresses, hello.port, remote)
+        if self._presence and hello.peer_id != membership.peer_id and not hello.mute:
+            self._presence.meet(addresses)
+        verdict = membership.admit(hello, addresses, dialled, now())
         refusal = verdict if isinstance(verdict, str) else ""
         if not dialled:
-            connection.send(
-                membership.hello(host.addresses, host.guessable_port, now(), hello, refusal)
-            )
+            connection.send(membership.hello(*self._reachable_at, now(), hello, refusal))
             if refusal:
                 with suppress(OSError):
                     async with asyncio.timeout(limits.HANDSHAKE_SECONDS):
@@ -287,15 +309,11 @@ class Session:
         self.driver.news.set()
 
 
-def _addresses(hello: Hello, remote: Address) -> tuple[Address, ...]:
-    """Where others can reach the peer that said this."""
-    seen = [Address(remote.host, hello.port)] if hello.port and not remote.is_loopback else []
-    return tuple(dict.fromkeys([*seen, *hello.addresses]))[: limits.MAX_ID_ADDRESSES]
-
-
 @asynccontextmanager
-async def join(host: Host, swarm_id: SwarmId) -> AsyncIterator[Session]:
-    session = Session(host, swarm_id)
+async def join(
+    host: Host, swarm_id: SwarmId, presence: Presence | None, visitor: bool = False
+) -> AsyncIterator[Session]:
+    session = Session(host, swarm_id, presence, visitor)
     name = session.credentials.server_name
     if name in host.tenants:
         raise UsageError("this swarm is here already; remove it first")

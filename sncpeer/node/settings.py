@@ -35,6 +35,7 @@ class Settings(BaseModel):
     schedule: str = "balanced"
     feedback: bool = True
     zone: str = ""
+    name: str = ""
     congestion: str | None = None
     memory: str | None = None
     log_level: Literal["debug", "info", "warning", "error"] = "info"

@@ -33,7 +33,7 @@ async def _wait(job: Fetch, taken: Taken) -> None:
         if job.timeout is not None and idle_reports * REPORT_SECONDS > job.timeout:
             raise DiskError(
                 f"no progress for {job.timeout:g} s: {cause}; "
-                "see to that one, or choose another output with -o"
+                "see to that one, or choose another output"
             )
         job.report(Progress(phase="queued", name=name, done=done, total=total, stall=cause))
 

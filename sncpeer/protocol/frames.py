@@ -14,6 +14,7 @@ from sncpeer import limits
 from sncpeer.coding.burst import Burst
 from sncpeer.errors import ProtocolError
 from sncpeer.protocol import messages, zeros
+from sncpeer.protocol.fields import Message
 from sncpeer.protocol.layout import Layout
 
 _HEADER = struct.Struct(">BBHHHI")
@@ -81,7 +82,7 @@ def max_run(layout: Layout) -> int:
     return limits.MAX_RUN_BYTES // layout.packet_bytes
 
 
-def control_frame(message: messages.Message) -> bytes:
+def control_frame(message: Message) -> bytes:
     body = messages.encode(message)
     return _HEADER.pack(CONTROL, 0, 0, 0, 0, len(body)) + body
 

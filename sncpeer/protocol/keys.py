@@ -15,6 +15,21 @@ def swarm_secret(user_key: bytes, digest: bytes) -> bytes:
     return _derive("swarm secret", digest + user_key, SECRET_BYTES)
 
 
+def channel_seed(user_key: bytes, name: str) -> bytes:
+    """The private key that signs a channel's versions. It also stands in for the user's key."""
+    encoded = name.encode()
+    return _derive("channel seed", len(encoded).to_bytes(2) + encoded + user_key, 32)
+
+
+def channel_secret(seed: bytes) -> bytes:
+    return _derive("channel secret", seed, SECRET_BYTES)
+
+
+def fleet_secret(secret: bytes) -> bytes:
+    """For the links that carry statuses and versions, which have a server name of their own."""
+    return _derive("fleet secret", secret, SECRET_BYTES)
+
+
 def certificate_seed(secret: bytes) -> bytes:
     """The private key of the certificate that every member shows."""
     return _derive("certificate seed", secret, 32)

@@ -5,6 +5,7 @@ partition: a run of packets that is hashed, written and resumed as a unit. Zeros
 block; blocks wholly past the content are padding, which everybody holds from the start.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -64,6 +65,14 @@ class Layout:
         """The content's block numbers that fall in a segment, padding left out."""
         first = segment * self.code.blocks
         return range(first, min(first + self.code.blocks, self.blocks))
+
+    def touching(self, start: int, stop: int) -> range:
+        """The blocks that hold any of these bytes of the content."""
+        first = start // self.block_bytes
+        return range(first, ceil_div(stop, self.block_bytes) if start < stop else first)
+
+    def bytes_in(self, blocks: Iterable[int]) -> int:
+        return sum(len(self.span(block)) for block in blocks)
 
     def span(self, block: int) -> range:
         """The content's byte offsets in a block. Its digest covers these alone, not the zeros."""

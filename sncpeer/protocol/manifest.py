@@ -1,8 +1,9 @@
 """The manifest: the content's names, its code, and a digest of each block.
 
-It holds no times and no owners, so the same content always has the same manifest. The id vouches
-for who made it, not for their good will: a `Manifest` exists only once all of it has been checked.
-docs/formats.md gives the bytes.
+Version 1 holds no times and no owners, so the same content always has the same manifest. Version 2
+is for archives alone, and adds links, permissions and times. The id vouches for who made it, not
+for their good will: a `Manifest` exists only once all of it has been checked. docs/formats.md gives
+the bytes.
 """
 
 from collections.abc import Iterable
@@ -18,11 +19,12 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from sncpeer import limits
 from sncpeer.coding.spec import parse_code
 from sncpeer.errors import IntegrityError
+from sncpeer.protocol.archive import Columns
 from sncpeer.protocol.layout import Layout
 from sncpeer.protocol.names import Tree
 from sncpeer.text import format_bytes, printable
 
-VERSION = 1
+_PLAIN, _ARCHIVE = 1, 2  # versions
 DIGEST_BYTES = 32
 
 Buffer = bytes | bytearray | memoryview | NDArray[np.uint8]
@@ -38,6 +40,22 @@ class _Fields(BaseModel):
     kinds: bytes
     sizes: bytes
     digests: bytes
+
+    def more(self) -> Columns | None:
+        return None
+
+
+class _ArchiveFields(_Fields):
+    modes: bytes
+    times: bytes
+    targets: bytes
+    originals: bytes
+
+    def more(self) -> Columns:
+        return Columns(self.modes, self.times, self.targets, self.originals)
+
+
+_MODELS: dict[int, type[_Fields]] = {_PLAIN: _Fields, _ARCHIVE: _ArchiveFields}
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +74,11 @@ class Manifest:
     @classmethod
     def decode(cls, data: bytes | bytearray | memoryview) -> Self:
         encoded = bytes(data)
-        if encoded and encoded[0] > VERSION:
+        if encoded and encoded[0] > max(_MODELS):
             raise IntegrityError("the manifest comes from a newer sncpeer; upgrade to fetch it")
         try:
             fields = _unpack(encoded)
-            tree = Tree(fields.names, fields.parents, fields.kinds, fields.sizes)
+            tree = Tree(fields.names, fields.parents, fields.kinds, fields.sizes, fields.more())
             layout = Layout(tree.total_bytes, parse_code(fields.code), fields.packet_bytes)
             check_limits(tree, layout)
             if len(fields.digests) != layout.blocks * DIGEST_BYTES:
@@ -82,11 +100,26 @@ class Manifest:
     def matches(self, block: int, data: Buffer) -> bool:
         """Whether `data` is the whole block. Its zeros count too: they are mixed into packets."""
         view, length = byte_view(data), len(self.layout.span(block))
-        expected = self.block_digests[block * DIGEST_BYTES : (block + 1) * DIGEST_BYTES]
         return (
             len(view) == self.layout.block_bytes
             and view[length:].tobytes() == bytes(len(view) - length)
-            and (length == 0 or block_digest(view[:length]) == expected)
+            and (length == 0 or self.has_digest(block, block_digest(view[:length])))
+        )
+
+    def has_digest(self, block: int, digest: bytes) -> bool:
+        return self.block_digests.startswith(digest, block * DIGEST_BYTES)
+
+    def zero_blocks(self) -> list[int]:
+        """The blocks that are all zeros, which their digests give away."""
+        layout = self.layout
+        if not layout.blocks:
+            return []
+        zeros, last = memoryview(bytes(layout.block_bytes)), layout.blocks - 1
+        digests = np.frombuffer(self.block_digests, np.uint64).reshape(layout.blocks, -1)
+        same = digests[:last] == np.frombuffer(block_digest(zeros), np.uint64)
+        blocks: list[int] = np.flatnonzero(same.all(axis=1)).tolist()
+        return blocks + [last] * self.has_digest(
+            last, block_digest(zeros[: len(layout.span(last))])
         )
 
 
@@ -112,7 +145,8 @@ def check_limits(tree: Tree, layout: Layout) -> None:
 
 
 def _encode(tree: Tree, layout: Layout, block_digests: bytes) -> bytes:
-    fields = _Fields(
+    version = _ARCHIVE if tree.archive else _PLAIN
+    fields = _MODELS[version](
         code=layout.code.spec,
         packet_bytes=layout.packet_bytes,
         names=tree.names,
@@ -120,27 +154,28 @@ def _encode(tree: Tree, layout: Layout, block_digests: bytes) -> bytes:
         kinds=tree.kinds,
         sizes=tree.sizes.tobytes(),
         digests=block_digests,
+        **(tree.archive.columns._asdict() if tree.archive else {}),
     )
     packed: bytes = msgpack.packb(fields.model_dump())
-    return bytes([VERSION]) + packed
+    return bytes([version]) + packed
 
 
 def _unpack(encoded: bytes) -> _Fields:
     if len(encoded) > limits.MAX_MANIFEST_BYTES:
         raise ValueError(f"it is larger than {format_bytes(limits.MAX_MANIFEST_BYTES)}")
-    if encoded[:1] != bytes([VERSION]):
+    if not (encoded and (model := _MODELS.get(encoded[0]))):
         raise ValueError("it has no version")
     try:
         # With no arrays and one flat map, a few bytes cannot unpack into many objects.
         unpacked = msgpack.unpackb(
             memoryview(encoded)[1:],
             max_array_len=0,
-            max_map_len=len(_Fields.model_fields),
+            max_map_len=len(model.model_fields),
             max_str_len=limits.MAX_SPEC_LENGTH,
             max_ext_len=0,
             object_pairs_hook=_flat_map,
         )
-        return _Fields.model_validate(unpacked)
+        return model.model_validate(unpacked)
     except ValidationError as error:
         first = error.errors(include_input=False)[0]
         raise ValueError(": ".join(map(str, (*first["loc"], first["msg"])))) from None

@@ -8,49 +8,21 @@ from collections.abc import Iterable
 from typing import Annotated, Any
 
 import msgpack
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
+from pydantic import Field, ValidationError
 
 from sncpeer import limits
 from sncpeer.coding.checksum import SEED_BYTES
 from sncpeer.errors import ProtocolError
-from sncpeer.protocol.address import Address, is_host
+from sncpeer.protocol import fleet_messages
+from sncpeer.protocol.fields import Addresses, Contacts, Message, Name, PeerId, Port
 
 WIRE_VERSION = 1
-PEER_ID_BYTES = 16
 
-
-def _checked(address: Address) -> Address:
-    if not (is_host(address.host) and 0 < address.port < 65536):
-        raise ValueError("not an address")
-    return address
-
-
-PeerId = Annotated[bytes, Field(min_length=PEER_ID_BYTES, max_length=PEER_ID_BYTES)]
-Addresses = Annotated[
-    tuple[Annotated[Address, AfterValidator(_checked)], ...],
-    Field(max_length=limits.MAX_ID_ADDRESSES),
-]
 SegmentIndex = Annotated[int, Field(ge=0, lt=limits.MAX_SEGMENTS)]
 SegmentMap = Annotated[bytes, Field(max_length=limits.MAX_SEGMENTS // 8)]
 BlockMap = Annotated[bytes, Field(max_length=limits.MAX_CLASSES // 8)]
 Count = Annotated[int, Field(ge=0, le=limits.MAX_K)]
-Zone = Annotated[str, Field(max_length=limits.MAX_NAME_LENGTH)]
 Seed = Annotated[bytes, Field(min_length=SEED_BYTES, max_length=SEED_BYTES)]
-
-
-class Message(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
-
-class Contact(Message):
-    """One peer and the ways to reach it."""
-
-    peer_id: PeerId
-    addresses: Addresses
-    zone: Zone = ""
-
-
-Contacts = Annotated[tuple[Contact, ...], Field(max_length=limits.MAX_CONTACTS_SENT)]
 
 
 class Hello(Message):
@@ -59,16 +31,14 @@ class Hello(Message):
     version: int = WIRE_VERSION
     peer_id: PeerId
     addresses: Addresses = ()
-    port: int = Field(
-        default=0, ge=0, le=65535
-    )  # if not 0: also try the address that you see, with this
+    port: Port = 0  # if not 0: also try the address that you see, with this
     ready: bool = True  # has the manifest, and can take a subscription
     holder: bool = False  # has all of the content
     sated: bool = False  # wants nothing more, although it may be no holder
     needy: bool = False  # is cut off, and asks for a slot even if there is none
     refusal: str = Field(default="", max_length=32)
     contacts: Contacts = ()
-    zone: Zone = ""
+    zone: Name = ""
     exact: bool = False  # asks for what it wants, and sends only what it is asked for
     mute: bool = False  # says nothing after subscribing
 
@@ -214,6 +184,7 @@ _KINDS: dict[type[Message], str] = {
     Resubscribe: "resubscribe",
     ChecksumRequest: "checksum-request",
     Checksums: "checksums",
+    **fleet_messages.KINDS,
 }
 _MODELS = {kind: model for model, kind in _KINDS.items()}
 

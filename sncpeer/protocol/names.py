@@ -4,6 +4,8 @@ Entry 0 is the content itself, a file or a folder. Every other entry has an earl
 parent, and entries ascend strictly by (parent, name). A name is a single path component. So no
 path leaves the root, no two paths are equal, and a tree has exactly one encoding. The content is
 the files' bytes laid end to end in the order of the entries.
+
+An archive's tree also has links, which are always leaves. So no path leads through one.
 """
 
 from collections.abc import Iterator
@@ -12,9 +14,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sncpeer import limits
+from sncpeer.protocol.archive import Archive, ArchiveBuilder, Columns
 from sncpeer.text import format_bytes, printable
 
 PARENT_TYPE = np.dtype("<u4")
@@ -25,6 +27,8 @@ class Kind(IntEnum):
     FILE = 0
     EXECUTABLE = 1
     FOLDER = 2
+    LINK = 3  # this and the next are in archives only
+    HARD_LINK = 4
 
 
 class Piece(NamedTuple):
@@ -38,7 +42,9 @@ class Piece(NamedTuple):
 class Tree:
     """Checks its columns when made, and raises ValueError with the reason."""
 
-    def __init__(self, names: bytes, parents: bytes, kinds: bytes, sizes: bytes) -> None:
+    def __init__(
+        self, names: bytes, parents: bytes, kinds: bytes, sizes: bytes, more: Columns | None = None
+    ) -> None:
         count = len(kinds)
         if not 0 < count <= limits.MAX_ENTRIES:
             raise ValueError(f"it must have 1 to {limits.MAX_ENTRIES:,} files and folders")
@@ -53,8 +59,9 @@ class Tree:
         self.sizes = np.frombuffer(sizes, SIZE_TYPE)
         name_ends = np.flatnonzero(np.frombuffer(names, np.uint8) == 0)
         self._name_starts = np.concatenate(([0], name_ends + 1))
-        self._check_shape()
+        self._check_shape(Kind.FOLDER if more is None else Kind.HARD_LINK)
         self._check_names()
+        self.archive = None if more is None else self._checked_archive(more)
         self._starts = np.concatenate(([0], np.cumsum(self.sizes, dtype=np.int64)))
         self.total_bytes = int(self._starts[-1])
 
@@ -91,6 +98,13 @@ class Tree:
     def is_folder(self, entry: int) -> bool:
         return self.kinds[entry] == Kind.FOLDER
 
+    def is_file(self, entry: int) -> bool:
+        return self.kinds[entry] < Kind.FOLDER
+
+    def original(self, entry: int) -> int:
+        """The entry that has this one's bytes: another one, if it is a hard link."""
+        return self.archive.originals.get(entry, entry) if self.archive else entry
+
     def size(self, entry: int) -> int:
         return self.sizes.item(entry)
 
@@ -100,8 +114,7 @@ class Tree:
 
     def folders(self) -> list[int]:
         """Every folder, each after its parent."""
-        entries: list[int] = np.flatnonzero(self._folder_mask()).tolist()
-        return entries
+        return self._of_kind(Kind.FOLDER)
 
     def children(self, folder: int) -> range:
         # Keys of the column's own type spare NumPy from converting the whole column.
@@ -119,19 +132,32 @@ class Tree:
             start += length
             entry += 1
 
-    def _folder_mask(self) -> NDArray[np.bool_]:
-        return np.equal(np.frombuffer(self.kinds, np.uint8), Kind.FOLDER)
+    def _of_kind(self, kind: Kind) -> list[int]:
+        entries: list[int] = np.flatnonzero(np.frombuffer(self.kinds, np.uint8) == kind).tolist()
+        return entries
 
-    def _check_shape(self) -> None:
-        if max(self.kinds) > max(Kind):
+    def _checked_archive(self, columns: Columns) -> Archive:
+        if self.kinds[0] > Kind.FOLDER:
+            raise ValueError("the content itself is a link")
+        archive = Archive(
+            columns, len(self), self._of_kind(Kind.LINK), self._of_kind(Kind.HARD_LINK)
+        )
+        if not all(
+            each < entry and self.is_file(each) for entry, each in archive.originals.items()
+        ):
+            raise ValueError("a hard link leads to no earlier file")
+        return archive
+
+    def _check_shape(self, last_kind: Kind) -> None:
+        if max(self.kinds) > last_kind:
             raise ValueError("an entry is of an unknown kind")
-        is_folder, parents = self._folder_mask(), self.parents[1:]
+        kinds, parents = np.frombuffer(self.kinds, np.uint8), self.parents[1:]
         if self.parents[0] or (parents >= np.arange(1, len(self))).any():
             raise ValueError("an entry comes before its folder")
-        if not is_folder[parents].all():
-            raise ValueError("an entry lies inside a file")
-        if self.sizes[is_folder].any():
-            raise ValueError("a folder has a size")
+        if (kinds[parents] != Kind.FOLDER).any():
+            raise ValueError("an entry lies inside a file or a link")
+        if self.sizes[kinds >= Kind.FOLDER].any():
+            raise ValueError("a folder has a size, or a link has")
         # Floats cannot wrap around, and are exact far beyond the limit.
         if self.sizes.sum(dtype=np.float64) > limits.MAX_CONTENT_BYTES:
             raise ValueError(f"it is larger than {format_bytes(limits.MAX_CONTENT_BYTES)}")
@@ -158,7 +184,8 @@ class Tree:
 class TreeBuilder:
     """Collects entries, in the tree's order, without keeping an object for each."""
 
-    def __init__(self) -> None:
+    def __init__(self, archive: bool = False) -> None:
+        self.archive = ArchiveBuilder() if archive else None  # to be told of each entry too
         self._names, self._parents = bytearray(), bytearray()
         self._kinds, self._sizes = bytearray(), bytearray()
 
@@ -173,4 +200,7 @@ class TreeBuilder:
         return len(self) - 1
 
     def build(self) -> Tree:
-        return Tree(*map(bytes, (self._names, self._parents, self._kinds, self._sizes)))
+        names, parents, kinds, sizes = map(
+            bytes, (self._names, self._parents, self._kinds, self._sizes)
+        )
+        return Tree(names, parents, kinds, sizes, self.archive.build() if self.archive else None)

@@ -1,4 +1,4 @@
-"""The swarm id: one word that holds all that a fetcher needs.
+"""The id of a swarm or a channel: one word that holds all that a fetcher needs.
 
 An id is a credential, so no error and no repr repeats it. It is letters and digits alone, which
 a double click selects and no shell interprets. docs/formats.md gives the bytes.
@@ -8,16 +8,15 @@ import ipaddress
 import re
 import string
 from dataclasses import dataclass, field
-from typing import Self
 
 from blake3 import blake3
 
 from sncpeer import limits
 from sncpeer.errors import UsageError
 from sncpeer.protocol.address import Address, is_host
-from sncpeer.protocol.keys import SECRET_BYTES
+from sncpeer.protocol.keys import SECRET_BYTES, discovery_key
 
-VERSION = 1
+_SWARM, _CHANNEL = 1, 2  # versions
 _PREFIX = "snc"
 _DIGITS = string.digits + string.ascii_uppercase + string.ascii_lowercase
 _DIGEST_BYTES = 32
@@ -44,42 +43,74 @@ class SwarmId:
             raise UsageError(f"an id takes a 32-byte digest and a {SECRET_BYTES}-byte secret")
         if not 0 < self.manifest_bytes <= limits.MAX_MANIFEST_BYTES:
             raise UsageError("the id's manifest is past the limit; seed the content in parts")
-        if len(self.addresses) > limits.MAX_ID_ADDRESSES:
-            raise UsageError(f"an id holds {limits.MAX_ID_ADDRESSES} addresses at most; give fewer")
-        if len(self.trackers) > limits.MAX_TRACKERS:
-            raise UsageError(f"an id holds {limits.MAX_TRACKERS} trackers at most; give fewer")
-        if not all(is_host(host) and 0 < port < 1 << 16 for host, port in self.addresses):
-            raise UsageError("an address for the id is not valid; write HOST:PORT")
-        if not all(_URL.fullmatch(url) for url in self.trackers):
-            raise UsageError(
-                f"a tracker for the id is not valid; write a URL of at most "
-                f"{limits.MAX_TRACKER_URL_BYTES} ASCII characters, without spaces"
-            )
+        _check_hints(self)
 
     def encode(self) -> str:
-        body = bytes([VERSION]) + self.digest + self.secret + self.manifest_bytes.to_bytes(4)
-        body += b"".join(_pack_address(address) for address in self.addresses)
-        body += b"".join(_pack_text(_TRACKER, url) for url in self.trackers)
-        text = _PREFIX + _to_base62(body + _checksum(body))
-        if len(text) > limits.MAX_ID_LENGTH:
-            raise UsageError("the id would be too long to paste; give fewer addresses or trackers")
-        return text
+        head = bytes([_SWARM]) + self.digest + self.secret + self.manifest_bytes.to_bytes(4)
+        return _encode(head, self)
 
     @classmethod
-    def parse(cls, text: str) -> Self:
-        reader = _Reader(_checked_body(text))
-        if reader.number(1) != VERSION:
-            raise UsageError("this id comes from a newer sncpeer; upgrade to use it")
-        digest, secret = reader.take(_DIGEST_BYTES), reader.take(SECRET_BYTES)
-        manifest_bytes = reader.number(4)
-        addresses, trackers = [], []
-        while reader.rest:
-            tag = reader.number(1)
-            if tag == _TRACKER:
-                trackers.append(reader.text())
-            else:
-                addresses.append(Address(reader.host(tag), reader.number(2)))
-        return cls(digest, manifest_bytes, secret, tuple(addresses), tuple(trackers))
+    def parse(cls, text: str) -> "SwarmId":
+        if not isinstance(parsed := parse_id(text), SwarmId):
+            raise UsageError("this is the id of a channel; give that of one swarm")
+        return parsed
+
+
+@dataclass(frozen=True)
+class ChannelId:
+    """It stands for whichever swarm the publisher has announced last."""
+
+    public_key: bytes
+    secret: bytes = field(repr=False)
+    addresses: tuple[Address, ...] = ()
+    trackers: tuple[str, ...] = field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        _check_hints(self)
+
+    def encode(self) -> str:
+        return _encode(bytes([_CHANNEL]) + self.public_key + self.secret, self)
+
+
+AnyId = SwarmId | ChannelId
+
+
+def parse_id(text: str) -> AnyId:
+    reader = _Reader(_checked_body(text))
+    if (version := reader.number(1)) not in (_SWARM, _CHANNEL):
+        raise UsageError("this id comes from a newer sncpeer; upgrade to use it")
+    name, secret = reader.take(_DIGEST_BYTES), reader.take(SECRET_BYTES)
+    if version == _CHANNEL:
+        return ChannelId(name, secret, *reader.hints())
+    return SwarmId(name, reader.number(4), secret, *reader.hints())
+
+
+def key_of(any_id: AnyId) -> str:
+    """A short name for tables, metrics and file names. It does not reveal the secret."""
+    return discovery_key(any_id.secret).hex()[:16]
+
+
+def _check_hints(any_id: AnyId) -> None:
+    if len(any_id.addresses) > limits.MAX_ID_ADDRESSES:
+        raise UsageError(f"an id holds {limits.MAX_ID_ADDRESSES} addresses at most; give fewer")
+    if len(any_id.trackers) > limits.MAX_TRACKERS:
+        raise UsageError(f"an id holds {limits.MAX_TRACKERS} trackers at most; give fewer")
+    if not all(is_host(host) and 0 < port < 1 << 16 for host, port in any_id.addresses):
+        raise UsageError("an address for the id is not valid; write HOST:PORT")
+    if not all(_URL.fullmatch(url) for url in any_id.trackers):
+        raise UsageError(
+            f"a tracker for the id is not valid; write a URL of at most "
+            f"{limits.MAX_TRACKER_URL_BYTES} ASCII characters, without spaces"
+        )
+
+
+def _encode(head: bytes, any_id: AnyId) -> str:
+    body = head + b"".join(_pack_address(address) for address in any_id.addresses)
+    body += b"".join(_pack_text(_TRACKER, url) for url in any_id.trackers)
+    text = _PREFIX + _to_base62(body + _checksum(body))
+    if len(text) > limits.MAX_ID_LENGTH:
+        raise UsageError("the id would be too long to paste; give fewer addresses or trackers")
+    return text
 
 
 def looks_like_id(text: str) -> bool:
@@ -159,6 +190,16 @@ class _Reader:
 
     def text(self) -> str:
         return self.take(self.number(1)).decode("latin-1")
+
+    def hints(self) -> tuple[tuple[Address, ...], tuple[str, ...]]:
+        addresses, trackers = [], []
+        while self.rest:
+            tag = self.number(1)
+            if tag == _TRACKER:
+                trackers.append(self.text())
+            else:
+                addresses.append(Address(self.host(tag), self.number(2)))
+        return tuple(addresses), tuple(trackers)
 
     def host(self, tag: int) -> str:
         if tag == _NAME:

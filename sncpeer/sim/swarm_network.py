@@ -17,8 +17,9 @@ from typing import Any, TypeVar
 from sncpeer import limits
 from sncpeer.errors import ProtocolError
 from sncpeer.protocol.address import Address
+from sncpeer.protocol.fields import PEER_ID_BYTES, Message
 from sncpeer.protocol.frames import Data
-from sncpeer.protocol.messages import PEER_ID_BYTES, Hello, Message
+from sncpeer.protocol.messages import Hello
 from sncpeer.swarm.holding.holdings import Content
 from sncpeer.swarm.holding.segment import Mix, Rows, compute
 from sncpeer.swarm.holding.shelf import Shelf

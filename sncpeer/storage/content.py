@@ -82,7 +82,7 @@ class Content:
         try:
             with self.reading(entry) as file:
                 size = os.fstat(file).st_size
-                if size != expected or not _fill(file, offset, into):
+                if size != expected or not fill(file, offset, into):
                     how = "truncated" if size < expected else "changed"
                     raise _altered(printable(self.path_of(entry)), how)
         except OSError as error:
@@ -145,7 +145,8 @@ def _altered(what: str, how: str) -> IntegrityError:
     return IntegrityError(f"{what} was {how} while in use; restore it, or run the command again")
 
 
-def _fill(file: int, offset: int, into: memoryview) -> bool:
+def fill(file: int, offset: int, into: memoryview) -> bool:
+    """False if the file ends first."""
     while into:
         count = os.preadv(file, [into], offset)
         if count == 0:

@@ -12,13 +12,18 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
 from sncpeer.errors import DiskError, IntegrityError
 from sncpeer.protocol.manifest import Buffer, Manifest, byte_view
-from sncpeer.storage import listing, output, salvage, skeleton, system
+from sncpeer.storage import attributes, listing, output, skeleton, system
+from sncpeer.storage.choice import Choice
 from sncpeer.storage.content import READ, Content, Progress, Segment
+from sncpeer.storage.destination import Destination
+from sncpeer.storage.gathering import Gathering
+from sncpeer.storage.hashing import verify
 from sncpeer.storage.lender import Lender
 from sncpeer.storage.partial import Partial
 from sncpeer.storage.rival import InTheWay
@@ -27,12 +32,15 @@ from sncpeer.text import printable
 
 
 class Download:
-    def __init__(self, manifest: Manifest, path: Path, force: bool) -> None:
-        self.manifest = manifest
+    def __init__(self, choice: Choice, path: Path, destination: Destination) -> None:
+        self.choice = choice
+        self.manifest = manifest = choice.manifest
         self.path = path
         self.finished = False
         self.held = bytearray(manifest.layout.blocks)
-        self._force = force
+        self.reused_bytes = 0
+        self._destination = destination
+        self._may_be_there = False  # the chosen files are, by their names and sizes
         self._partial = Partial(manifest, path)
         self._to_replace: os.stat_result | None = None
         self._made_parents: list[Path] = []
@@ -41,12 +49,13 @@ class Download:
         self._ending = threading.Lock()  # finish and close exclude each other
 
     @classmethod
-    def open(cls, manifest: Manifest, where: Path | None, force: bool, progress: Progress) -> Self:
+    def open(cls, manifest: Manifest, destination: Destination, progress: Progress) -> Self:
         """Begin, resume or recognise a download. Progress is in bytes of rechecking."""
-        found = output.locate(manifest, where, progress)
-        download = cls(manifest, found.path, force)
+        choice = Choice(manifest, destination.only)
+        found = output.locate(choice, destination, progress)
+        download = cls(choice, found.path, destination)
         try:
-            if found.is_copy:
+            if found.is_copy and choice.is_all:
                 download._adopt_copy()
             else:
                 download._prepare(found, progress)
@@ -54,6 +63,11 @@ class Download:
             download.close()
             raise
         return download
+
+    @property
+    def replaced(self) -> bool:
+        """Whether the result has taken the place of something else."""
+        return self.finished and self._to_replace is not None
 
     def write_blocks(self, first_block: int, data: Buffer) -> None:
         """Store consecutive whole blocks, which the caller has verified. Padding is dropped."""
@@ -67,7 +81,7 @@ class Download:
             if claim.lost:
                 raise self._spoilt()
             self._worth_keeping = True
-            content.write(first_block * size, view)
+            self.choice.write(content, first_block * size, view)
             claim.done += len(view)
         self.held[blocks.start : blocks.stop] = b"\1" * len(blocks)
 
@@ -77,7 +91,7 @@ class Download:
         wanted = [block for block in blocks if self.held[block]]
         with self._in_use() as content:
             try:
-                return content.read_segment(self.manifest, index, wanted, into)
+                return self.choice.view(content).read_segment(self.manifest, index, wanted, into)
             except IntegrityError:
                 # Somebody else wrote here, so `finish` must not vouch for it.
                 self.held[blocks.start : blocks.stop] = bytes(len(blocks))
@@ -89,15 +103,15 @@ class Download:
             with self._in_use() as content:
                 if not isinstance(content, Target):
                     return
-                if 0 in self.held or not self._is_intact(content):
-                    raise self._spoilt()
-                content.sync()
+                self._complete(content)
             # Closed for the rename: a close can fail, and NFS keeps an open file's old name.
             with self._lender.closed():
-                output.publish(self.manifest, self._partial, self._force, self._to_replace)
+                self._publish()
                 self.finished = True
                 with suppress(OSError):  # the result is the user's now, to move at once
                     self._open_result()
+            if receipts := self._destination.receipts:
+                receipts.confirm(self.path)
             self._partial.clear()
             self._partial.release()
 
@@ -106,6 +120,9 @@ class Download:
         with self._ending:
             with suppress(DiskError), self._lender.closed():  # a resume hashes what did arrive
                 pass
+            self.choice.close()
+            if self.finished and not self.choice.is_all:
+                self._partial.prune()  # on NFS, the margins have kept it until now
             if self._partial.claim and not self._worth_keeping:
                 self._partial.discard(self._partial.content)
             self._partial.release()
@@ -115,13 +132,15 @@ class Download:
 
     def _open_result(self) -> None:
         root = os.open(self.path, READ)
-        self._lender.content = Content(self.manifest.tree, root, self.path, time.time_ns())
+        self._lender.content = Content(self.choice.tree, root, self.path, time.time_ns())
 
     def _adopt_copy(self) -> None:
         with system.explained("read", self.path):
             self._open_result()
         self.held[:] = b"\1" * len(self.held)
         self.finished = True
+        if receipts := self._destination.receipts:
+            receipts.confirm(self.path)
         # A crash just after the rename leaves a partial. One that is in use stays.
         if os.path.lexists(self._partial.folder):
             with suppress(DiskError):
@@ -131,12 +150,16 @@ class Download:
 
     def _prepare(self, found: output.Found, progress: Progress) -> None:
         partial = self._partial
+        self._may_be_there = found.is_copy
+        if found.is_place:
+            self._destination = replace(self._destination, force=False)
         try:
-            self._to_replace = output.check_vacant(self.manifest, self.path, self._force)
+            self._to_replace = output.check_vacant(self.choice.tree, self.path, self._destination)
         except InTheWay:
-            if not found.has_changed():
+            if found.has_changed():
+                raise partial.taken() from None
+            if not found.is_copy:
                 raise
-            raise partial.taken() from None
         self._made_parents = [each for each in self.path.parents if not os.path.lexists(each)]
         self._worth_keeping = True  # until it is known to hold nothing
         partial.acquire()
@@ -145,41 +168,75 @@ class Download:
         with self._unless_ousted():
             if self._to_replace:
                 output.check_replaceable(partial, self._to_replace)
-            self._resume(progress)
+            self._gather(progress)
 
-    def _resume(self, progress: Progress) -> None:
-        tree, layout, partial = self.manifest.tree, self.manifest.layout, self._partial
-        claim = partial.claim
+    def _gather(self, progress: Progress) -> None:
+        choice, layout, partial = self.choice, self.manifest.layout, self._partial
+        claim, reuse = partial.claim, self._destination.reuse
         assert claim is not None
 
         def checked(done: int, total: int) -> None:
             claim.done = done
             progress(done, total)
 
+        old = self.path if self._to_replace or self._may_be_there else None
         resuming = self._worth_keeping = os.path.lexists(partial.content)
+        zeros = layout.bytes_in(filter(choice.wants, self.manifest.zero_blocks()))
         if not (resuming or partial.spares):
-            output.check_space(self.path, layout.size, len(tree))
-        root = skeleton.make_root(tree, partial.content, self.path)
-        target = self._lender.content = Target(tree, root, self.path)
+            needed = 0 if old or reuse else layout.bytes_in(choice.blocks) - zeros
+            output.check_space(self.path, needed, len(choice.tree))
+        root = skeleton.make_root(choice.tree, partial.content, self.path)
+        target = self._lender.content = Target(choice.tree, root, self.path)
         skeleton.make_entries(target, lambda: progress(0, 0))
-        written = (
-            skeleton.written_blocks(target, layout, lambda: progress(0, 0)) if resuming else []
+        choice.open_margins(partial.folder)
+        gathering = Gathering(choice, target, partial, self.held, self.write_blocks, checked)
+        gathering.run(resuming, old, reuse)
+        self.reused_bytes = gathering.reused_bytes
+        self._worth_keeping = bool(gathering.written) or self.held.count(1) > len(gathering.zeros)
+        stored = {*gathering.written, *(block for block, held in enumerate(self.held) if held)}
+        claim.done = layout.bytes_in(stored)
+        output.check_space(self.path, layout.bytes_in(choice.blocks) - claim.done, 0)
+
+    def _complete(self, target: Target) -> None:
+        """Bring what was stored into its last shape, and sync it."""
+        if self.held.count(1) < len(self.choice.blocks):
+            raise self._spoilt()
+        target.end_writing()
+        try:
+            self._check_shared(target)
+            attributes.apply(target, self.path if self._to_replace else None)
+        except OSError as error:
+            if system.is_gone(error):
+                raise self._spoilt() from None
+            raise system.disk_error("write", self.path, error) from error
+        if not self._is_intact(target):
+            raise self._spoilt()
+        target.sync()
+
+    def _check_shared(self, target: Target) -> None:
+        """A file that the old copy still has too may have been changed through that."""
+        tree, layout = target.tree, self.manifest.layout
+        for entry, changed_at in target.shared.items():
+            if os.lstat(tree.path(entry), dir_fd=target.root).st_ctime_ns != changed_at:
+                blocks = layout.touching(tree.start(entry), tree.start(entry) + tree.size(entry))
+                verify(target, self.manifest, blocks, lambda *_: None)
+
+    def _publish(self) -> None:
+        destination, partial, receipts = (
+            self._destination,
+            self._partial,
+            self._destination.receipts,
         )
-        self._worth_keeping = bool(written)
-        done, total = 0, sum(len(layout.span(block)) for block in written)
-        for block, data in target.blocks(layout, written):
-            self.held[block] = self.manifest.matches(block, data)
-            done += len(layout.span(block))
-            checked(done, total)
-        while partial.spares:
-            for block, data in salvage.good_blocks(
-                self.manifest, partial.spares[-1], self.held, checked
-            ):
-                self.write_blocks(block, data)
-            partial.discard(partial.spares.pop())
-        stored = {*written, *(block for block, held in enumerate(self.held) if held)}
-        claim.done = sum(len(layout.span(block)) for block in stored)
-        output.check_space(self.path, layout.size - claim.done, 0)
+        may_replace = destination.force or bool(receipts and receipts.owns(self.path))
+        if self._may_be_there or (self._to_replace and not may_replace):
+            if output.is_copy(self.choice, self.path, lambda *_: None):
+                self._to_replace = None
+                return
+            if not may_replace and os.path.lexists(self.path):
+                raise output.different(self.path, destination)
+        if receipts:
+            receipts.intend(self.path, partial.content, self.manifest.digest)
+        output.publish(self.choice, partial, may_replace, self._to_replace)
 
     def _spoilt(self) -> IntegrityError:
         return IntegrityError(

@@ -1,4 +1,4 @@
-"""What counts as content on disk: files, links to files, and folders.
+"""What counts as content on disk: files, folders, and links to files; in an archive, any link.
 
 The seeder's walk and the fetcher's test for a finished copy list a folder by the same rule, so
 whatever can be seeded is also recognised as a copy of itself.
@@ -15,6 +15,8 @@ from sncpeer import limits
 from sncpeer.protocol.names import Kind, Tree, TreeBuilder
 from sncpeer.storage import system
 from sncpeer.storage.content import Content
+from sncpeer.storage.losses import Losses
+from sncpeer.storage.patterns import Patterns
 
 Tick = Callable[[], None]  # called all through a long walk, so that it can be cancelled
 _ENTRIES_PER_TICK = 1024
@@ -27,100 +29,164 @@ class Skipped(NamedTuple):
 
 class _Found(NamedTuple):
     name: bytes
-    kind: Kind
-    size: int
-    changed_at: int
+    status: os.stat_result
+    target: bytes = b""  # of a link that is sent as one
+    followed: bool = False  # it is a link, and `status` is its file's
+
+    @property
+    def kind(self) -> Kind:
+        if stat.S_ISREG(self.status.st_mode):
+            return Kind.EXECUTABLE if self.status.st_mode & stat.S_IXUSR else Kind.FILE
+        return Kind.LINK if self.target else Kind.FOLDER
+
+    @property
+    def size(self) -> int:
+        return self.status.st_size if stat.S_ISREG(self.status.st_mode) else 0
 
 
 class Walk(NamedTuple):
     tree: Tree
     skipped: list[Skipped]
     newest: int  # the latest change to any file, in nanoseconds by its file system's clock
+    losses: Losses
 
 
-def walk(root: int, path: Path, tick: Tick) -> Walk:
+def walk(
+    root: int, path: Path, tick: Tick, archive: bool = False, excluded: Patterns | None = None
+) -> Walk:
     """The tree under a descriptor. Raises ValueError if it is past the limits."""
-    builder, top = TreeBuilder(), _found(os.fsencode(path.name), os.fstat(root))
-    builder.add(0, top.name, top.kind, top.size)
-    newest = top.changed_at
-    skipped: list[Skipped] = []
-    folders = deque([(0, b"")] if top.kind == Kind.FOLDER else [])
+    builder, losses, newest = TreeBuilder(archive), Losses(archive), 0
+    lister = _Lister(root, path, tick, archive, excluded)
+    folders: deque[tuple[int, bytes]] = deque()
+    firsts: dict[tuple[int, int], int] = {}  # of the files with several names
+
+    def add(parent: int, found: _Found, below: bytes) -> None:
+        nonlocal newest
+        status, kind, entry, original = found.status, found.kind, len(builder), None
+        if kind == Kind.FOLDER:
+            folders.append((entry, below))
+        elif kind != Kind.LINK:
+            newest = max(newest, status.st_ctime_ns)
+            if status.st_nlink > 1 and not found.followed:
+                first = firsts.setdefault((status.st_dev, status.st_ino), entry)
+                original = None if first == entry else first
+        losses.note(below or found.name, status, found.followed, original is not None)
+        if builder.archive:
+            builder.archive.add(status.st_mode, status.st_mtime_ns, found.target, original)
+        if builder.archive and original is not None:
+            builder.add(parent, found.name, Kind.HARD_LINK, 0)
+        else:
+            builder.add(parent, found.name, kind, found.size)
+
+    add(0, _Found(os.fsencode(path.name), os.fstat(root)), b"")
     while folders and len(builder) <= limits.MAX_ENTRIES:
         parent, below = folders.popleft()
-        for found in sorted(_list(root, path, below, skipped, tick)):
-            entry = builder.add(parent, found.name, found.kind, found.size)
-            newest = max(newest, found.changed_at)
-            if found.kind == Kind.FOLDER:
-                folders.append((entry, os.path.join(below, found.name)))
-    return Walk(builder.build(), sorted(skipped), newest)
+        prefix = below + b"/" if below else b""
+        for found in sorted(lister.entries(below)):
+            add(parent, found, prefix + found.name)
+    lister.try_unused_patterns()
+    return Walk(builder.build(), sorted(lister.skipped), newest, losses)
 
 
-def has_shape(content: Content, tick: Tick) -> bool:
-    """Whether the disk has the tree's names and sizes and no others. Stops at a difference."""
-    tree = content.tree
+def has_shape(
+    content: Content, tick: Tick, fits: Callable[[int, os.stat_result], bool] = lambda *_: True
+) -> bool:
+    """Whether the disk has the tree's names, sizes and links, and no others, and each `fits`."""
+    tree, archive = content.tree, content.tree.archive
+    lister = _Lister(content.root, content.path, tick, archive is not None, None)
 
     def agrees(entry: int | None, found: _Found) -> bool:
-        # The executable bit is left out, because some file systems make it up.
         return (
             entry is not None
             and tree.is_folder(entry) == (found.kind == Kind.FOLDER)
-            and tree.size(entry) == found.size
+            and tree.size(tree.original(entry)) == found.size
+            and (archive.targets.get(entry, b"") if archive else b"") == found.target
+            and (tree.original(entry) == entry or _is_same_file(content, entry, found.status))
+            and fits(entry, found.status)
         )
 
-    if not agrees(0, _found(b"", os.fstat(content.root))):
+    if not agrees(0, _Found(b"", os.fstat(content.root))):
         return False
     for folder in tree.folders():
         expected = {tree.name(entry): entry for entry in tree.children(folder)}
-        listed = _list(content.root, content.path, tree.path(folder), [], tick)
+        listed = lister.entries(tree.path(folder))
         if not all(agrees(expected.pop(found.name, None), found) for found in listed) or expected:
             return False
     return True
 
 
-def _list(
-    root: int, path: Path, below: bytes, skipped: list[Skipped], tick: Tick
-) -> Iterator[_Found]:
-    here = path / os.fsdecode(below)
-    with system.explained("list", here):
-        folder = os.open(below or b".", os.O_RDONLY | os.O_DIRECTORY, dir_fd=root)
-    with system.closing(folder):
-        tick()
+def _is_same_file(content: Content, entry: int, status: os.stat_result) -> bool:
+    try:
+        original = content.tree.path(content.tree.original(entry))
+        return os.path.samestat(status, os.lstat(original, dir_fd=content.root))
+    except OSError:
+        return False
+
+
+class _Lister:
+    def __init__(
+        self, root: int, path: Path, tick: Tick, archive: bool, excluded: Patterns | None
+    ) -> None:
+        self._root, self._path, self._tick = root, path, tick
+        self._archive, self._excluded = archive, excluded
+        self._left_out: list[bytes] = []  # folders
+        self.skipped: list[Skipped] = []
+
+    def entries(self, below: bytes) -> Iterator[_Found]:
+        here = self._path / os.fsdecode(below)
         with system.explained("list", here):
-            names = os.listdir(folder)
-        for count, name in enumerate(names, 1):
-            if count % _ENTRIES_PER_TICK == 0:
-                tick()
+            folder = os.open(below or b".", os.O_RDONLY | os.O_DIRECTORY, dir_fd=self._root)
+        with system.closing(folder):
+            self._tick()
+            with system.explained("list", here):
+                names = os.listdir(folder)
+            for count, name in enumerate(names, 1):
+                if count % _ENTRIES_PER_TICK == 0:
+                    self._tick()
+                try:
+                    found = self._examine(folder, below, os.fsencode(name))
+                except OSError as error:
+                    raise system.disk_error("read", here / name, error) from error
+                if isinstance(found, str):
+                    self.skipped.append(Skipped(here / name, found))
+                elif found:
+                    yield found
+
+    def try_unused_patterns(self) -> None:
+        """A pattern is not mistyped if all that it matches lies in folders that are left out."""
+        for top in self._left_out:
+            for below, folders, files, _ in os.fwalk(top, dir_fd=self._root):
+                if not (self._excluded and self._excluded.unused):
+                    return
+                self._tick()
+                for names, are_folders in ((folders, True), (files, False)):
+                    for name in names:
+                        self._excluded.match(os.path.join(below, name), are_folders)
+
+    def _examine(self, folder: int, below: bytes, name: bytes) -> _Found | str | None:
+        """An entry, the reason to skip it, or None if it is excluded."""
+        status = os.lstat(name, dir_fd=folder)
+        if self._excluded:
+            path, is_folder = os.path.join(below, name), stat.S_ISDIR(status.st_mode)
+            if self._excluded.match(path, is_folder):
+                if is_folder and os.access(name, os.R_OK | os.X_OK, dir_fd=folder):
+                    self._left_out.append(path)
+                return None
+        if followed := stat.S_ISLNK(status.st_mode):
+            if self._archive:
+                return _Found(name, status, os.readlink(name, dir_fd=folder))
             try:
-                found = _examine(folder, os.fsencode(name))
-            except OSError as error:
-                raise system.disk_error("read", here / name, error) from error
-            if isinstance(found, str):
-                skipped.append(Skipped(here / name, found))
-            else:
-                yield found
-
-
-def _examine(folder: int, name: bytes) -> _Found | str:
-    """An entry, or the reason to skip it."""
-    status = os.lstat(name, dir_fd=folder)
-    if stat.S_ISLNK(status.st_mode):
-        try:
-            status = os.stat(name, dir_fd=folder)
-        except PermissionError:
-            raise
-        except OSError:
-            return "a broken link"
-        if stat.S_ISDIR(status.st_mode):
-            return "a link to a folder"  # following these can loop, or take in a whole disk
-    return _found(name, status) if is_content(status) else "a pipe, socket or device"
+                status = os.stat(name, dir_fd=folder)
+            except PermissionError:
+                raise
+            except OSError:
+                return "a broken link, which only --archive sends"
+            if stat.S_ISDIR(status.st_mode):  # following these can loop, or take in a whole disk
+                return "a link to a folder, which only --archive sends"
+        if not is_content(status):
+            return "a pipe, socket or device"
+        return _Found(name, status, followed=followed)
 
 
 def is_content(status: os.stat_result) -> bool:
     return stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode)
-
-
-def _found(name: bytes, status: os.stat_result) -> _Found:
-    if stat.S_ISDIR(status.st_mode):
-        return _Found(name, Kind.FOLDER, 0, 0)
-    kind = Kind.EXECUTABLE if status.st_mode & stat.S_IXUSR else Kind.FILE
-    return _Found(name, kind, status.st_size, status.st_ctime_ns)

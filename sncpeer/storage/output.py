@@ -1,10 +1,11 @@
 """Where the result goes, and what may happen to whatever is there already.
 
-An existing folder that the user names is the place for the result, and is never itself replaced.
-The one exception replaces nothing either: a folder that verifies as the content is the result.
+An existing folder that `-o` names is the place for the result, and is not itself replaced. But one
+that verifies as the content is the result, and so is one that the same channel put there.
 """
 
 import errno
+import logging
 import os
 import stat
 from contextlib import suppress
@@ -13,38 +14,61 @@ from typing import NamedTuple
 
 from sncpeer import mounts
 from sncpeer.errors import DiskError, IntegrityError
-from sncpeer.protocol.manifest import DIGEST_BYTES, Manifest
-from sncpeer.storage import listing, system
+from sncpeer.protocol.names import Tree
+from sncpeer.storage import attributes, listing, system
+from sncpeer.storage.choice import Choice
 from sncpeer.storage.content import READ, Content, Progress
-from sncpeer.storage.hashing import hash_blocks
+from sncpeer.storage.destination import Destination
+from sncpeer.storage.hashing import verify
 from sncpeer.storage.partial import Partial
 from sncpeer.storage.rival import InTheWay
 from sncpeer.text import format_bytes, printable
+
+log = logging.getLogger("sncpeer.storage")
 
 
 class Found(NamedTuple):
     path: Path  # the result's, absolute
     identity: tuple[int, int] | None  # of what had that name before it was looked at
-    is_copy: bool
+    is_copy: bool  # or, with `--only`, may prove to be one once the margins are there
+    is_place: bool = False  # it is the folder that `-o` names
 
     def has_changed(self) -> bool:
         return _identity(self.path) != self.identity
 
 
-def locate(manifest: Manifest, output: Path | None, progress: Progress) -> Found:
+def locate(choice: Choice, destination: Destination, progress: Progress) -> Found:
+    output, receipts = destination.path, destination.receipts
     with system.explained("use", output or Path()):
         path = (output or Path()).absolute()
         identity = _identity(path)
-        is_place = path.is_dir()
-    if is_place:
+        is_place = not destination.exact and path.is_dir()
+    is_ours = bool(receipts and receipts.owns(path))
+    # Some file systems make permissions up, so they count only where they would be put right.
+    strict = is_ours or (destination.exact and destination.force)
+    if is_place and not is_ours:
         # Any empty folder would pass for a copy of an empty folder.
-        if output is not None and len(manifest.tree) > 1 and _is_copy(manifest, path, progress):
-            return Found(path, identity, True)
-        path /= os.fsdecode(manifest.name)
+        if output and len(choice.tree) > 1 and is_copy(choice, path, progress, early=True):
+            return Found(path, identity, is_copy=True, is_place=True)
+        if output:
+            _warn_of_nesting(choice.tree, path)
+        path /= os.fsdecode(choice.manifest.name)
         identity = _identity(path)
     elif path.name == "..":
         raise DiskError(f"the folder {printable(path)} does not exist; check the path")
-    return Found(path, identity, _is_copy(manifest, path, progress))
+    return Found(path, identity, is_copy(choice, path, progress, early=True, strict=strict))
+
+
+def _warn_of_nesting(tree: Tree, place: Path) -> None:
+    with suppress(OSError):
+        there = set(os.listdir(bytes(place)))
+        names = set(map(tree.name, tree.children(0)))
+        is_namesake = os.fsencode(place.name) == tree.name(0) and bool(there - {tree.name(0)})
+        if names and (is_namesake or 2 * len(names & there) >= len(names)):
+            log.warning(
+                f"{printable(place)} looks like an earlier copy, and -o puts this one inside it, "
+                f"as {printable(tree.name(0))}; to replace it, use --as and --force"
+            )
 
 
 def _identity(path: Path) -> tuple[int, int] | None:
@@ -54,45 +78,60 @@ def _identity(path: Path) -> tuple[int, int] | None:
     return None
 
 
-def _is_copy(manifest: Manifest, path: Path, progress: Progress) -> bool:
-    def compare(block: int, digest: bytes) -> None:
-        if not manifest.block_digests.startswith(digest, block * DIGEST_BYTES):
-            raise IntegrityError
-
+def is_copy(
+    choice: Choice, path: Path, progress: Progress, *, early: bool = False, strict: bool = False
+) -> bool:
+    """`early`: there are no margins yet, so a choice of files is judged by its shape alone."""
+    tree, manifest = choice.tree, choice.manifest
     try:
         if not listing.is_content(path.stat()):
             return False
         root = os.open(path, READ)
     except OSError:
         return False
+
+    def fits(entry: int, status: os.stat_result) -> bool:
+        return not (strict or tree.archive) or attributes.fit(tree, entry, status)
+
     with system.closing(root):
-        content = Content(manifest.tree, root, path)
+        content = Content(tree, root, path)
         try:
-            if not listing.has_shape(content, lambda: progress(0, manifest.layout.size)):
+            if not listing.has_shape(content, lambda: progress(0, tree.total_bytes), fits):
                 return False
-            hash_blocks(content, manifest.layout, compare, progress)
+            if choice.is_all or not early:
+                verify(choice.view(content), manifest, choice.blocks, progress)
         except (DiskError, IntegrityError):
             return False  # what cannot be read to the end is no copy
     return True
 
 
-def check_vacant(manifest: Manifest, path: Path, force: bool) -> os.stat_result | None:
-    """Refuse a path that is taken, or return what `force` allows to be replaced there."""
+def check_vacant(tree: Tree, path: Path, destination: Destination) -> os.stat_result | None:
+    """Refuse a path that is taken, or return what may be replaced there."""
     with system.explained("use", path):
         try:
             status = path.lstat()
         except FileNotFoundError:
             return None
-    shown = printable(path)
+    shown, receipts = printable(path), destination.receipts
+    if receipts and receipts.owns(path):
+        return status
     if os.path.exists(path) and not (path.is_file() or path.is_dir()):
-        raise InTheWay(f"{shown} is a pipe, socket or device; choose a file with -o")
-    if stat.S_ISDIR(status.st_mode) and not manifest.is_folder:
-        raise InTheWay(f"{shown} is a folder and the content is a file; choose a name with -o")
-    if not force:
-        raise InTheWay(
-            f"{shown} exists and is different; replace it with --force, or choose a name with -o"
-        )
+        raise InTheWay(f"{shown} is a pipe, socket or device; choose another output")
+    if stat.S_ISDIR(status.st_mode) and not tree.is_folder(0):
+        raise InTheWay(f"{shown} is a folder and the content is a file; choose another output")
+    if not destination.force:
+        raise different(path, destination)
     return status
+
+
+def different(path: Path, destination: Destination) -> InTheWay:
+    is_channel = destination.receipts and destination.receipts.channel
+    how = (
+        "was not put there by this channel, or has changed since" if is_channel else "is different"
+    )
+    return InTheWay(
+        f"{printable(path)} exists and {how}; replace it with --force, or choose another output"
+    )
 
 
 def check_replaceable(partial: Partial, status: os.stat_result) -> None:
@@ -100,7 +139,7 @@ def check_replaceable(partial: Partial, status: os.stat_result) -> None:
     if reason := _immovable(partial, status):
         raise InTheWay(
             f"{printable(partial.output)} cannot be replaced, as {reason}; "
-            "remove it first, or choose a name with -o"
+            "remove it first, or choose another output"
         )
 
 
@@ -143,18 +182,16 @@ def check_space(path: Path, needed_bytes: int, needed_entries: int) -> None:
     if disk.f_blocks and 0 <= free < needed_bytes:
         raise DiskError(
             f"not enough space for {printable(path)}: it needs {format_bytes(needed_bytes)} and "
-            f"{format_bytes(free)} is free; make room, or choose another disk with -o"
+            f"{format_bytes(free)} is free; make room, or choose another disk"
         )
     if disk.f_files and 0 <= disk.f_favail < needed_entries:
         raise DiskError(
             f"not enough inodes for {printable(path)}: it needs {needed_entries:,} and "
-            f"{disk.f_favail:,} are free; make room, or choose another disk with -o"
+            f"{disk.f_favail:,} are free; make room, or choose another disk"
         )
 
 
-def publish(
-    manifest: Manifest, partial: Partial, force: bool, agreed: os.stat_result | None
-) -> None:
+def publish(choice: Choice, partial: Partial, force: bool, agreed: os.stat_result | None) -> None:
     """Give the content its name. `agreed` is what was there when the fetch began."""
     path = partial.output
     with system.explained("create", path):
@@ -166,7 +203,7 @@ def publish(
             # Nobody agreed to lose a folder that was made after the fetch began.
             was_there = agreed and stat.S_ISDIR(agreed.st_mode) and os.path.samestat(agreed, found)
             if not force or (is_folder and not was_there):
-                if _is_copy(manifest, path, lambda *_: None):
+                if is_copy(choice, path, lambda *_: None):
                     return  # another fetch was first
                 raise InTheWay(
                     f"{printable(path)} appeared during the fetch; "

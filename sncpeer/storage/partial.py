@@ -70,7 +70,7 @@ class Partial:
                 else:
                     self._take_over(stopped=last is None or last.exists is False)
                     return
-            self._prune()
+            self.prune()
             raise self.taken() if failure.errno == errno.EEXIST else failure
 
     def is_taken_over(self) -> bool:
@@ -103,9 +103,9 @@ class Partial:
         if self.claim:
             self.claim.release()
             self.claim = None
-            self._prune()
+            self.prune()
 
-    def _prune(self) -> None:
+    def prune(self) -> None:
         for folder in (self._claims, self.folder):
             with suppress(OSError):
                 folder.rmdir()
@@ -148,4 +148,4 @@ class Partial:
 
 
 def _in_the_way(path: Path) -> InTheWay:
-    return InTheWay(f"{printable(path)} is in the way; move it, or choose another output with -o")
+    return InTheWay(f"{printable(path)} is in the way; move it, or choose another output")

@@ -17,10 +17,7 @@ class InTheWay(DiskError):
 
 
 def refusal(output: Path) -> str:
-    return (
-        f"another fetch is writing {printable(output)}; "
-        "wait for it, or choose another output with -o"
-    )
+    return f"another fetch is writing {printable(output)}; wait for it, or choose another output"
 
 
 class Taken(DiskError):

@@ -1,19 +1,19 @@
 """The content's files and folders at their full sizes, made before any data arrives.
 
 So a name that this file system cannot hold is refused at the start, and a write never creates
-anything. Nothing here follows a link, and nothing found from an earlier run is trusted.
+anything. Nothing here follows a link, and nothing found from an earlier run is trusted. Hard links
+are only tried: they are made for good at the end, as no file with two names is ever written to.
 """
 
 import errno
 import os
 import shutil
 import stat
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 from sncpeer.errors import DiskError
-from sncpeer.protocol.layout import Layout, ceil_div
+from sncpeer.protocol.layout import Layout
 from sncpeer.protocol.names import Kind, Tree
 from sncpeer.storage import system
 from sncpeer.storage.content import READ, Content
@@ -23,6 +23,7 @@ from sncpeer.text import printable
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _FILE = os.O_RDWR | os.O_NOFOLLOW
 _BAD_NAME = {errno.EEXIST, errno.EILSEQ, errno.EINVAL, errno.ENAMETOOLONG}
+_NO_LINKS = {errno.EPERM, errno.ENOTSUP, errno.ENOSYS, errno.EMLINK}
 _ENTRIES_PER_TICK = 256
 
 
@@ -36,12 +37,24 @@ def make_root(tree: Tree, path: Path, shown: Path) -> int:
 
 def make_entries(content: Content, tick: Tick) -> None:
     """Make everything below the root, keeping what fits and removing what does not belong."""
+    _remove_hard_links(content)
     for folder in content.tree.folders():
         tick()
         with system.explained("create", content.path_of(folder)):
             descriptor = content.open(folder, _FOLDER)
         with system.closing(descriptor):
             _make_children(content, folder, descriptor, tick)
+    _remove_hard_links(content)
+
+
+def _remove_hard_links(content: Content) -> None:
+    tree = content.tree
+    for entry in tree.archive.originals if tree.archive else ():
+        with suppress(OSError):
+            folder = system.open_beneath(content.root, tree.path(tree.parents.item(entry)), _FOLDER)
+            with system.closing(folder):
+                os.fchmod(folder, os.fstat(folder).st_mode | stat.S_IRWXU)
+                os.unlink(tree.name(entry), dir_fd=folder)
 
 
 def _make_children(content: Content, folder: int, descriptor: int, tick: Tick) -> None:
@@ -55,9 +68,18 @@ def _make_children(content: Content, folder: int, descriptor: int, tick: Tick) -
         if entry % _ENTRIES_PER_TICK == 0:
             tick()
         try:
-            if not (name in present and _keep(tree, entry, name, descriptor)):
+            if name in present and _keep(tree, entry, name, descriptor):
+                continue
+            if tree.kinds[entry] > Kind.FOLDER:
+                make_link(content, entry)
+            else:
                 _create(tree, entry, name, descriptor)
         except OSError as error:
+            if tree.kinds[entry] > Kind.FOLDER and error.errno in _NO_LINKS:
+                raise DiskError(
+                    f"this file system cannot hold the link {printable(content.path_of(entry))}; "
+                    "fetch to a different file system, or have the sender leave out --archive"
+                ) from error
             if error.errno in _BAD_NAME:
                 raise _cannot_hold(content, entry) from error
             raise system.disk_error("create", content.path_of(entry), error) from error
@@ -65,6 +87,16 @@ def _make_children(content: Content, folder: int, descriptor: int, tick: Tick) -
     with system.explained("list", content.path_of(folder)):
         if altered := expected.keys() - _names_in(descriptor):
             raise _cannot_hold(content, expected[min(altered)])
+
+
+def make_link(content: Content, entry: int) -> None:
+    tree, root = content.tree, content.root
+    assert tree.archive is not None
+    if entry in tree.archive.targets:
+        os.symlink(tree.archive.targets[entry], tree.path(entry), dir_fd=root)
+    else:
+        paths = tree.path(tree.original(entry)), tree.path(entry)
+        os.link(*paths, src_dir_fd=root, dst_dir_fd=root, follow_symlinks=False)
 
 
 def _cannot_hold(content: Content, entry: int) -> DiskError:
@@ -92,14 +124,16 @@ def _keep(tree: Tree, entry: int, name: bytes, folder: int | None) -> bool:
     """Mend what an earlier run left under this name, or remove it and return False."""
     status = os.lstat(name, dir_fd=folder)
     if tree.is_folder(entry) and stat.S_ISDIR(status.st_mode):
+        if ~status.st_mode & stat.S_IRWXU:
+            os.chmod(name, status.st_mode | stat.S_IRWXU, dir_fd=folder)
         return True
     # A file with a second name is somebody else's too, and a write would change theirs.
-    if tree.is_folder(entry) or not stat.S_ISREG(status.st_mode) or status.st_nlink > 1:
+    if not (tree.is_file(entry) and stat.S_ISREG(status.st_mode)) or status.st_nlink > 1:
         remove(name, folder)
         return False
     executable = tree.kinds[entry] == Kind.EXECUTABLE
-    if executable != bool(status.st_mode & stat.S_IXUSR):
-        plain = status.st_mode & 0o666
+    if executable != bool(status.st_mode & stat.S_IXUSR) or not status.st_mode & stat.S_IWUSR:
+        plain = status.st_mode & 0o666 | stat.S_IWUSR
         with suppress(OSError):  # some file systems have no such bit
             os.chmod(name, plain | (plain & 0o444) >> 2 if executable else plain, dir_fd=folder)
     if status.st_size != tree.size(entry):
@@ -112,13 +146,22 @@ def remove(name: bytes, folder: int | None = None) -> None:
     """Remove a file, a link or a whole folder, if it is there."""
     try:
         if stat.S_ISDIR(os.lstat(name, dir_fd=folder).st_mode):
-            shutil.rmtree(os.fsdecode(name), dir_fd=folder)
+            _remove_folder(os.fsdecode(name), folder)
         else:
             os.unlink(name, dir_fd=folder)
     except FileNotFoundError:
         pass
     except RecursionError:
         raise OSError(errno.ELOOP, "Folders are nested too deeply") from None
+
+
+def _remove_folder(name: str, parent: int | None) -> None:
+    try:
+        shutil.rmtree(name, dir_fd=parent)
+    except PermissionError:
+        for *_, folder in os.fwalk(name, dir_fd=parent):  # some may be read-only
+            os.fchmod(folder, stat.S_IRWXU)
+        shutil.rmtree(name, dir_fd=parent)
 
 
 def written_blocks(content: Content, layout: Layout, tick: Tick) -> list[int]:
@@ -133,22 +176,11 @@ def written_blocks(content: Content, layout: Layout, tick: Tick) -> list[int]:
             continue
         try:
             with system.closing(content.open(entry, READ)) as file:
-                for start, stop in _extents(file, length):
-                    first = max((base + start) // size, blocks[-1] + 1 if blocks else 0)
-                    blocks.extend(range(first, ceil_div(base + stop, size)))
+                for start, stop in system.extents(file, 0, length):
+                    touched = layout.touching(base + start, base + stop)
+                    blocks.extend(touched[bool(blocks) and blocks[-1] == touched.start :])
+        except FileNotFoundError:
+            pass
         except OSError as error:
             raise system.disk_error("read", content.path_of(entry), error) from error
     return blocks
-
-
-def _extents(file: int, length: int) -> Iterator[tuple[int, int]]:
-    stop = 0
-    while stop < length:
-        try:
-            start = os.lseek(file, stop, os.SEEK_DATA)
-            stop = min(os.lseek(file, start, os.SEEK_HOLE), length)
-        except OSError as error:
-            if error.errno == errno.ENXIO:
-                return
-            start, stop = stop, length  # the file system cannot tell, so all of it may be data
-        yield start, stop

@@ -11,7 +11,8 @@ from sncpeer.protocol.layout import Layout
 from sncpeer.protocol.manifest import DIGEST_BYTES, Manifest, check_limits
 from sncpeer.storage import listing, system
 from sncpeer.storage.content import READ, Content, Progress, Segment, read_error
-from sncpeer.storage.hashing import hash_blocks
+from sncpeer.storage.hashing import hash_blocks, verify
+from sncpeer.storage.patterns import Patterns
 from sncpeer.text import printable
 
 
@@ -22,10 +23,12 @@ class Source:
         manifest: Manifest,
         skipped: Sequence[listing.Skipped] = (),
         good_at: int | None = None,
+        losses: Sequence[str] = (),
     ) -> None:
         self.path = path
         self.manifest = manifest
         self.skipped = skipped
+        self.losses = losses
         self._good_at = good_at
         self._doubted = range(min(1, manifest.layout.blocks))
 
@@ -41,11 +44,13 @@ class Source:
 
     def check(self) -> None:
         """Raise unless the content seems to be there: what last failed, or else its beginning."""
-        layout = self.manifest.layout
         with self._content() as content:
-            for block, data in content.blocks(layout, self._doubted):
-                if not self.manifest.matches(block, data):
-                    raise content.mismatch(layout.span(block))
+            verify(content, self.manifest, self._doubted, lambda *_: None)
+
+    def verify(self, progress: Progress) -> None:
+        """Raise unless all of the content is there."""
+        with self._content() as content:
+            verify(content, self.manifest, range(self.manifest.layout.blocks), progress)
 
     @contextmanager
     def _content(self) -> Iterator[Content]:
@@ -58,25 +63,34 @@ class Source:
             yield Content(self.manifest.tree, root, self.path, self._good_at)
 
 
-def scan(path: Path, code: Code, progress: Progress) -> Source:
+def scan(
+    path: Path, code: Code, progress: Progress, archive: bool = False, exclude: Sequence[str] = ()
+) -> Source:
     """List and hash the content. Progress is in bytes, and (0, 0) while the total is unknown."""
+    excluded = Patterns("--exclude", exclude) if exclude else None
     with system.explained("read", path):
         path = _named(path)
         root = os.open(path, READ)
     with system.closing(root):
         try:
-            tree, skipped, newest = listing.walk(root, path, lambda: progress(0, 0))
+            tree, skipped, newest, losses = listing.walk(
+                root, path, lambda: progress(0, 0), archive, excluded
+            )
             layout = Layout.for_content(tree.total_bytes, code)
             check_limits(tree, layout)
         except ValueError as error:
             raise UsageError(f"cannot seed {printable(path)}: {error}; seed it in parts") from error
+        if excluded:
+            excluded.check_used(printable(path), "look at its names with `ls`")
         digests = bytearray(layout.blocks * DIGEST_BYTES)
 
         def take(block: int, digest: bytes) -> None:
             digests[block * DIGEST_BYTES : (block + 1) * DIGEST_BYTES] = digest
 
-        hash_blocks(Content(tree, root, path), layout, take, progress)
-    return Source(path, Manifest.build(tree, layout, bytes(digests)), skipped, newest)
+        hash_blocks(Content(tree, root, path), layout, range(layout.blocks), take, progress)
+    return Source(
+        path, Manifest.build(tree, layout, bytes(digests)), skipped, newest, losses.lines()
+    )
 
 
 def _named(path: Path) -> Path:

@@ -8,7 +8,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -22,6 +22,7 @@ _RENAME_EXCHANGE = 2
 _PAGE_BYTES = 4096
 _SYNC_FILE_RANGE_WRITE = 2
 _PUNCH_HOLE_KEEP_SIZE = 3
+_FICLONE = 0x40049409
 # How kernels, file systems and sandboxes say that they do not have a call or a flag.
 _UNSUPPORTED = {errno.ENOSYS, errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EPERM}
 
@@ -103,10 +104,44 @@ def drop_from_cache(descriptor: int, start: int, stop: int) -> None:
             os.posix_fadvise(descriptor, start, stop - start, os.POSIX_FADV_DONTNEED)
 
 
-def punch_hole(descriptor: int, offset: int, length: int) -> None:
-    """Give a range's space back, where the file system can."""
+def punch_hole(descriptor: int, offset: int, length: int) -> bool:
+    """Give a range's space back. False where the file system cannot."""
     span = ctypes.c_int64(offset), ctypes.c_int64(length)
-    _linux("fallocate64", descriptor, _PUNCH_HOLE_KEEP_SIZE, *span)
+    return _linux("fallocate64", descriptor, _PUNCH_HOLE_KEEP_SIZE, *span)
+
+
+def extents(descriptor: int, start: int, end: int) -> Iterator[tuple[int, int]]:
+    """The parts of a range of a file that are not holes."""
+    stop = start
+    while stop < end:
+        try:
+            start = os.lseek(descriptor, stop, os.SEEK_DATA)
+            stop = min(os.lseek(descriptor, start, os.SEEK_HOLE), end)
+        except OSError as error:
+            if error.errno == errno.ENXIO:
+                return
+            start, stop = stop, end  # the file system cannot tell, so all of it may be data
+        if start < stop:
+            yield start, stop
+
+
+def clone(source: int, target: int) -> bool:
+    """Have an empty file share another's data until either is written to, if that can be done."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            fcntl.ioctl(target, _FICLONE, source)
+            return True
+    return False
+
+
+def open_beneath(root: int, path: bytes, flags: int) -> int:
+    """Open a path below a folder, through no link at any step."""
+    *folders, name = path.split(b"/")
+    with ExitStack() as stack:
+        for each in folders:
+            through = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
+            root = stack.enter_context(closing(os.open(each, through, dir_fd=root)))
+        return os.open(name or b".", flags | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=root)
 
 
 def sync(descriptor: int) -> bool:

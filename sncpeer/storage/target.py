@@ -14,11 +14,13 @@ from pathlib import Path
 
 from sncpeer import limits
 from sncpeer.errors import DiskError
-from sncpeer.protocol.names import Tree
+from sncpeer.protocol import zeros
+from sncpeer.protocol.names import Kind, Tree
 from sncpeer.storage import system
 from sncpeer.storage.content import READ, Content
 
 _DIRECT_BYTES = limits.MIB  # smaller writes would spend their time waiting for the disk
+_SPARSE_BYTES = 16 * limits.KIB  # smaller writes are not worth a search for zeros
 _WRITE_BACK_BYTES = 128 * limits.KIB  # smaller writes are cheaper left for the kernel to merge
 # A big file keeps only its newest bytes in the page cache, until they are on disk. It then pushes
 # nothing else out, and reusing pages is far cheaper than taking fresh ones in a VM.
@@ -44,6 +46,7 @@ class Target(Content):
         share = _MOST_OPEN if allowed < 0 else allowed // _SHARE_OF_DESCRIPTORS
         self._most_open = max(1, min(_MOST_OPEN, share))
         self._files: dict[int, _File] = {}  # by entry, the longest unused first
+        self.shared: dict[int, int] = {}  # entries that are an older copy's files, and their ctimes
         self._lock = threading.Lock()
         self._failure: DiskError | None = None  # of a close, which may have lost earlier writes
 
@@ -52,7 +55,9 @@ class Target(Content):
         stop = min(start + len(data), self.tree.total_bytes)
         for entry, offset, length in self.tree.pieces(start, stop):
             try:
-                if length < _DIRECT_BYTES and length == self.tree.size(entry):
+                if entry in self.shared:
+                    pass  # it has these very bytes
+                elif length < _DIRECT_BYTES and length == self.tree.size(entry):
                     with system.closing(self.open(entry, _WRITE)) as descriptor:
                         _write(descriptor, None, data[:length], 0)
                 else:
@@ -71,13 +76,17 @@ class Target(Content):
             with super().reading(entry) as descriptor:
                 yield descriptor
 
+    def end_writing(self) -> None:
+        self._close_unused(0)
+
     def sync(self) -> None:
         """Have all that was written on the disk, or raise. Reads may go on meanwhile."""
-        self._close_unused(0)
         with system.explained("sync", self.path):
             if len(self.tree) > _FILES_SYNCED_SINGLY and system.sync_file_system(self.root):
                 return
             for entry in range(len(self.tree)):
+                if self.tree.kinds[entry] > Kind.FOLDER:
+                    continue
                 with system.closing(self.open(entry, READ)) as file:
                     if not (system.sync(file) or self.tree.is_folder(entry)):
                         system.warn_of_no_sync(self.path)
@@ -127,6 +136,25 @@ class Target(Content):
 
 
 def _write(descriptor: int, direct: int | None, data: memoryview, offset: int) -> None:
+    """Pages of zeros become holes."""
+    lead = -offset % zeros.PAGE_BYTES
+    pages = zeros.zero_pages(data[lead:]) if len(data) >= _SPARSE_BYTES else None
+    if pages is None:
+        _write_all(descriptor, direct, data, offset)
+        return
+    _write_all(descriptor, None, data[:lead], offset)
+    data, offset = data[lead:], offset + lead
+    for start, stop, is_zeros in zeros.stretches(pages, len(data)):
+        if not (is_zeros and _make_hole(descriptor, offset + start, offset + stop)):
+            _write_all(descriptor, direct, data[start:stop], offset + start)
+
+
+def _make_hole(descriptor: int, start: int, stop: int) -> bool:
+    is_one = not any(system.extents(descriptor, start, stop))
+    return is_one or system.punch_hole(descriptor, start, stop - start)
+
+
+def _write_all(descriptor: int, direct: int | None, data: memoryview, offset: int) -> None:
     done, length = 0, len(data)
     if direct is not None and length >= _DIRECT_BYTES:
         done = system.write_past_cache(direct, data, offset)

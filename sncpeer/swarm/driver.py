@@ -7,7 +7,8 @@ that owns the peer.
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
-from sncpeer.protocol.messages import ChecksumRequest, Checksums, Message, Subscribe
+from sncpeer.protocol.fields import Message
+from sncpeer.protocol.messages import ChecksumRequest, Checksums, Subscribe
 from sncpeer.swarm.holding.segment import Rows
 from sncpeer.swarm.link import Link
 

@@ -1,5 +1,6 @@
 """One peer of one swarm: the single entrance for everything that happens to it."""
 
+import math
 from random import Random
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from sncpeer import limits
 from sncpeer.protocol import messages
+from sncpeer.protocol.fields import Message
 from sncpeer.protocol.frames import CODED, Data, Header
 from sncpeer.swarm.driver import Driver, Muted
 from sncpeer.swarm.holding.holdings import Content, Holdings
@@ -55,6 +57,7 @@ class Peer:
         self.links: list[Link] = []
         self.received_packets = 0
         self.trouble = ""  # what a neighbour last said keeps it from sending, since our last gain
+        self.hung_at = -math.inf  # when one that has what we lack last said that its disk hangs
         self._membership = membership
         self._driver = driver = Muted(driver) if membership.mute else driver
         self._conduct: dict[Link, Conduct] = {}
@@ -202,7 +205,7 @@ class Peer:
         if not self._conduct[link].sent(index, count, gained):
             self._ban(link, "it sends only useless packets")
 
-    def receive(self, link: Link, message: messages.Message) -> None:
+    def receive(self, link: Link, message: Message) -> None:
         """Act on a control message. Raises ProtocolError if the link should be dropped."""
         self._conduct[link].said(link, message)
         asker = self._receiver.asker
@@ -238,6 +241,8 @@ class Peer:
                 asker.sources.overhear(link, message)
             case messages.Trouble():
                 self.trouble = message.cause
+                if message.cause == "hung" and link.deals:
+                    self.hung_at = self._driver.now()
             case messages.Pace():
                 link.rate = message.rate and max(message.rate, _LEAST_PACE)
         if link.subscribed:

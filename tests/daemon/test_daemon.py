@@ -132,8 +132,8 @@ def test_memory_and_descriptors_level_off(run, tmp_path):
 
     def cycles(count):
         for _ in range(count):
-            seeded = ask({"do": "seed", "path": str(local), "code": SMALL_CODE})["id"]
-            ask({"do": "fetch", "id": remote, "output": str(copy), "force": False, "wait": 60})
+            seeded = ask({"do": "publish", "path": str(local), "code": SMALL_CODE})["id"]
+            ask({"do": "deliver", "id": remote, "output": str(copy), "force": False, "wait": 60})
             for swarm_id in (seeded, remote):
                 ask({"do": "remove", "id": swarm_id})
             copy.unlink()
@@ -149,8 +149,7 @@ def test_a_slow_fetch_does_not_keep_the_memory_from_another(run, tmp_path):
     start(run, "--memory", "160MiB")
     sources = [tmp_path / name for name in "ab"]
     for source in sources:
-        with open(source, "wb") as file:
-            file.truncate(96 * MIB)
+        source.write_bytes(source.name.encode() * 96 * MIB)
     _, first = run.seed(sources[0], "--upload-limit", "100kB", code=None)
     _, second = run.seed(sources[1], code=None)
     run("add", first, "-o", "first").wait()

@@ -24,11 +24,11 @@ def disk(tmp_path):
 
 
 def seed(path):
-    return ask({"do": "seed", "path": str(path), "code": None})["id"]
+    return ask({"do": "publish", "path": str(path), "code": None})["id"]
 
 
 def fetch(swarm_id, path, force=False):
-    ask({"do": "fetch", "id": swarm_id, "output": str(path), "force": force, "wait": None})
+    ask({"do": "deliver", "id": swarm_id, "output": str(path), "force": force, "wait": None})
 
 
 def phases():
@@ -118,15 +118,12 @@ def test_a_state_folder_without_locks_or_syncs_still_has_one_daemon(run, shim, t
 
 
 def test_swarms_on_a_hung_disk_say_so_and_starve_no_other(run, shim, disk, tmp_path):
-    def sparse(path):
-        with open(path, "wb") as file:
-            file.write(path.name.encode())
-            file.truncate(32 * MIB)
-        return path
+    def segment(path):
+        return make(path, path.name[0].encode() * 32 * MIB)
 
     outage = tmp_path / "outage"
     start(run, "--memory", "160MiB", env=shim(disk, outage=outage))
-    hung, healthy = [seed(sparse(disk / str(i))) for i in range(6)], sparse(tmp_path / "healthy")
+    hung, healthy = [seed(segment(disk / str(i))) for i in range(6)], segment(tmp_path / "healthy")
     healthy_id = seed(healthy)
     wait_for(lambda: set(phases().values()) == {"serving"})
     outage.write_text("0")

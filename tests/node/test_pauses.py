@@ -36,6 +36,18 @@ def test_fetchers_hear_that_the_seeders_disk_hangs(run, shim, tmp_path):
     assert digest(fetcher.wait().result()["path"]) == digest(source)
 
 
+def test_waiting_for_the_senders_disk_is_no_timeout_and_is_blamed_on_it(run, shim, tmp_path):
+    (disk := tmp_path / "disk").mkdir()
+    source, outage = make_file(disk / "source", 1 << 20), tmp_path / "outage"
+    _, swarm_id = run.seed(source, env=shim(disk, outage=outage))
+    outage.write_text("0")
+    fetcher = run.fetch(swarm_id, "copy", "--timeout=6")
+    fetcher.says("the sender's disk does not answer")
+    time.sleep(4)
+    outage.unlink()
+    assert digest(fetcher.wait().result()["path"]) == digest(source)
+
+
 def test_waiting_for_our_own_disk_is_no_timeout(run, shim, tmp_path):
     source, outage = make_file(tmp_path / "source", 4 * MIB), tmp_path / "outage"
     disk = make(tmp_path / "disk", {})

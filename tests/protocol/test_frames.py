@@ -10,7 +10,8 @@ from sncpeer import limits
 from sncpeer.coding.burst import Burst
 from sncpeer.coding.spec import DEFAULT_CODE, parse_code
 from sncpeer.errors import ProtocolError
-from sncpeer.protocol import frames, messages
+from sncpeer.protocol import fleet_messages, frames, messages, zeros
+from sncpeer.protocol.fields import Contact
 from sncpeer.protocol.frames import Data, Header
 from sncpeer.protocol.layout import Layout
 from sncpeer.protocol.manifest import check_limits
@@ -19,7 +20,7 @@ from sncpeer.protocol.names import Tree
 SAMPLE = Path(__file__).parents[1] / "samples" / "wire-v1.bin"
 LAYOUT = Layout(2000, parse_code("chunked:k=8,d=4+bridge:size=8"), 64)
 PEER, SEED = bytes(range(16)), bytes(range(32))
-CONTACTS = (messages.Contact(peer_id=PEER, addresses=(("192.0.2.1", 7420), ("a.example", 1))),)
+CONTACTS = (Contact(peer_id=PEER, addresses=(("192.0.2.1", 7420), ("a.example", 1))),)
 CONVERSATION = [
     messages.Hello(peer_id=PEER, addresses=(("2001:db8::1", 7420),), port=1, contacts=CONTACTS),
     messages.ManifestRequest(),
@@ -53,6 +54,41 @@ ASKING = [
     messages.ChecksumRequest(segment=2, seed=SEED, borrow=True),
     messages.Trouble(cause="hung"),
 ]
+STATUS = fleet_messages.Status(
+    key=PEER[:8],
+    sequence=9,
+    name="n",
+    zone="z",
+    version=7,
+    state="failed",
+    done=1,
+    total=2,
+    rate=3,
+    reason="why",
+    hook="running",
+    gone=True,
+)
+FLEET = [
+    messages.Hello(peer_id=PEER, sated=True),
+    messages.Subscribe(done=b"\7", terms={"share": 1}, brought=b"\1", skipped=b"\2", streams=True),
+    fleet_messages.Greeting(
+        peer_id=PEER,
+        addresses=(("a.example", 1),),
+        port=2,
+        ancestors=(PEER,),
+        anchored=True,
+        needy=True,
+        refusal="full",
+        contacts=CONTACTS,
+        announcement=b"signed",
+    ),
+    fleet_messages.Lineage(ancestors=(PEER,), anchored=False),
+    fleet_messages.Watch(on=True),
+    fleet_messages.Statuses(statuses=(STATUS,), whole=True),
+    fleet_messages.Heard(),
+    fleet_messages.Tally(version=7, finished=3),
+    fleet_messages.Announce(announcement=b"signed"),
+]
 
 
 def write(conversation):
@@ -67,6 +103,8 @@ def read(stream):
     while len(view) >= frames.HEADER_BYTES:
         header, view = Header.parse(view[: frames.HEADER_BYTES]), view[frames.HEADER_BYTES :]
         size = header.body_bytes(LAYOUT)
+        if header.kind == frames.SPARSE:  # packets here are too small to have a page left out
+            assert frames.map_bytes(size) == 0
         assert size <= max(2 * limits.MAX_BURST_BYTES, limits.MAX_RUN_BYTES)
         if size > len(view):
             return
@@ -82,6 +120,26 @@ def test_version_1_of_the_wire_is_frozen():
 def test_what_was_added_for_asking_is_frozen():
     assert list(read(SAMPLE.with_name("wire-v1-asking.bin").read_bytes())) == ASKING
     assert list(read(write(ASKING))) == ASKING
+
+
+@given(st.lists(st.booleans(), min_size=1, max_size=40), st.sampled_from([0, 64, 4032]))
+def test_zeros_are_left_out_of_a_frame_that_is_mostly_zeros(pages, tail):
+    payloads = b"".join(bytes(4095) + bytes([not zero]) for zero in pages) + b"\1" * tail
+    burst = Burst(0, 1, None, memoryview(payloads), 0)
+    head, rest = frames.data_frame(Data(0, burst), sparse=True)
+    kind, bits = Header.parse(head[: frames.HEADER_BYTES]).kind, head[frames.HEADER_BYTES :]
+    assert kind == (frames.SPARSE if 2 * sum(pages) > len(pages) else frames.UNCODED)
+    if kind == frames.SPARSE:
+        assert len(bits) == frames.map_bytes(len(payloads))
+        left_out, size = frames.read_map(memoryview(bits), len(payloads))
+        assert size == len(rest) == len(payloads) - 4096 * sum(pages)
+        zeros.unpack(rest, left_out, memoryview(body := bytearray(b"?" * len(payloads))))
+        assert body == payloads
+
+
+def test_what_was_added_for_updates_and_fleets_is_frozen():
+    assert list(read(SAMPLE.with_name("wire-v1-fleet.bin").read_bytes())) == FLEET
+    assert list(read(write(FLEET))) == FLEET
 
 
 def test_unknown_kinds_and_fields_are_ignored():

@@ -48,7 +48,7 @@ def test_a_block_matches_only_whole_and_with_a_zero_tail():
 
 REFUSED = {
     "no version": b"",
-    "upgrade": b"\2" + SAMPLE[1:],
+    "upgrade": b"\3" + SAMPLE[1:],
     "flat msgpack map": SAMPLE + b"\0",
     "not one flat": b"\1\xdd\xff\xff\xff\xff",
     "is not one flat": b"\1" + b"\x81\xa1a" * 5000 + b"\0",

@@ -72,7 +72,7 @@ def test_every_typo_and_cut_is_caught_and_never_echoed():
 
 def test_a_newer_version_says_to_upgrade():
     with pytest.raises(UsageError, match="upgrade"):
-        SwarmId.parse(sealed(b"\2anything"))
+        SwarmId.parse(sealed(b"\3anything"))
 
 
 @pytest.mark.parametrize(

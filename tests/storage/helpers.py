@@ -4,6 +4,7 @@ from contextlib import closing
 from pathlib import Path
 
 from sncpeer.coding.spec import parse_code
+from sncpeer.storage.destination import Destination
 from sncpeer.storage.download import Download
 from sncpeer.storage.source import scan
 
@@ -45,12 +46,13 @@ def read(path: Path):
     return path.read_bytes()
 
 
-def seed(path):
-    return scan(path, CODE, quiet)
+def seed(path, **wishes):
+    return scan(path, CODE, quiet, **wishes)
 
 
-def opened(source, output, force=False, progress=quiet):
-    return closing(Download.open(source.manifest, output, force, progress))
+def opened(source, output, force=False, progress=quiet, **wishes):
+    destination = Destination(output, force=force, **wishes)
+    return closing(Download.open(source.manifest, destination, progress))
 
 
 def store(source, download, segments=None):
@@ -64,6 +66,23 @@ def fetch(source, output, force=False):
         store(source, download)
         download.finish()
     return download.path
+
+
+def update(source, output, **wishes):
+    """Store just what is lacking, as a swarm would bring it. Returns the download and that."""
+    layout, wishes = source.manifest.layout, {"exact": True, "force": True} | wishes
+    with opened(source, output, **wishes) as download:
+        lacking = [block for block in download.choice.blocks if not download.held[block]]
+        for block in lacking:
+            index, place = divmod(block, layout.code.blocks)
+            rows = source.read_segment(index).reshape(layout.code.blocks, -1)
+            download.write_blocks(block, rows[place])
+        download.finish()
+    return download, lacking
+
+
+def noise(size, seed):
+    return random.Random(seed).randbytes(size)
 
 
 def partial_content(place):

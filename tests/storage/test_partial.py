@@ -9,6 +9,7 @@ import pytest
 from sncpeer.errors import DiskError
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.storage import claim
+from sncpeer.storage.destination import Destination
 from sncpeer.storage.download import Download
 from tests.storage.helpers import fetch, make, opened, quiet, read, store
 
@@ -22,7 +23,7 @@ def test_frozen_sample(place, sample):
         assert claim.look(path.parent).owner.done == 128
         os.utime(path, (0, 0))
     manifest = Manifest.decode((SAMPLES / "manifest-v1.bin").read_bytes())
-    download = Download.open(manifest, place, False, quiet)
+    download = Download.open(manifest, Destination(place), quiet)
     download.close()
     assert list(download.held) == [1, 0]
 

@@ -50,7 +50,7 @@ def test_links_to_files_are_followed_and_the_rest_is_reported(tmp_path):
         ("broken", "a broken link"),
         ("cycle", "a broken link"),
         ("pipe", "a pipe, socket or device"),
-        ("up", "a link to a folder"),
+        ("up", "a link to a folder, which only --archive sends"),
     ]
     assert seed(folder / "weights").manifest.name == b"weights"
 

@@ -3,6 +3,7 @@
 from sncpeer import limits
 from sncpeer.errors import ProtocolError
 from sncpeer.protocol import messages
+from sncpeer.protocol.fields import Message
 from sncpeer.protocol.layout import Layout
 from sncpeer.swarm.link import Link
 
@@ -29,7 +30,7 @@ class Conduct:
     def rest(self, seconds: float) -> None:
         self._messages = max(0.0, self._messages - seconds * limits.REQUESTS_PER_SECOND)
 
-    def said(self, link: Link, message: messages.Message) -> None:
+    def said(self, link: Link, message: Message) -> None:
         """Raises ProtocolError for a message that is one too many, or makes no sense now."""
         # Keep-alives pile up while we are not reading, and we ourselves asked for each `Paid`.
         self._messages += not isinstance(message, (messages.KeepAlive, messages.Paid))

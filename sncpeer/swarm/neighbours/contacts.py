@@ -12,7 +12,7 @@ from random import Random
 
 from sncpeer import limits
 from sncpeer.protocol.address import Address
-from sncpeer.protocol.messages import Contact
+from sncpeer.protocol.fields import Contact
 
 _FIRST_RETRY = 0.1
 _SLOWEST_RETRY = 10.0

@@ -14,6 +14,7 @@ from sncpeer import limits
 from sncpeer.coding.burst import Burst
 from sncpeer.errors import ProtocolError
 from sncpeer.protocol import messages
+from sncpeer.protocol.fields import Message
 from sncpeer.protocol.frames import max_burst, max_run
 from sncpeer.swarm.holding.segment import Segment
 from sncpeer.swarm.link import WANTED, Link
@@ -151,7 +152,7 @@ class BalancedSchedule(Schedule):
 
     # Debts begin and end.
 
-    def hear(self, outlet: Outlet, message: messages.Message) -> None:
+    def hear(self, outlet: Outlet, message: Message) -> None:
         match message:
             case messages.Subscribe():
                 self._debts[outlet] = {}

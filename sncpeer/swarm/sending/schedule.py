@@ -6,7 +6,7 @@ from random import Random
 from typing import NamedTuple
 
 from sncpeer.coding.burst import Burst
-from sncpeer.protocol.messages import Message
+from sncpeer.protocol.fields import Message
 from sncpeer.swarm.driver import Driver
 from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.holding.segment import Segment

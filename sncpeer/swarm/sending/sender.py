@@ -10,6 +10,7 @@ from random import Random
 
 from sncpeer.coding.burst import Burst
 from sncpeer.protocol import messages
+from sncpeer.protocol.fields import Message
 from sncpeer.protocol.frames import HEADER_BYTES, Data, max_burst, max_run
 from sncpeer.swarm.driver import Driver
 from sncpeer.swarm.holding.holdings import Holdings
@@ -100,7 +101,7 @@ class Sender:
         ledger.spent[class_index] = rank
         return None
 
-    def hear(self, link: Link, message: messages.Message) -> None:
+    def hear(self, link: Link, message: Message) -> None:
         if isinstance(message, messages.Subscribe):
             self.outlets[link] = Outlet(link, self._holdings.layout, message.terms)
         outlet = self.outlets[link]

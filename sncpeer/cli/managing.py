@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from sncpeer.node.progress import Progress
 
 _START_SECONDS = 5.0  # for which `add` waits for a daemon that may be starting
+_FOR_PATHS = ("archive", "exclude", "channel", "code", "until")
 
 
 @click.command()
@@ -37,52 +38,84 @@ def daemon(config: str | None, **given: Any) -> None:
 
 @click.command()
 @click.argument("what", metavar="PATH|ID", type=flags.PATH, required=False)
-@click.option("-o", "--output", "where", type=flags.PATH, help="For an id: as with `fetch`.")
-@click.option("--force", is_flag=True, help="For an id: replace what is there.")
+@flags.sending
+@flags.until("For a path: return only once so many peers have finished.")
+@flags.receiving
 @click.option("--wait", is_flag=True, help="For an id: return only once the result is there.")
 @click.option(
     "--timeout",
     type=flags.Duration(),
     default=300,
-    help="With --wait: stop waiting after this long without progress. Default: 5m.",
+    help="Stop waiting after this long without progress. Default: 5m.",
 )
-@click.option("--code", metavar="SPEC", help="For a path: as with `seed`.")
-def add(
-    what: str | None, where: str | None, force: bool, wait: bool, timeout: float, code: str | None
-) -> None:
+def add(what: str | None, wait: bool, timeout: float, **given: Any) -> None:
     """Have the daemon seed a path and print its id, or fetch an id and then serve it.
 
+    A path takes the flags of `seed`, and an id those of `fetch`. A channel is always followed.
     ID may also be @FILE, or - for stdin. Default: $SNCPEER_ID.
     """
-    from sncpeer.daemon.client import ask
-    from sncpeer.protocol.swarm_id import SwarmId, looks_like_id
+    from sncpeer.protocol.swarm_id import looks_like_id
 
-    with Display() as display:
-
-        def report(fields: dict[str, Any]) -> None:
-            display(cast("Progress", SimpleNamespace(**fields)))
-
-        is_id = what is None or what == "-" or what.startswith("@") or looks_like_id(what)
-        if what is not None and (not is_id or os.path.lexists(what)):
-            if where is not None or force:
-                raise UsageError("-o and --force go with an id, and this is a path; leave them out")
-            added = ask(
-                {"do": "seed", "path": _absolute(what), "code": code}, report, _START_SECONDS
+    is_id = what is None or what == "-" or what.startswith("@") or looks_like_id(what)
+    is_path = what is not None and (not is_id or os.path.lexists(what))
+    for parameter in click.get_current_context().command.params:
+        is_set = given.get(parameter.name or "") not in (None, False, ())
+        if is_set and (parameter.name in _FOR_PATHS) != is_path:
+            its, this = ("an id", "a path") if is_path else ("a path", "an id")
+            raise UsageError(
+                f"{parameter.opts[0]} goes with {its}, and this is {this}; leave it out"
             )
-            for name, reason in added["skipped"]:
-                output.warn(f"skipped {name}: {reason}")
-            display.result(added["id"])
+    with Display() as display:
+        if what is not None and is_path:
+            _add_path(what, given, timeout, display)
             return
-        if code is not None:
-            raise UsageError("--code goes with a path, as an id's code is settled; leave it out")
-        request = {"do": "fetch", "id": SwarmId.parse(flags.read_id(what)).encode(), "force": force}
-        request |= {"output": _absolute(where or "."), "wait": timeout if wait else None}
-        added = ask(request, report, _START_SECONDS)
+        added = _add_id(flags.read_id(what), given, timeout if wait else None, display)
     path = printable(added["path"])
     text = (
         f"Fetched {path}." if added["complete"] else f"Added {added['key']}; see `sncpeer status`."
     )
     output.say(text, "added")
+
+
+def _add_path(path: str, given: dict[str, Any], timeout: float, display: Display) -> None:
+    request = {"do": "publish", "path": _absolute(path)} | {
+        name: given[name] for name in _FOR_PATHS
+    }
+    added = _ask(request, display)
+    output.warn_of_losses(added["skipped"], added["warnings"])
+    display.result(added["id"])
+    if until := given["until"]:
+        _ask({"do": "until", "key": added["key"], "peers": until, "wait": timeout}, display)
+
+
+def _add_id(text: str, given: dict[str, Any], wait: float | None, display: Display) -> Any:
+    from sncpeer.protocol.swarm_id import parse_id
+
+    where, as_path = given["where"], given["as_path"]
+    if where == "-":
+        raise UsageError("the daemon cannot write to your stdout; use `sncpeer fetch -o -`")
+    if where is not None and as_path is not None:
+        raise UsageError("-o and --as both say where the result goes; give one of them")
+    if as_path is not None and Path(as_path).name in ("", ".."):
+        raise UsageError(f"--as {printable(as_path)} gives the result no name; end it in one")
+    request = {name: given[name] for name in ("force", "only", "hook", "follow")} | {
+        "do": "deliver",
+        "id": parse_id(text).encode(),
+        "output": _absolute(as_path or where or "."),
+        "exact": as_path is not None,
+        "reuse": [_absolute(path) for path in given["reuse"]],
+        "wait": wait,
+    }
+    return _ask(request, display)
+
+
+def _ask(request: dict[str, Any], display: Display) -> Any:
+    from sncpeer.daemon.client import ask
+
+    def report(fields: dict[str, Any]) -> None:
+        display(cast("Progress", SimpleNamespace(**fields)))
+
+    return ask(request, report, _START_SECONDS)
 
 
 @click.command()
@@ -109,11 +142,11 @@ def remove(what: str) -> None:
     """
     from sncpeer.daemon.client import ask
     from sncpeer.daemon.naming import key_named
-    from sncpeer.protocol.swarm_id import SwarmId, looks_like_id
+    from sncpeer.protocol.swarm_id import looks_like_id, parse_id
 
     text = flags.read_id(what)
     if looks_like_id(text) and not os.path.lexists(text):
-        removed = ask({"do": "remove", "id": SwarmId.parse(text).encode()})
+        removed = ask({"do": "remove", "id": parse_id(text).encode()})
     else:
         word = text if text == what else text.strip()
         if not word:
@@ -129,7 +162,7 @@ def _absolute(path: str) -> str:
 
 
 def _table(swarms: list[dict[str, Any]]) -> str:
-    rows = [("KEY", "STATE", "DONE", "SIZE", "PEERS", "SENT", "PATH")]
+    rows = [("KEY", "STATE", "DONE", "SIZE", "PEERS", "FINISHED", "SENT", "PATH")]
     notes = []
     for swarm in swarms:
         total, note = swarm["total"], swarm["error"] or swarm["stall"]
@@ -141,6 +174,7 @@ def _table(swarms: list[dict[str, Any]]) -> str:
                 f"{done}%",
                 format_bytes(total) if swarm["name"] else "?",
                 str(swarm["peers"]),
+                str(swarm.get("finished_peers", "?")),  # an older daemon may still be running
                 format_bytes(swarm["sent_bytes"]),
                 printable(swarm["path"]),
             )

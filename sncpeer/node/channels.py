@@ -1,0 +1,77 @@
+"""Learning a channel's current version from its fleet, and remembering it across restarts."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from functools import partial
+
+from sncpeer import limits
+from sncpeer.errors import DiskError, NetworkError
+from sncpeer.node.presence import Presence
+from sncpeer.node.progress import NO_SEEDER_ADVICE, REPORT_SECONDS, OnProgress, Progress
+from sncpeer.node.tasks import in_thread, running
+from sncpeer.protocol.address import Address
+from sncpeer.protocol.channel import Announcement
+from sncpeer.protocol.swarm_id import ChannelId
+from sncpeer.storage.versions import Versions
+from sncpeer.swarm.neighbours.contacts import Source
+
+log = logging.getLogger("sncpeer")
+_SAVE_SECONDS = 1.0  # between two lists of contacts
+
+
+@asynccontextmanager
+async def remembered(presence: Presence, channel: ChannelId) -> AsyncIterator[Versions]:
+    """Tell the fleet what we knew, and keep the contacts that we make."""
+    versions = await in_thread(partial(Versions, channel))
+    if latest := await in_thread(versions.latest):
+        presence.member.announce(latest)
+    for addresses in await in_thread(versions.contacts):
+        presence.meet(addresses, Source.DISCOVERY)
+    presence.wake()
+    async with running(_keep_contacts(presence, versions)):
+        yield versions
+
+
+async def _keep_contacts(presence: Presence, versions: Versions) -> None:
+    kept: set[tuple[Address, ...]] = set()
+    while await presence.until(lambda: not kept.issuperset(presence.contacts())):
+        kept.clear()
+        kept.update(contacts := presence.contacts())
+        try:
+            await in_thread(partial(versions.keep_contacts, contacts))
+        except DiskError as error:
+            log.warning("cannot remember this channel's peers", extra={"reason": str(error)})
+        await asyncio.sleep(_SAVE_SECONDS)
+
+
+async def current(
+    presence: Presence, timeout: float | None, report: OnProgress, trust_memory: bool = False
+) -> Announcement:
+    """`trust_memory`: if nobody answers, the version that we remember will do."""
+    member, now = presence.member, presence.host.clock.now
+    began = now()
+
+    def is_known() -> bool:
+        is_late = now() - began > limits.STALL_SECONDS
+        # The publisher's word is worth a moment's wait, as another peer may be behind.
+        is_heard = member.greeted and (is_late or not member.tree.awaits_origin)
+        is_alone = trust_memory and (is_late or not member.tree.has_hope)
+        return member.announcement is not None and (is_heard or is_alone)
+
+    await wait_for_fleet(presence, is_known, timeout, report)
+    assert member.announcement is not None
+    return member.announcement
+
+
+async def wait_for_fleet(
+    presence: Presence, done: Callable[[], object], timeout: float | None, report: OnProgress
+) -> None:
+    now = presence.host.clock.now
+    began = now()
+    while not await presence.until(done, REPORT_SECONDS):
+        why = f"cannot reach {presence.unreachable}" if presence.unreachable else "no peer answers"
+        if timeout is not None and now() - began > timeout:
+            raise NetworkError(f"no progress for {timeout:g} s: {why}; {NO_SEEDER_ADVICE}")
+        report(Progress(phase="connecting", stall=why * (now() - began > limits.STALL_SECONDS)))

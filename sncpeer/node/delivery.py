@@ -1,0 +1,194 @@
+"""All that `fetch` does: get a swarm or a channel's versions, tell the fleet, run the hook."""
+
+import asyncio
+import logging
+import math
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from sncpeer.errors import SncpeerError, UsageError
+from sncpeer.node import channels
+from sncpeer.node.fetching import DEFAULT_TIMEOUT, Fetch, Store, check_timeout
+from sncpeer.node.hooks import Hooks
+from sncpeer.node.presence import Presence
+from sncpeer.node.progress import REPORT_SECONDS, OnProgress, Progress, Result
+from sncpeer.node.standing import Standing
+from sncpeer.node.tasks import in_thread, running
+from sncpeer.node.turns import fetch_in_turn
+from sncpeer.protocol.channel import Announcement
+from sncpeer.protocol.manifest import Manifest
+from sncpeer.protocol.swarm_id import AnyId, ChannelId, SwarmId, key_of
+from sncpeer.storage.destination import Destination
+from sncpeer.storage.receipts import Receipts
+from sncpeer.storage.stream import Sink
+from sncpeer.storage.versions import Versions
+
+log = logging.getLogger("sncpeer")
+_FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 1.0, 60.0
+_REST_FACTOR = 10  # a try that hashes for a minute and fails is followed by ten of rest
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """It checks that its parts go together."""
+
+    id: AnyId
+    destination: Destination
+    sink: Sink | None = None  # takes the place of the destination's path
+    linger: float | None = None
+    timeout: float | None = None
+    hook: str | None = None
+    follow: bool = False
+
+    def __post_init__(self) -> None:
+        if self.linger is not None and not self.linger >= 0:
+            raise UsageError(f"linger is {self.linger}; give 0 or more seconds")
+        check_timeout(self.timeout)
+        if self.hook is not None and (not self.hook.strip() or "\0" in self.hook):
+            raise UsageError(
+                "the command of --exec is empty or not text; give one, or leave it out"
+            )
+        if self.follow and not isinstance(self.id, ChannelId):
+            raise UsageError(
+                "this id is of one version, so there is nothing to follow; "
+                "have the sender seed with --channel, or leave out --follow"
+            )
+        if self.follow and self.linger not in (None, math.inf):
+            raise UsageError("--follow stays until it is stopped; leave out --linger")
+        given = {"--reuse": self.destination.reuse, "--exec": self.hook, "--follow": self.follow}
+        for flag in [flag for flag, value in given.items() if value] if self.sink else ():
+            raise UsageError(f"{flag} needs a result on disk, and not a stream; fetch to a path")
+
+
+class Delivery:
+    def __init__(
+        self,
+        request: Request,
+        presence: Presence,
+        standing: Standing,
+        report: OnProgress,
+        completed: Callable[[Result, Store], Awaitable[None]],
+    ) -> None:
+        self._request, self._presence, self._standing = request, presence, standing
+        self._on_progress, self._on_complete = report, completed
+        channel = key_of(request.id) if isinstance(request.id, ChannelId) else ""
+        self._receipts = Receipts(channel, hook=request.hook is not None)
+        self._destination = request.destination
+        if channel or request.hook:
+            self._destination = replace(request.destination, receipts=self._receipts)
+        seconds = (
+            request.timeout if request.timeout and request.timeout < math.inf else DEFAULT_TIMEOUT
+        )
+        self._hooks = Hooks(request.hook or "", seconds, self._receipts, standing.hook)
+        self._progress = Progress(phase="connecting")
+        self._version = 0
+        self._placed: bytes | None = None  # the digest of the last version to get its name
+
+    async def run(
+        self,
+        manifest: Manifest | None = None,
+        learnt: Callable[[Manifest], Awaitable[None]] | None = None,
+    ) -> Result:
+        """The two are as for a `Fetch`. A channel keeps its own manifests."""
+        any_id = self._request.id
+        async with running(self._hooks.run()):
+            if isinstance(any_id, ChannelId):
+                result = await self._fetch_channel(any_id)
+            else:
+                job = replace(self._job(any_id), manifest=manifest, learnt=learnt)
+                result = await fetch_in_turn(job, self._presence.host)
+            await self._hooks.finish()
+        return result
+
+    def _job(self, swarm_id: SwarmId) -> Fetch:
+        request = self._request
+        return Fetch(
+            swarm_id,
+            self._destination,
+            request.sink,
+            linger=math.inf if request.follow else request.linger,
+            timeout=None if self._placed else request.timeout,
+            report=self._report,
+            completed=self._completed,
+            presence=self._presence,
+        )
+
+    def _report(self, progress: Progress) -> None:
+        self._progress = self._standing.progress(progress)
+        self._on_progress(self._progress)
+
+    async def _completed(self, result: Result, store: Store) -> None:
+        result, digest = replace(result, version=self._version), store.manifest.digest
+        if self._request.hook and self._placed != digest:
+            # On shared storage it may be another follower that gave the version its name.
+            is_owed = await in_thread(partial(self._receipts.is_owed, result.path, digest))
+            if is_owed or self._placed:
+                self._hooks.add(result, digest)
+        self._placed = digest
+        self._destination = replace(self._destination, path=result.path, exact=True)
+        self._standing.finish(result.bytes)
+        await self._on_complete(result, store)
+
+    async def _fetch_channel(self, channel: ChannelId) -> Result:
+        request, presence = self._request, self._presence
+        async with channels.remembered(presence, channel) as versions:
+            version = await channels.current(
+                presence, request.timeout, self._report, request.follow
+            )
+            while True:
+                await in_thread(partial(versions.keep, version))
+                self._version = version.number
+                self._standing.begin(version.number)
+                async with (
+                    running(self._fetch_version(version.swarm_id, versions)) as fetching,
+                    running(self._next_version(version, versions)) as newer,
+                ):
+                    await asyncio.wait([fetching, newer], return_when=asyncio.FIRST_COMPLETED)
+                    # A version that is about to get its name is let finish, hook and all.
+                    while self._progress.phase == "syncing" and not fetching.done():
+                        await asyncio.wait([fetching], timeout=REPORT_SECONDS)
+                    is_settled = not request.follow and (
+                        self._placed or (request.sink and self._progress.phase != "connecting")
+                    )
+                    if fetching.done() or is_settled:
+                        return await fetching
+                    newer.result()
+                assert presence.member.announcement is not None
+                version = presence.member.announcement
+
+    async def _next_version(self, version: Announcement, versions: Versions) -> None:
+        member = self._presence.member
+        while await self._presence.until(lambda: member.version > self._version):
+            assert member.announcement is not None
+            latest = member.announcement
+            await in_thread(partial(versions.keep, latest))
+            if latest.swarm_id.digest != version.swarm_id.digest:
+                return
+            self._presence.meet(latest.swarm_id.addresses)
+            self._version = latest.number
+            self._standing.renumber(latest.number)
+
+    async def _fetch_version(self, swarm_id: SwarmId, versions: Versions) -> Result:
+        """Once a follower has delivered a version, nothing ends it."""
+        now, pause = self._presence.host.clock.now, 0.0
+
+        async def learnt(manifest: Manifest) -> None:
+            await in_thread(partial(versions.keep_manifest, swarm_id, manifest))
+
+        while True:
+            began, reason = now(), self._progress.stall
+            manifest = await in_thread(partial(versions.manifest, swarm_id))
+            try:
+                job = replace(self._job(swarm_id), manifest=manifest, learnt=learnt)
+                return await fetch_in_turn(job, self._presence.host)
+            except SncpeerError as error:
+                if not (self._request.follow and self._placed):
+                    raise
+                if str(error) != reason:
+                    log.error("cannot keep the current version", extra={"reason": str(error)})
+                checking = now() - began if self._progress.phase == "checking" else 0
+                self._standing.fail(str(error))
+                self._report(replace(self._progress, phase="queued", peers=0, stall=str(error)))
+            pause = min(max(2 * pause, _FIRST_RETRY_SECONDS), _LONGEST_RETRY_SECONDS)
+            await asyncio.sleep(max(pause, _REST_FACTOR * checking))

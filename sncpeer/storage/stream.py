@@ -1,0 +1,80 @@
+"""A fetch whose result is a stream: one file's verified bytes, in order, with nothing kept."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Protocol
+
+from sncpeer import limits
+from sncpeer.errors import DiskError, UsageError
+from sncpeer.protocol.manifest import Buffer, Manifest, byte_view
+from sncpeer.storage.choice import Choice
+from sncpeer.storage.content import Segment
+from sncpeer.text import printable
+
+
+class Sink(Protocol):
+    """A binary file object. It is written to from a thread, and may block."""
+
+    def write(self, data: memoryview, /) -> int | None: ...
+
+    def flush(self) -> object: ...
+
+
+class Stream:
+    path = Path("-")
+    finished = replaced = False
+    reused_bytes = 0
+
+    def __init__(self, manifest: Manifest, only: Sequence[str], sink: Sink) -> None:
+        self.manifest, self._sink = manifest, sink
+        choice = self.choice = Choice(manifest, only)
+        tree = self.manifest.tree
+        files = list(choice.places or filter(tree.is_file, range(len(tree) * choice.is_all)))
+        if len(files) != 1 or (tree.is_folder(0) and not only):
+            raise UsageError(
+                f"{printable(tree.name(0))} is a folder, and a stream holds one file; "
+                "pick one with --only, or fetch to a path"
+            )
+        self._at = tree.start(files[0])
+        self._stop = self._at + tree.size(files[0])
+        self.held = bytearray(self.manifest.layout.blocks)
+        for block in filter(choice.wants, self.manifest.zero_blocks()):
+            self.held[block] = 1
+
+    def write_blocks(self, first_block: int, data: Buffer) -> None:
+        """Blocks must come in order. Those that are left out are zeros."""
+        start = first_block * self.manifest.layout.block_bytes
+        self._fill_to(min(start, self._stop))
+        if start < self._stop:
+            self._put(byte_view(data)[self._at - start : self._stop - start])
+
+    def read_segment(self, index: int, into: Segment) -> Segment:
+        """Only a segment that is still to come is read, and all that it holds are zeros."""
+        into.fill(0)
+        return into
+
+    def finish(self) -> None:
+        self._fill_to(self._stop)
+
+    def close(self) -> None:
+        pass
+
+    def _fill_to(self, offset: int) -> None:
+        while self._at < offset:
+            self._put(memoryview(bytes(min(offset - self._at, limits.MIB))))
+
+    def _put(self, data: memoryview) -> None:
+        try:
+            while data:
+                count = self._sink.write(data)
+                count = len(data) if count is None else count
+                self._at, data = self._at + count, data[count:]
+            self._sink.flush()
+        except BrokenPipeError:
+            raise DiskError(
+                "the reader of the output has stopped before its end; see what it said"
+            ) from None
+        except OSError as error:
+            raise DiskError(
+                f"cannot write the output: {error.strerror or error}; send it elsewhere"
+            ) from error
