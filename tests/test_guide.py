@@ -18,6 +18,7 @@ def test_the_guide_works(tmp_path):
     (make(tmp_path / "bin", {"sncpeer": wrapper.encode()}) / "sncpeer").chmod(0o755)
     script = ["set -e", "trap 'kill $(jobs -p) 2>/dev/null || true; wait' EXIT"]
     for box in re.findall(r"```sh\n(.*?)```", (ROOT / "docs/guide.md").read_text(), re.S):
+        box = 'SNCPEER_LISTEN="$FOLLOWER" ' * ("--follow" in box) + box
         # What a person would wait for: the last seeder to end, and the next one's id.
         script += ['[ -z "$seeder" ] || wait $seeder'] * ("sncpeer seed" in box) + [box]
         if id_file := re.search(r"--id-file (\S+)", box):
@@ -26,6 +27,7 @@ def test_the_guide_works(tmp_path):
         "PATH": f"{tmp_path / 'bin'}:{os.environ['PATH']}",
         "PYTHONPATH": str(ROOT),
         "SNCPEER_LISTEN": "127.0.0.1:0",
+        "FOLLOWER": f"127.0.0.1:{free_port()}",
         "PUBLISHER": f"127.0.0.1:{free_port()}",
     }
     command = ["timeout", "150", "bash", "-c", "\n".join(script)]

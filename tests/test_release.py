@@ -19,6 +19,7 @@ def test_the_daemons_swarms_and_its_unfinished_fetch_go_on(run, release, tmp_pat
     old = start(run, "--download-limit=1MB", env=release.env)
     _, swarm_id = run.seed(remote)
     run("add", served).wait(), run("add", swarm_id, "-o", "copy").wait()
+    run("add", served, "--archive").fails(2, "restart it after an upgrade")
     partial = tmp_path / "copy.sncpart/v1"
     wait_for(lambda: partial.exists() and partial.stat().st_blocks * 512 > 1 << 20)
     old.kill()

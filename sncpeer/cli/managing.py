@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from sncpeer.node.progress import Progress
 
 _START_SECONDS = 5.0  # for which `add` waits for a daemon that may be starting
+_LATER_WISHES = ("archive", "exclude", "channel", "until", "exact", "reuse", "only", "hook")
 _FOR_PATHS = ("archive", "exclude", "channel", "code", "until")
 
 
@@ -78,11 +79,9 @@ def add(what: str | None, wait: bool, timeout: float, **given: Any) -> None:
 
 
 def _add_path(path: str, given: dict[str, Any], timeout: float, display: Display) -> None:
-    request = {"do": "publish", "path": _absolute(path)} | {
-        name: given[name] for name in _FOR_PATHS
-    }
+    request = {"do": "seed", "path": _absolute(path)} | {name: given[name] for name in _FOR_PATHS}
     added = _ask(request, display)
-    output.warn_of_losses(added["skipped"], added["warnings"])
+    output.warn_of_losses(added["skipped"], added.get("warnings", ()))
     display.result(added["id"])
     if until := given["until"]:
         _ask({"do": "until", "key": added["key"], "peers": until, "wait": timeout}, display)
@@ -99,7 +98,7 @@ def _add_id(text: str, given: dict[str, Any], wait: float | None, display: Displ
     if as_path is not None and Path(as_path).name in ("", ".."):
         raise UsageError(f"--as {printable(as_path)} gives the result no name; end it in one")
     request = {name: given[name] for name in ("force", "only", "hook", "follow")} | {
-        "do": "deliver",
+        "do": "fetch",
         "id": parse_id(text).encode(),
         "output": _absolute(as_path or where or "."),
         "exact": as_path is not None,
@@ -115,6 +114,9 @@ def _ask(request: dict[str, Any], display: Display) -> Any:
     def report(fields: dict[str, Any]) -> None:
         display(cast("Progress", SimpleNamespace(**fields)))
 
+    # A daemon of release 0.1 may still be running, and must refuse what it would only ignore.
+    if any(map(request.get, _LATER_WISHES)):
+        request = request | {"do": f"{request['do']} with"}
     return ask(request, report, _START_SECONDS)
 
 

@@ -87,7 +87,7 @@ async def _act(swarms: Swarms, request: Any, report: OnProgress) -> object:
                 "listen": str(swarms.host.bound),
                 "swarms": [entry.status() for entry in swarms.entries.values()],
             }
-        case {"do": "publish", "path": str(path), **rest}:
+        case {"do": "seed" | "seed with", "path": str(path), **rest}:
             wishes = _Publish.model_validate(rest).model_dump()
             offer = await swarms.seed(path, report, **wishes)
             return {
@@ -96,7 +96,11 @@ async def _act(swarms: Swarms, request: Any, report: OnProgress) -> object:
                 "skipped": [(printable(path), why) for path, why in offer.source.skipped],
                 "warnings": offer.source.losses,
             }
-        case {"do": "deliver", "output": str(path), "wait": None | int() | float() as patience}:
+        case {
+            "do": "fetch" | "fetch with",
+            "output": str(path),
+            "wait": None | int() | float() as patience,
+        }:
             fields = {name: request[name] for name in _DELIVERY if name in request}
             record = Record.model_validate(fields | {"path": path, "fetched": True})
             destination, follow = record.destination(), bool(request.get("follow"))

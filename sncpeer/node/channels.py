@@ -30,8 +30,11 @@ async def remembered(presence: Presence, channel: ChannelId) -> AsyncIterator[Ve
     for addresses in await in_thread(versions.contacts):
         presence.meet(addresses, Source.DISCOVERY)
     presence.wake()
-    async with running(_keep_contacts(presence, versions)):
-        yield versions
+    try:
+        async with running(_keep_contacts(presence, versions)):
+            yield versions
+    finally:
+        await _save(presence.contacts(), versions)
 
 
 async def _keep_contacts(presence: Presence, versions: Versions) -> None:
@@ -39,11 +42,15 @@ async def _keep_contacts(presence: Presence, versions: Versions) -> None:
     while await presence.until(lambda: not kept.issuperset(presence.contacts())):
         kept.clear()
         kept.update(contacts := presence.contacts())
-        try:
-            await in_thread(partial(versions.keep_contacts, contacts))
-        except DiskError as error:
-            log.warning("cannot remember this channel's peers", extra={"reason": str(error)})
+        await _save(contacts, versions)
         await asyncio.sleep(_SAVE_SECONDS)
+
+
+async def _save(contacts: list[tuple[Address, ...]], versions: Versions) -> None:
+    try:
+        await in_thread(partial(versions.keep_contacts, contacts))
+    except DiskError as error:
+        log.warning("cannot remember this channel's peers", extra={"reason": str(error)})
 
 
 async def current(

@@ -103,9 +103,9 @@ def test_followers_take_each_version_and_one_that_was_away_catches_up_from_them(
     a, b, away = (channel.follow(name, "--exec", LOG) for name in ("a", "b", "$(away)"))
     first.wait()
     wait_for(lambda: logged(tmp_path / "$(away).log"))
-    wait_for(
-        lambda: "127.0.0.1" in "".join(map(Path.read_text, tmp_path.glob("home-$*/*/*/peers.json")))
-    )
+    (contacts,) = tmp_path.glob("home-$*/channels/*/peers.json")
+    wait_for(lambda: len(json.loads(contacts.read_text())) > 1)
+    wait_for(lambda: not list(tmp_path.glob("home-$*/outputs/*/owed-*")))
     away.kill()
 
     channel.publish(V2, "--until=2").wait()

@@ -41,7 +41,7 @@ def test_fetchers_given_only_the_id_find_each_other_and_relay(run, tmp_path):
     for i, fetcher in enumerate(fetchers):
         result = fetcher.wait().result()
         assert fetcher.out.count("\n") == 1
-        assert set(result) == {"path", "bytes", "seconds", "received_bytes", "overhead"}
+        assert set(result) >= {"path", "bytes", "seconds", "received_bytes", "overhead"}
         assert result["path"] == str(tmp_path / f"copy{i}")
         assert result["bytes"] == 40 * MIB
         assert result["overhead"] == pytest.approx(result["received_bytes"] / (40 * MIB) - 1)

@@ -132,8 +132,8 @@ def test_memory_and_descriptors_level_off(run, tmp_path):
 
     def cycles(count):
         for _ in range(count):
-            seeded = ask({"do": "publish", "path": str(local), "code": SMALL_CODE})["id"]
-            ask({"do": "deliver", "id": remote, "output": str(copy), "force": False, "wait": 60})
+            seeded = ask({"do": "seed", "path": str(local), "code": SMALL_CODE})["id"]
+            ask({"do": "fetch", "id": remote, "output": str(copy), "force": False, "wait": 60})
             for swarm_id in (seeded, remote):
                 ask({"do": "remove", "id": swarm_id})
             copy.unlink()

@@ -24,11 +24,11 @@ def disk(tmp_path):
 
 
 def seed(path):
-    return ask({"do": "publish", "path": str(path), "code": None})["id"]
+    return ask({"do": "seed", "path": str(path), "code": None})["id"]
 
 
 def fetch(swarm_id, path, force=False):
-    ask({"do": "deliver", "id": swarm_id, "output": str(path), "force": force, "wait": None})
+    ask({"do": "fetch", "id": swarm_id, "output": str(path), "force": force, "wait": None})
 
 
 def phases():

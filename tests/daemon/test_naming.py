@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from sncpeer.cli import fleet
+from sncpeer.cli import managing
 from sncpeer.daemon import client
 from sncpeer.daemon.naming import key_named
 from sncpeer.errors import UsageError
@@ -44,7 +44,7 @@ def test_add_waits_for_a_daemon_and_remove_takes_the_path(run, tmp_path, monkeyp
 
     with monkeypatch.context() as patch:
         patch.setattr(client, "time", SimpleNamespace(monotonic=lambda: 0, sleep=starting))
-        fleet.add.main([str(source)], standalone_mode=False)
+        managing.add.main([str(source)], standalone_mode=False)
     assert (len(pauses), list(swarms())) == (1, ["source"])
     run("remove", "source").wait()
     assert not swarms()

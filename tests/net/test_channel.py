@@ -123,6 +123,21 @@ def test_a_trickle_shows_before_it_ends_a_read_and_closing_frees_the_buffer(kind
     asyncio.run(main())
 
 
+def test_waiting_for_a_long_read_leaves_the_receive_buffer_to_the_kernel():
+    """If the wait made it grow, Linux would clamp the window, and a long link would crawl."""
+
+    async def main():
+        async with connected("native", "native") as (_, far):
+            before = far._sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+            reading = asyncio.create_task(far.read_into(memoryview(bytearray(2 * limits.MIB))))
+            while far._sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT) == 1:
+                await asyncio.sleep(0.01)
+            assert far._sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) == before
+            reading.cancel()
+
+    asyncio.run(main())
+
+
 def test_bytes_move_while_the_loop_stands_still():
     async def main():
         async with connected("native", "native") as (near, far):

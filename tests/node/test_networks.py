@@ -8,7 +8,7 @@ import socket
 import subprocess
 import sys
 import threading
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 import pytest
 
@@ -161,19 +161,20 @@ def test_a_mapped_port_works_with_advertise(run, source):
                 carried.append(len(data))
             other.shutdown(socket.SHUT_WR)
 
+    def forward(router):
+        with suppress(OSError), ExitStack() as stack:
+            while True:
+                outside = stack.enter_context(router.accept()[0])
+                inside = stack.enter_context(socket.create_connection(("127.0.0.1", inner)))
+                for ends in ((inside, outside), (outside, inside)):
+                    threading.Thread(target=pump, args=ends, daemon=True).start()
+
     inner, carried = free_port(), []
     with socket.create_server(("127.0.0.1", 0)) as router:
-        router.settimeout(60)
         outer = f"127.0.0.1:{router.getsockname()[1]}"
         _, swarm_id = run.seed(source, "--listen", f"127.0.0.1:{inner}", "--advertise", outer)
         fetcher = run.fetch(swarm_id, "copy")
-        with (
-            router.accept()[0] as outside,
-            socket.create_connection(("127.0.0.1", inner)) as inside,
-        ):
-            back = threading.Thread(target=pump, args=(inside, outside))
-            back.start()
-            pump(outside, inside)
-            back.join()
-    assert digest(fetcher.wait().result()["path"]) == digest(source)
+        threading.Thread(target=forward, args=(router,), daemon=True).start()
+        assert digest(fetcher.wait().result()["path"]) == digest(source)
+        router.shutdown(socket.SHUT_RDWR)
     assert sum(carried) > os.path.getsize(source)

@@ -47,8 +47,8 @@ def test_links_to_files_are_followed_and_the_rest_is_reported(tmp_path):
     source = seed(folder)
     assert source.read_segment(0).tobytes().rstrip(b"\0") == b"abc"
     assert [(path.name, reason) for path, reason in source.skipped] == [
-        ("broken", "a broken link"),
-        ("cycle", "a broken link"),
+        ("broken", "a broken link, which only --archive sends"),
+        ("cycle", "a broken link, which only --archive sends"),
         ("pipe", "a pipe, socket or device"),
         ("up", "a link to a folder, which only --archive sends"),
     ]

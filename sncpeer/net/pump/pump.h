@@ -38,6 +38,7 @@ typedef struct stream {
         size_t ahead_at, ahead_end;
         uint64_t accounted; /* of `received`: at least this much has been decrypted */
         int low_water;
+        size_t highest; /* that the low-water mark may be, as last seen */
     } reading;
     struct {
         span parts[MOST_PARTS];

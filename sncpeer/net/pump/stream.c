@@ -28,6 +28,20 @@ static int stalled(stream *s)
     return FAILED;
 }
 
+#ifdef __linux__
+/* A mark that the receive buffer cannot hold makes Linux clamp the window to it, and a long link
+ * may then never speed up. So the mark grows only as the kernel's own tuning grows the buffer. */
+static size_t highest_mark(stream *s)
+{
+    int buffer = 0;
+    socklen_t size = sizeof buffer;
+    if (s->reading.highest < HIGHEST_LOW_WATER
+        && !getsockopt(s->fd, SOL_SOCKET, SO_RCVBUF, &buffer, &size))
+        s->reading.highest = (size_t)buffer / 4;
+    return s->reading.highest ? least(s->reading.highest, HIGHEST_LOW_WATER) : 1;
+}
+#endif
+
 /* Sleep until all of the read can be there. Records are longer than what they carry, so that is
  * at least what is missing, less the start of a record that OpenSSL may hold already.
  * Other systems than Linux would withhold the bytes from a read, too, and a trickle must show. */
@@ -36,7 +50,7 @@ static void set_low_water(stream *s)
 #ifdef __linux__
     size_t held = least(s->received - s->reading.accounted, LONGEST_RECORD);
     size_t missing = s->reading.into.size;
-    int mark = missing > held + AHEAD_BYTES ? (int)least(missing - held, HIGHEST_LOW_WATER) : 1;
+    int mark = missing > held + AHEAD_BYTES ? (int)least(missing - held, highest_mark(s)) : 1;
     if (mark != s->reading.low_water)
         setsockopt(s->fd, SOL_SOCKET, SO_RCVLOWAT, &mark, sizeof mark);
     s->reading.low_water = mark;
