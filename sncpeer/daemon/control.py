@@ -96,11 +96,7 @@ async def _act(swarms: Swarms, request: Any, report: OnProgress) -> object:
                 "skipped": [(printable(path), why) for path, why in offer.source.skipped],
                 "warnings": offer.source.losses,
             }
-        case {
-            "do": "fetch" | "fetch with",
-            "output": str(path),
-            "wait": None | int() | float() as patience,
-        }:
+        case {"do": "fetch" | "fetch with", "output": str(path)}:
             fields = {name: request[name] for name in _DELIVERY if name in request}
             record = Record.model_validate(fields | {"path": path, "fetched": True})
             destination, follow = record.destination(), bool(request.get("follow"))
@@ -109,7 +105,7 @@ async def _act(swarms: Swarms, request: Any, report: OnProgress) -> object:
             )
             await in_thread(destination.check)
             entry = await swarms.fetch(record)
-            if patience is not None:
+            if isinstance(patience := request.get("wait"), int | float):
                 entry = await _wait(lambda: swarms.entries.get(entry.key), patience, report)
             return entry.status()
         case {"do": "until", "key": str(key), "peers": int(peers), "wait": int() | float() as wait}:

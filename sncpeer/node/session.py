@@ -41,6 +41,7 @@ from sncpeer.swarm.neighbours.membership import Membership
 from sncpeer.swarm.peer import TICK_SECONDS, Peer
 from sncpeer.swarm.sending.sender import SCHEDULES
 from sncpeer.text import printable
+from sncpeer.units import parse_rate
 
 log = logging.getLogger("sncpeer")
 _ASLEEP_SECONDS = 30.0  # between looks at a holder that has no link and nobody to dial
@@ -88,6 +89,7 @@ class Session:
         held, skipped = b"\1" * layout.blocks, b""
         if not isinstance(store, Source):
             held, skipped = bytes(store.held), store.choice.skipped
+        limit = self.host.options.download_limit
         self.peer = Peer(
             Content(layout, manifest.matches, layout.packet_bytes),
             held,
@@ -99,6 +101,7 @@ class Session:
             window=self.host.window,
             skipped=skipped,
             streams=isinstance(store, Stream),
+            intake=parse_rate(limit) if limit else 0,
         )
         self._begun.set()
         self._dial_more()

@@ -82,6 +82,7 @@ class Subscribe(Message):
     brought: SegmentMap = b""  # of those done: it had them before it joined
     skipped: SegmentMap = b""  # of those done: it does not have them, and wants none of them
     streams: bool = False  # whatever it finishes is skipped from then on
+    intake: float = Field(default=0, ge=0, le=1e12)  # its download limit in packets a second, or 0
 
 
 class Join(Message):

@@ -108,6 +108,7 @@ class Host:
         window: int = limits.WINDOW,
         skipped: bytes = b"",
         streams: bool = False,
+        intake: float = 0,
     ) -> None:
         """Links are in bytes a second, and so is `cpu`, which counts those sent and received."""
         self.network = network
@@ -120,7 +121,7 @@ class Host:
         self.sent_packets = 0
         self.held = bytearray([holder]) * network.content.layout.blocks
         self._schedule, self._inactivation, self._window = schedule, inactivation, window
-        self.skipped, self.streams = skipped, streams
+        self.skipped, self.streams, self._intake = skipped, streams, intake
         self._random = Random(network.random.getrandbits(64))
         self._ends: dict[Link, _End] = {}
         self.membership = Membership(
@@ -154,6 +155,7 @@ class Host:
             window=self._window,
             skipped=self.skipped,
             streams=self.streams,
+            intake=self._intake,
         )
         for host in known:
             self.membership.book.learn((host.address,), Source.GIVEN)

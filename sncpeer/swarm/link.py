@@ -1,5 +1,6 @@
 """One neighbour: who it is, and what it has said that it holds."""
 
+import math
 from dataclasses import dataclass, field
 
 # How a neighbour stands with a segment.
@@ -26,6 +27,7 @@ class Link:
     streams: bool = False  # it keeps no segment that it has finished
     held: dict[int, bytes] = field(default_factory=dict)  # bit maps of blocks in other segments
     rate: float = 0.0  # packets a second at which it says that it serves a link; 0 if unknown
+    intake: float = math.inf  # packets a second that it takes at most, over all of its links
     deals: bool = False  # it is a holder, or has dealt to us all the same
     suspect: bool = False  # of sending bad packets
     useful_at: float = 0.0

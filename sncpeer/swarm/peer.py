@@ -47,11 +47,13 @@ class Peer:
         window: int = limits.WINDOW,
         skipped: bytes = b"",
         streams: bool = False,
+        intake: float = 0,
     ) -> None:
         """`held` has a byte for each block of the content, set if it is verified and on disk.
 
         `skipped` has one for each segment, set if it is not wanted. A peer that `streams` writes
-        its blocks in order, and cannot read them back.
+        its blocks in order, and cannot read them back. `intake` is its download limit, if it has
+        one, in bytes a second.
         """
         self.layout = content.layout
         self.links: list[Link] = []
@@ -71,6 +73,7 @@ class Peer:
             driver,
             random,
             width=window,
+            intake=min(intake / self.layout.packet_bytes, 1e12),
             inactivation=inactivation,
             decoded=lambda reception: self._guard.review(reception),
         )
@@ -224,6 +227,7 @@ class Peer:
             case messages.Subscribe():
                 link.subscribed = link.ready = True
                 link.done, link.streams = _standing(message, self.layout.segments), message.streams
+                link.intake = max(message.intake, _LEAST_PACE) if message.intake else math.inf
                 link.held = dict(message.held)
                 front = min(message.front, self.layout.segments)
                 asker.sources.front = max(asker.sources.front, front)

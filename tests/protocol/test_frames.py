@@ -70,7 +70,9 @@ STATUS = fleet_messages.Status(
 )
 FLEET = [
     messages.Hello(peer_id=PEER, sated=True),
-    messages.Subscribe(done=b"\7", terms={"share": 1}, brought=b"\1", skipped=b"\2", streams=True),
+    messages.Subscribe(
+        done=b"\7", terms={"share": 1}, brought=b"\1", skipped=b"\2", streams=True, intake=2.5
+    ),
     fleet_messages.Greeting(
         peer_id=PEER,
         addresses=(("a.example", 1),),

@@ -4,7 +4,7 @@ import pytest
 
 from sncpeer import limits
 from sncpeer.sim.swarm_network import Host
-from tests.swarm.world import World
+from tests.swarm.world import RATE, World
 
 BLOCKS, BLOCK = 8, 16  # in a segment; packets in a block
 
@@ -63,6 +63,15 @@ def test_streaming_peers_relay_for_each_other():
     origin = world.add(holder=True)
     assert world.finish([world.add(origin, streams=True) for _ in range(6)]) < 1.1 * world.bound
     assert origin.sent_packets < 1.1 * world.layout.blocks * BLOCK
+
+
+def test_a_peer_is_dealt_no_more_than_its_download_limit_lets_it_read():
+    """Here, as while a socket's buffer fills, nothing but its word shows the limit."""
+    world = World(segments=6)
+    origin = world.add(holder=True)
+    limited = world.add(origin, intake=0.1 * RATE)
+    assert world.finish([world.add(origin) for _ in range(3)]) < 1.1 * world.bound
+    assert limited.sent_packets / 3 < 0.1 * world.layout.blocks * BLOCK  # and not a quarter
 
 
 class SlowReader(Host):

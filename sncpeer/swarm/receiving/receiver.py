@@ -31,6 +31,7 @@ class Receiver:
         random: Random,
         *,
         width: int,
+        intake: float,
         inactivation: bool,
         decoded: Callable[[Reception], None],
     ) -> None:
@@ -42,6 +43,7 @@ class Receiver:
         self._membership = membership
         self._driver = driver
         self._slots = width + 1  # the one more is being written
+        self._intake = intake
         self._inactivation = inactivation
         self._decoded = decoded
         self._done = bytearray(map(or_, holdings.stored, holdings.skipped))
@@ -95,6 +97,7 @@ class Receiver:
             brought=self._brought,
             skipped=done if streams else pack_bits(self._holdings.skipped),
             streams=streams,
+            intake=self._intake,
         )
 
     def forget(self, link: Link) -> None:

@@ -24,7 +24,7 @@ from sncpeer.swarm.sending.dealer import Dealer
 from sncpeer.swarm.sending.deals import ANYBODY, Deal, Deals
 from sncpeer.swarm.sending.debt import Debt, Run, Runs, first_hand_runs
 from sncpeer.swarm.sending.outlet import Outlet
-from sncpeer.swarm.sending.pace import Reporter, usual_rate
+from sncpeer.swarm.sending.pace import Reporter, least_limited, usual_rate
 from sncpeer.swarm.sending.recoding import Recoding
 from sncpeer.swarm.sending.schedule import Choice, Schedule, Surroundings
 
@@ -119,7 +119,8 @@ class BalancedSchedule(Schedule):
             if outlet.link.near and outlet.link.wants(index)
         }
         # A slow receiver must hold nobody back, so each counts by its rate.
-        rates = {each: each.rate or self._dealer.usual_rate or 1 for each in coming}
+        usual = self._dealer.usual_rate or 1
+        rates = {each: min(each.rate or usual, each.link.intake) for each in coming}
         return 3 * math.fsum(rates[each] for each in coming - deal.members) <= math.fsum(
             rates.values()
         )
@@ -307,7 +308,8 @@ class BalancedSchedule(Schedule):
 
     def tick(self) -> None:
         opened, stored = self._holdings.open, self._holdings.stored
-        rates = [each.rate for each in self._debts if each.rate and not each.link.complete]
+        measured = [each for each in self._debts if each.rate and not each.link.complete]
+        rates = [each.rate for each in least_limited(measured)]
         for index, block in self._recoding.ripe(self._now(), opened):
             self._release(opened[index], (block,))
         self._deals.prune(opened)

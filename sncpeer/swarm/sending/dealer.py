@@ -4,6 +4,8 @@ When all relays are behind, the dealer treats the next packets as first-hand its
 to everybody. That fills every uplink of a full mesh (Mutualcast: Li, Chou and Zhang, 2005).
 """
 
+import math
+
 from sncpeer.protocol.messages import Pace
 from sncpeer.swarm.sending.deals import Deal
 from sncpeer.swarm.sending.debt import Run
@@ -53,7 +55,7 @@ class Dealer:
         ):
             return None
         run = deal.deck.take(ledger, self.run_length(deal, outlet, limit))
-        if run and (rate := outlet.link.rate):
+        if run and (rate := _pace(deal, outlet)):
             self._run_seconds[outlet] = run.packets / rate
             self._free_at[outlet] = max(now, self._free_at.get(outlet, now)) + run.packets / rate
         return run
@@ -66,8 +68,8 @@ class Dealer:
         if len(deal.debts) == 1:
             return limit
         most = (deal.deck.packets + deal.beyond) // (_TAPER * len(deal.debts))
-        if outlet.link.rate:
-            most = min(most, int(outlet.link.rate * FRAME_SECONDS))
+        if rate := _pace(deal, outlet):
+            most = min(most, int(rate * FRAME_SECONDS))
         return max(1, min(limit, most))
 
     def has_spare(self, deal: Deal, idle: Outlet, now: float) -> bool:
@@ -109,3 +111,12 @@ class Dealer:
 
     def is_blamed(self, outlet: Outlet) -> bool:
         return any(outlet.link.peer_id in blamed for blamed in self._blames.values())
+
+
+def _pace(deal: Deal, outlet: Outlet) -> float:
+    """At which a relay can pass packets on, or 0 if unknown.
+
+    Under a download limit it reads all of its links alike, and its socket's buffer hides that.
+    """
+    rate = min(outlet.link.rate or math.inf, outlet.link.intake / len(deal.debts))
+    return rate if rate < math.inf and len(deal.debts) > 1 else outlet.link.rate

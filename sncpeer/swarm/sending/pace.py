@@ -1,6 +1,6 @@
 """Telling neighbours how fast we serve a link, so that they give us the work that we can do."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from statistics import fmean, median_low
 
 from sncpeer.coding.code import Code
@@ -33,7 +33,8 @@ class Reporter:
         if self.moved < self._due_at or not rates:
             return
         self._due_at = self.moved + min(self.moved, self._longest_gap)
-        usual, waiting = usual_rate(rates), list(backlogs().values()) or [0]
+        usual, behind = usual_rate(rates), backlogs()
+        waiting = [behind[outlet] for outlet in least_limited(behind)] or [0]
         # TCP shares an uplink unevenly, so links that lag count. But one slow receiver must not.
         most = median_low(waiting) + usual * _LAG_SECONDS
         backlog = round(fmean(min(each, most) for each in waiting))
@@ -45,6 +46,12 @@ class Reporter:
             if link.deals or not _NOTICEABLE * told < rate < told / _NOTICEABLE:
                 self._told[link] = rate
                 yield link, Pace(rate=rate, backlog=backlog, busy=busy)
+
+
+def least_limited(outlets: Collection[Outlet]) -> list[Outlet]:
+    """A link that is held back by its own download limit says nothing about our uplink."""
+    most = max((outlet.link.intake for outlet in outlets), default=0)
+    return [outlet for outlet in outlets if outlet.link.intake == most]
 
 
 def usual_rate(rates: list[float]) -> float:
