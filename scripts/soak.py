@@ -3,6 +3,7 @@
 
 soak.py simulated 500    churn, partitions and rogues, in virtual time; the seeds are 0 to 499
 soak.py sweep 100        honest swarms of random shapes: the median and worst time and overhead
+soak.py pollution 200    so many simulated peers, clean and then with a tenth of them polluting
 soak.py real 50          processes on loopback, killed at random moments and started again;
                          in every other run they are updating a folder
 """
@@ -17,6 +18,7 @@ import tempfile
 import time
 import traceback
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 sys.path.append(str(Path(__file__).parents[1]))
@@ -129,15 +131,23 @@ def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("kind", choices=["simulated", "sweep", "real"])
+    parser.add_argument("kind", choices=["simulated", "sweep", "pollution", "real"])
     parser.add_argument("runs", type=int)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--polluters", type=int)
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     given = parser.parse_args()
     seeds = range(given.first, given.first + given.runs)
     with ProcessPoolExecutor(given.jobs) as pool:
         if given.kind == "sweep":
             summarise(seeds, list(pool.map(sweep.run, seeds)))
+            return 0
+        if given.kind == "pollution":
+            polluters = given.runs // 10 if given.polluters is None else given.polluters
+            clean, spoilt = pool.map(
+                partial(sweep.polluted, given.runs, given.first), [0, polluters]
+            )
+            print(f"over the bound: {clean:.2f} clean, {spoilt:.2f} with {polluters} polluting")
             return 0
         passed = sum(pool.map(attempt, [(given.kind, seed) for seed in seeds]))
     print(f"{passed} passed, {given.runs - passed} failed")

@@ -18,6 +18,7 @@ from sncpeer.node.host import Host
 from sncpeer.node.looking import Fleet, fleet_of
 from sncpeer.node.presence import Presence, Role, attend
 from sncpeer.node.progress import REPORT_SECONDS, Progress, Result
+from sncpeer.node.retries import Retries
 from sncpeer.node.seeding import Offer, Superseded, serving
 from sncpeer.node.standing import Standing
 from sncpeer.node.tasks import STOP_SECONDS, blocking, in_thread
@@ -28,9 +29,6 @@ from sncpeer.storage.source import Source
 from sncpeer.text import printable
 
 log = logging.getLogger("sncpeer.daemon")
-_FIRST_RETRY_SECONDS = 1.0
-_LONGEST_RETRY_SECONDS = 60.0
-_REST_FACTOR = 10  # a try that hashes for a minute and fails is followed by ten of rest
 
 
 class Keeper(Protocol):
@@ -61,7 +59,7 @@ class Entry:
         self._has_manifest = False
         self._source: Source | None = None
         self._mount: Path | None = None  # where the output's file system was mounted at first
-        self._checking_seconds = 0.0
+        self._retries = Retries()
         self._task = asyncio.create_task(self._run())
 
     async def stop(self) -> None:
@@ -109,9 +107,9 @@ class Entry:
                 await self._keep_trying(presence, standing)
 
     async def _keep_trying(self, presence: Presence, standing: Standing | None) -> None:
-        now, pause = asyncio.get_running_loop().time, 0.0
+        now = asyncio.get_running_loop().time
         while True:
-            began, self._checking_seconds = now(), 0.0
+            began = now()
             try:
                 await self._take_part(presence, standing)
             except Superseded:
@@ -123,12 +121,7 @@ class Entry:
                     standing.fail(str(self.error))
                 if not self._may_pass(error):
                     return
-                checking = self._checking_seconds
-                if not pause or now() - began - checking > _LONGEST_RETRY_SECONDS:
-                    pause = _FIRST_RETRY_SECONDS  # a new fault
-                else:
-                    pause = max(min(2 * pause, _LONGEST_RETRY_SECONDS), _REST_FACTOR * checking)
-                await asyncio.sleep(pause)
+                await asyncio.sleep(self._retries.pause(now() - began))
 
     def _fail(self, error: Exception) -> None:
         expected, before = isinstance(error, SncpeerError), str(self.error)
@@ -204,8 +197,7 @@ class Entry:
         self._mount = mount
 
     def _report(self, progress: Progress) -> None:
-        if progress.phase == "checking":
-            self._checking_seconds += REPORT_SECONDS
+        self._retries.note(progress)
         if self.error:
             if progress.phase not in ("queued", "fetching", "serving"):
                 return  # it is only being tried again

@@ -18,7 +18,7 @@ from sncpeer.storage.versions import Versions
 from sncpeer.swarm.neighbours.contacts import Source
 
 log = logging.getLogger("sncpeer")
-_SAVE_SECONDS = 1.0  # between two lists of contacts
+_SAVE_SECONDS = (0.25, 60.0)  # between lists of contacts, doubling from the first to the second
 
 
 @asynccontextmanager
@@ -39,11 +39,13 @@ async def remembered(presence: Presence, channel: ChannelId) -> AsyncIterator[Ve
 
 async def _keep_contacts(presence: Presence, versions: Versions) -> None:
     kept: set[tuple[Address, ...]] = set()
+    pause, longest = _SAVE_SECONDS
     while await presence.until(lambda: not kept.issuperset(presence.contacts())):
         kept.clear()
         kept.update(contacts := presence.contacts())
         await _save(contacts, versions)
-        await asyncio.sleep(_SAVE_SECONDS)
+        await asyncio.sleep(pause)
+        pause = min(2 * pause, longest)
 
 
 async def _save(contacts: list[tuple[Address, ...]], versions: Versions) -> None:

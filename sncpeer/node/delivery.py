@@ -13,6 +13,7 @@ from sncpeer.node.fetching import DEFAULT_TIMEOUT, Fetch, Store, check_timeout
 from sncpeer.node.hooks import Hooks
 from sncpeer.node.presence import Presence
 from sncpeer.node.progress import REPORT_SECONDS, OnProgress, Progress, Result
+from sncpeer.node.retries import Retries
 from sncpeer.node.standing import Standing
 from sncpeer.node.tasks import in_thread, running
 from sncpeer.node.turns import fetch_in_turn
@@ -25,8 +26,6 @@ from sncpeer.storage.stream import Sink
 from sncpeer.storage.versions import Versions
 
 log = logging.getLogger("sncpeer")
-_FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 1.0, 60.0
-_REST_FACTOR = 10  # a try that hashes for a minute and fails is followed by ten of rest
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,6 +81,7 @@ class Delivery:
         )
         self._hooks = Hooks(request.hook or "", seconds, self._receipts, standing.hook)
         self._progress = Progress(phase="connecting")
+        self._retries = Retries()
         self._version = 0
         self._placed: bytes | None = None  # the digest of the last version to get its name
 
@@ -92,6 +92,8 @@ class Delivery:
     ) -> Result:
         """The two are as for a `Fetch`. A channel keeps its own manifests."""
         any_id = self._request.id
+        if self._destination.receipts:
+            await in_thread(self._receipts.prepare)
         async with running(self._hooks.run()):
             if isinstance(any_id, ChannelId):
                 result = await self._fetch_channel(any_id)
@@ -115,6 +117,7 @@ class Delivery:
         )
 
     def _report(self, progress: Progress) -> None:
+        self._retries.note(progress)
         self._progress = self._standing.progress(progress)
         self._on_progress(self._progress)
 
@@ -171,7 +174,7 @@ class Delivery:
 
     async def _fetch_version(self, swarm_id: SwarmId, versions: Versions) -> Result:
         """Once a follower has delivered a version, nothing ends it."""
-        now, pause = self._presence.host.clock.now, 0.0
+        now, self._retries = self._presence.host.clock.now, Retries()
 
         async def learnt(manifest: Manifest) -> None:
             await in_thread(partial(versions.keep_manifest, swarm_id, manifest))
@@ -187,8 +190,6 @@ class Delivery:
                     raise
                 if str(error) != reason:
                     log.error("cannot keep the current version", extra={"reason": str(error)})
-                checking = now() - began if self._progress.phase == "checking" else 0
                 self._standing.fail(str(error))
                 self._report(replace(self._progress, phase="queued", peers=0, stall=str(error)))
-            pause = min(max(2 * pause, _FIRST_RETRY_SECONDS), _LONGEST_RETRY_SECONDS)
-            await asyncio.sleep(max(pause, _REST_FACTOR * checking))
+            await asyncio.sleep(self._retries.pause(now() - began))

@@ -194,7 +194,7 @@ class Session:
             for addresses in (
                 presence.contacts() if membership.needy or not membership.links else ()
             ):
-                membership.book.learn(addresses, contacts.Source.DISCOVERY)
+                membership.book.learn(addresses, contacts.Source.GOSSIP)
         for entry in self.membership.dials(self.driver.now()):
             self.tasks.start(self._dial(entry))
 

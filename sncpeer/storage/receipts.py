@@ -5,6 +5,7 @@ written. docs/formats.md gives their names. These functions block.
 """
 
 import os
+import tempfile
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,6 +24,13 @@ from sncpeer.storage.home import home
 class Receipts:
     channel: str = ""  # the key of the channel that may replace its own earlier versions
     hook: bool = False
+
+    def prepare(self) -> None:
+        """Find out now, and not once all has been fetched, if nothing can be noted."""
+        folder = home() / "outputs"
+        with system.explained("create", folder):
+            folder.mkdir(0o700, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
 
     def owns(self, output: Path) -> bool:
         """Whether the channel put this there, and nobody has changed it since."""

@@ -3,7 +3,11 @@
 import math
 from random import Random
 
+from sncpeer.coding.spec import DEFAULT_CODE
 from sncpeer.sim.swarm import Scenario, simulate
+from sncpeer.sim.swarm_network import Host
+from tests.rogues import Polluter
+from tests.swarm.world import World
 
 
 def shape(seed):
@@ -33,3 +37,12 @@ def run(seed):
     report = simulate(shape(seed))
     assert not report.unfinished, shape(seed)
     return report.last, report.overhead
+
+
+def polluted(peers, seed, polluters):
+    """The last honest peer's time over the bound, when some spoil every packet that they send."""
+    world, uplink = World(segments=4, code=DEFAULT_CODE, seed=seed), 3
+    origin = world.add(holder=True, uplink=uplink)
+    kinds = [Polluter] * polluters + [Host] * (peers - polluters)
+    hosts = [world.add(origin, kind=kind, uplink=uplink) for kind in kinds]
+    return world.finish(hosts[polluters:]) * uplink / world.bound
