@@ -6,10 +6,11 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
-from sncpeer import limits
+from sncpeer import limits, mounts
 from sncpeer.cores import usable_cores
 from sncpeer.discovery import dns
 from sncpeer.discovery.interfaces import local_hosts
@@ -41,6 +42,7 @@ class Host:
         self.upload = _limit(options.upload_limit)
         self.shared = shared
         self.clock = Clock()
+        self.machine = mounts.text(Path("/etc/machine-id")).strip()
         sharers = 2 if shared else 1
         usual = (
             sharers * (limits.resident_segments(limits.WINDOW) + shared) * limits.MAX_SEGMENT_BYTES

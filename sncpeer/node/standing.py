@@ -27,9 +27,9 @@ class Standing:
         self._presence = presence
         host, options = presence.host, presence.host.options
         name = options.name or printable(socket.gethostname())[: limits.MAX_NAME_LENGTH]
-        # Machines made from one image may share a host name.
-        machine = [] if options.name else sorted(address.host for address in host.addresses)
-        key = blake3(os.fsencode("\0".join([name, place, *machine]))).digest(KEY_BYTES)
+        # Machines made from one image may share a host name, and an address may not last.
+        machine = "" if options.name else host.machine
+        key = blake3(os.fsencode("\0".join([name, place, machine]))).digest(KEY_BYTES)
         self._status = Status(
             key=key, sequence=time.time_ns() // 1000, name=name, zone=options.zone
         )
