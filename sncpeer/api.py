@@ -1,6 +1,7 @@
 """Seeding and fetching from Python. Use these through the `sncpeer` package."""
 
 import asyncio
+import math
 import os
 import secrets
 from collections.abc import AsyncIterator, Callable, Sequence
@@ -18,10 +19,10 @@ from sncpeer.node.looking import Entry, Fleet, Info, PeerStatus
 from sncpeer.node.options import Options
 from sncpeer.node.presence import Presence, Role, attend
 from sncpeer.node.progress import Progress, Result
-from sncpeer.node.seeding import hash_content, serving
+from sncpeer.node.seeding import hash_content, publish, serving
 from sncpeer.node.standing import Standing
 from sncpeer.node.tasks import in_thread, running
-from sncpeer.protocol.swarm_id import parse_id
+from sncpeer.protocol.swarm_id import SwarmId, parse_id
 from sncpeer.storage.destination import Destination
 from sncpeer.storage.stream import Sink
 from sncpeer.text import printable
@@ -59,6 +60,7 @@ class Seeding:
 
     _serving: asyncio.Task[None]
     _presence: Presence
+    _swarm_id: SwarmId
 
     def fleet(self) -> Fleet:
         """The fetchers that have been heard of, as they stand now."""
@@ -73,7 +75,8 @@ class Seeding:
         member = self._presence.member
 
         def is_enough() -> bool:
-            return until is not None and member.roster.finished[member.version] >= until
+            is_ours = self._presence.is_on(self._swarm_id)
+            return is_ours and member.roster.finished[member.version] >= (until or math.inf)
 
         async with running(self._presence.until(is_enough)) as enough:
             await asyncio.wait([self._serving, enough], return_when=asyncio.FIRST_COMPLETED)
@@ -99,7 +102,9 @@ async def seed(
         offer = await hash_content(
             host, _path(path), report, code=code, archive=archive, exclude=globs, channel=channel
         )
+        await publish(offer)
         seeding = Seeding()
+        seeding._swarm_id = offer.swarm_id
         seeding.id = offer.id.encode()
         seeding.skipped = tuple((printable(name), reason) for name, reason in offer.source.skipped)
         seeding.warnings = tuple(offer.source.losses)
@@ -159,7 +164,7 @@ async def fetch(
     )
     gf.kernel()
     await in_thread(destination.check)
-    place = secrets.token_hex() if sink else str((destination.path or Path()).absolute())
+    place = secrets.token_hex() if sink else await in_thread(destination.place)
 
     async def completed(result: Result, _: object) -> None:
         if on_complete:

@@ -18,7 +18,7 @@ def run_sanitized(sanitizer, module, inputs, arguments):
     where = ["gcc", f"-print-file-name=lib{sanitizer}.so"]
     if not os.path.isabs(runtime := subprocess.check_output(where, text=True).strip()):
         pytest.skip("gcc's sanitizer libraries are not installed")
-    build = ["gcc", "-O1", "-shared", "-fPIC", "-std=gnu11", "-Wall", "-Wextra", "-Werror"]
+    build = ["gcc", "-Og", "-shared", "-fPIC", "-std=gnu11", "-Wall", "-Wextra", "-Werror"]
     build += [f"-fsanitize={CHECKS[sanitizer]}", "-fno-sanitize-recover=all"]
     build += ["-DPy_LIMITED_API=0x030B0000", "-isystem", sysconfig.get_path("include")]
     subprocess.run([*build, "-o", module, *inputs], check=True)

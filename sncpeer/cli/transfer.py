@@ -96,6 +96,12 @@ def fetch(swarm_id: str | None, where: str | None, as_json: bool, **given: Any) 
         if where == "-":
             _end_stdout()
 
+    def is_done() -> bool:
+        """To stop a hook is to leave the work unfinished, except where it never ends."""
+        latest, awaits_hook = display.latest, wishes["hook"] and not wishes["follow"]
+        has_ended = latest is not None and latest.phase == "serving" and not latest.hook
+        return bool(results) and (has_ended or not awaits_hook)
+
     target = _stdout(as_json) if where == "-" else where
     text = flags.read_id_argument(swarm_id)
     try:
@@ -103,7 +109,7 @@ def fetch(swarm_id: str | None, where: str | None, as_json: bool, **given: Any) 
             fetching = api.fetch(
                 text, target, options=options, on_progress=display, on_complete=completed, **wishes
             )
-            run(fetching, is_done=lambda: results)
+            run(fetching, is_done)
     except Interrupted:
         output.say("Stopped." + " Run the same command to go on." * (where != "-"), "stopped")
         raise

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -21,14 +22,16 @@ from sncpeer.node.progress import REPORT_SECONDS, Progress, Result
 from sncpeer.node.retries import Retries
 from sncpeer.node.seeding import Offer, Superseded, serving
 from sncpeer.node.standing import Standing
-from sncpeer.node.tasks import STOP_SECONDS, blocking, in_thread
+from sncpeer.node.tasks import STOP_SECONDS, blocking, in_thread, running
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.swarm_id import SwarmId, key_of, parse_id
+from sncpeer.storage import listing
 from sncpeer.storage.rival import InTheWay
 from sncpeer.storage.source import Source
 from sncpeer.text import printable
 
 log = logging.getLogger("sncpeer.daemon")
+_SETTLE_SECONDS = 2.0  # for which a replacement must stay as it is
 
 
 class Keeper(Protocol):
@@ -49,6 +52,7 @@ class Entry:
         self._swarm_id = own if isinstance(own, SwarmId) else None  # None if it follows a channel
         self.key = key_of(self._id)
         self.is_doubted = False  # its content is being verified
+        self._faults: asyncio.Queue[IntegrityError] = asyncio.Queue(1)  # that this has found
         self._keeper = keeper
         self._place = str(state.folder)
         self._presence: Presence | None = None
@@ -78,11 +82,10 @@ class Entry:
         return self._presence.member.finished if self._presence else 0
 
     def fleet(self) -> Fleet:
-        return (
-            fleet_of(self._presence.member)
-            if self._presence
-            else Fleet(version=0, finished=0, peers=())
-        )
+        presence = self._presence
+        if presence and (self._swarm_id is None or presence.is_on(self._swarm_id)):
+            return fleet_of(presence.member)
+        return Fleet(version=0, finished=0, peers=())
 
     def status(self) -> dict[str, Any]:
         is_behind = self.follows and self.progress.phase != "serving"
@@ -111,7 +114,12 @@ class Entry:
         while True:
             began = now()
             try:
-                await self._take_part(presence, standing)
+                async with (
+                    running(self._take_part(presence, standing)) as part,
+                    running(self._faults.get()) as fault,
+                ):
+                    await asyncio.wait([part, fault], return_when=asyncio.FIRST_COMPLETED)
+                raise fault.result()
             except Superseded:
                 await self._keeper.retire(self, "its channel has a later version")
             except Exception as error:
@@ -128,7 +136,8 @@ class Entry:
         self.error = error if isinstance(error, SncpeerError) else SncpeerError(repr(error))
         self.progress = replace(self.progress, phase="failed", peers=0, stall="")
         if str(self.error) != before:
-            facts = {"swarm": self.key, "reason": str(self.error), "retry": self._may_pass(error)}
+            retry = self._may_pass(error) or (self.follows and self.record.complete)
+            facts = {"swarm": self.key, "reason": str(self.error), "retry": retry}
             log.error("swarm failed", extra=facts, exc_info=not expected)
 
     def _may_pass(self, error: Exception) -> bool:
@@ -142,12 +151,14 @@ class Entry:
         if source and self._swarm_id and record.complete and not (record.only or record.hook):
             # No need to hash it all again: each segment is verified before it is sent.
             await in_thread(source.check)
+            if not record.inode:
+                self.record = await in_thread(record.identified)
             if standing:
                 standing.finish(source.manifest.layout.size)
             offer = Offer(source, self._swarm_id, self._id)
             async with serving(presence, offer, self._report) as task:
                 await task
-        await self._check_mount(Path(record.path))
+        await self._check_mount()
         if record.published:
             raise InTheWay("this version's manifest is lost; add the path again")
         request = Request(
@@ -158,7 +169,15 @@ class Entry:
             follow=self.follows,
         )
         standing = standing or Standing(presence, self._place)
-        delivery = Delivery(request, presence, standing, self._report, self._completed)
+        delivery = Delivery(
+            request,
+            presence,
+            standing,
+            self._report,
+            self._completed,
+            self._check_mount,
+            self._fail,
+        )
         await delivery.run(source.manifest if source else None, self._learnt)
 
     async def _stored_source(self) -> Source | None:
@@ -170,27 +189,42 @@ class Entry:
             self._source = Source(path, manifest, good_at=good_at) if manifest else None
         return self._source
 
-    async def retire_if_changed(
-        self, progress: Callable[[int, int], None] = lambda *_: None
+    async def examine(
+        self, is_superseded: bool = False, progress: Callable[[int, int], None] = lambda *_: None
     ) -> None:
-        """Something else may have taken the content's place."""
+        """Something else may have taken the content's place, or be written over it.
+
+        Content that was replaced whole, or `is_superseded`, is retired. Any other may be restored.
+        """
         if self.is_doubted or not self.record.complete or self.record.only:
             return
-        self.is_doubted = True
+        self.is_doubted, mark = True, partial(listing.fingerprint, Path(self.record.path))
         try:
-            if source := await self._stored_source():
-                record = await in_thread(self.record.identified)
-                await blocking(source.verify, progress, REPORT_SECONDS)
-                self.record = record
-        except IntegrityError:
-            await self._keeper.retire(self, "it was replaced on disk")
-        except DiskError:
-            pass  # it may come back
+            record = await in_thread(self.record.identified)
+            is_other = record.inode != self.record.inode
+            before = await in_thread(mark) if is_other else None
+            try:
+                if source := await self._stored_source():
+                    job = partial(source.verify, touched_only=not (is_other or is_superseded))
+                    await blocking(job, progress, REPORT_SECONDS)
+            except IntegrityError as error:
+                if is_other and not is_superseded:
+                    await asyncio.sleep(_SETTLE_SECONDS)
+                    if await in_thread(mark) != before:
+                        return  # it may be the same content, still being copied
+                if is_other or is_superseded:
+                    await self._keeper.retire(self, "it was replaced on disk")
+                elif not (self.error or self._faults.full()):
+                    self._faults.put_nowait(error)
+            except DiskError:
+                return  # it may come back
+            self.record = record
         finally:
             self.is_doubted = False
 
-    async def _check_mount(self, path: Path) -> None:
+    async def _check_mount(self) -> None:
         """Going on while a disk is unmounted would fill the one beneath it."""
+        path = Path(self.record.path)
         mount = await in_thread(lambda: _mount_point(path))
         if self._mount and mount and mount in self._mount.parents:
             raise DiskError(f"{printable(self._mount)} is no longer mounted; mount it again")
@@ -213,7 +247,7 @@ class Entry:
         if store.replaced:
             await self._keeper.make_way(self, result.path)
         # Only a channel goes on replacing what is there.
-        force = self.record.force and self.follows
+        force = self.record.force and self.follows and not store.is_place
         changes = {"path": str(result.path), "complete": True, "force": force, "fetched": True}
         record = self.record.model_copy(update=changes)
         if self._swarm_id and not record.only:

@@ -1,4 +1,4 @@
-"""Noticing that a swarm's file or folder has been replaced on disk by something else."""
+"""Noticing that a swarm's file or folder has been replaced on disk, or changed."""
 
 import asyncio
 import os
@@ -29,7 +29,7 @@ async def watch(entries: Callable[[], Iterable[Entry]], tasks: Tasks) -> None:
 
 async def _look(entries: list[Entry], tasks: Tasks) -> None:
     for entry in await in_thread(partial(_swapped, entries)):
-        tasks.start(entry.retire_if_changed())
+        tasks.start(entry.examine())
 
 
 def _swapped(entries: list[Entry]) -> list[Entry]:
@@ -39,6 +39,7 @@ def _swapped(entries: list[Entry]) -> list[Entry]:
         with suppress(OSError):
             record = entry.record
             status = os.stat(record.path)
-            if status.st_dev == record.device and status.st_ino != record.inode:
+            is_same = (status.st_ino, status.st_ctime_ns) == (record.inode, record.changed_at)
+            if status.st_dev == record.device and not is_same:
                 swapped.append(entry)
     return swapped

@@ -41,6 +41,7 @@ class Record(BaseModel):
     published: str = ""  # the id of the swarm that is our version of the channel
     device: int = 0  # with `inode`: of the complete content, to tell when it has been replaced
     inode: int = 0
+    changed_at: int = 0  # its ctime, in nanoseconds
 
     def destination(self) -> Destination:
         reuse, exact = tuple(map(Path, self.reuse)), self.exact or self.complete
@@ -49,7 +50,8 @@ class Record(BaseModel):
     def identified(self) -> Self:
         with suppress(OSError):
             status = os.stat(self.path)
-            return self.model_copy(update={"device": status.st_dev, "inode": status.st_ino})
+            facts = {"device": status.st_dev, "inode": status.st_ino}
+            return self.model_copy(update=facts | {"changed_at": status.st_ctime_ns})
         return self
 
 

@@ -14,7 +14,7 @@ from sncpeer.daemon.state import Record, State
 from sncpeer.errors import DiskError, UsageError
 from sncpeer.node.host import Host
 from sncpeer.node.progress import OnProgress, Progress
-from sncpeer.node.seeding import Offer, hash_content
+from sncpeer.node.seeding import Offer, hash_content, publish
 from sncpeer.node.tasks import STOP_SECONDS, Tasks, in_thread
 from sncpeer.protocol.swarm_id import key_of, parse_id
 from sncpeer.text import printable
@@ -50,7 +50,9 @@ class Swarms:
             key = key_of(offer.id)
             await self._make_room(key)
             await asyncio.to_thread(self._state.save_manifest, key, offer.source.manifest)
-            added = await self._add(key, record)
+            await asyncio.to_thread(self._state.save, key, record)
+            await publish(offer)  # only now would a restart serve what it announces
+            added = self._added(key, record)
 
         def checking(done: int, total: int) -> None:
             report(Progress(phase="checking", done=done, total=total))
@@ -58,7 +60,7 @@ class Swarms:
         # The same path may be served in several ways, but not as it once was.
         for entry in list(self.entries.values()):
             if entry is not added and entry.record.path == record.path:
-                await entry.retire_if_changed(checking)
+                await entry.examine(is_superseded=True, progress=checking)
         return offer
 
     async def fetch(self, record: Record) -> Entry:
@@ -78,7 +80,8 @@ class Swarms:
                 if old == record or (is_same and old.complete and await _is_there(there)):
                     return entry
             await self._make_room(key)
-            return await self._add(key, record)
+            await asyncio.to_thread(self._state.save, key, record)
+            return self._added(key, record)
 
     async def remove(self, key: str) -> None:
         async with self._changing:
@@ -116,8 +119,7 @@ class Swarms:
         elif len(self.entries) >= limits.MAX_SWARMS:
             raise UsageError(f"the daemon has {limits.MAX_SWARMS} swarms already; remove some")
 
-    async def _add(self, key: str, record: Record) -> Entry:
-        await asyncio.to_thread(self._state.save, key, record)
+    def _added(self, key: str, record: Record) -> Entry:
         log.info("added", extra={"swarm": key, "path": record.path})
         return self._start(record)
 

@@ -4,10 +4,11 @@ import asyncio
 import logging
 import math
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
-from sncpeer.errors import SncpeerError, UsageError
+from sncpeer.errors import DiskError, SncpeerError, UsageError
 from sncpeer.node import channels
 from sncpeer.node.fetching import DEFAULT_TIMEOUT, Fetch, Store, check_timeout
 from sncpeer.node.hooks import Hooks
@@ -68,22 +69,28 @@ class Delivery:
         standing: Standing,
         report: OnProgress,
         completed: Callable[[Result, Store], Awaitable[None]],
+        prepare: Callable[[], Awaitable[None]] | None = None,
+        failed: Callable[[SncpeerError], None] | None = None,
     ) -> None:
+        """The last two are called before each try at a version, and when one is to be repeated."""
         self._request, self._presence, self._standing = request, presence, standing
         self._on_progress, self._on_complete = report, completed
+        self._prepare, self._on_failure = prepare, failed or self._say_why
         channel = key_of(request.id) if isinstance(request.id, ChannelId) else ""
         self._receipts = Receipts(channel, hook=request.hook is not None)
         self._destination = request.destination
         if channel or request.hook:
             self._destination = replace(request.destination, receipts=self._receipts)
-        seconds = (
-            request.timeout if request.timeout and request.timeout < math.inf else DEFAULT_TIMEOUT
-        )
+        seconds = request.timeout or math.inf
+        seconds = DEFAULT_TIMEOUT if seconds == math.inf else seconds
         self._hooks = Hooks(request.hook or "", seconds, self._receipts, standing.hook)
         self._progress = Progress(phase="connecting")
         self._retries = Retries()
+        self._trouble = ""
         self._version = 0
         self._placed: bytes | None = None  # the digest of the last version to get its name
+        self._has_waited = False  # for another fetch, which gave the version its name
+        self._stays = False  # it follows, and has once delivered: nothing ends it any more
 
     async def run(
         self,
@@ -98,22 +105,33 @@ class Delivery:
             if isinstance(any_id, ChannelId):
                 result = await self._fetch_channel(any_id)
             else:
+                manifest = manifest or await self._owed_manifest(any_id)
                 job = replace(self._job(any_id), manifest=manifest, learnt=learnt)
                 result = await fetch_in_turn(job, self._presence.host)
             await self._hooks.finish()
         return result
 
+    async def _owed_manifest(self, swarm_id: SwarmId) -> Manifest | None:
+        if not self._request.hook:
+            return None
+        return await in_thread(partial(self._receipts.owed_manifest, swarm_id))
+
     def _job(self, swarm_id: SwarmId) -> Fetch:
         request = self._request
+
+        def queued() -> None:
+            self._has_waited = True
+
         return Fetch(
             swarm_id,
             self._destination,
             request.sink,
             linger=math.inf if request.follow else request.linger,
-            timeout=None if self._placed else request.timeout,
+            timeout=None if self._stays else request.timeout,
             report=self._report,
             completed=self._completed,
             presence=self._presence,
+            queued=queued,
         )
 
     def _report(self, progress: Progress) -> None:
@@ -124,27 +142,31 @@ class Delivery:
     async def _completed(self, result: Result, store: Store) -> None:
         result, digest = replace(result, version=self._version), store.manifest.digest
         if self._request.hook and self._placed != digest:
-            # On shared storage it may be another follower that gave the version its name.
             is_owed = await in_thread(partial(self._receipts.is_owed, result.path, digest))
-            if is_owed or self._placed:
+            # On shared storage it may be another machine that gave the version its name.
+            if is_owed or self._placed or self._has_waited:
                 self._hooks.add(result, digest)
-        self._placed = digest
-        self._destination = replace(self._destination, path=result.path, exact=True)
+        self._placed, self._stays, self._trouble = digest, self._request.follow, ""
+        force = self._destination.force and not store.is_place
+        self._destination = replace(self._destination, path=result.path, exact=True, force=force)
         self._standing.finish(result.bytes)
         await self._on_complete(result, store)
 
     async def _fetch_channel(self, channel: ChannelId) -> Result:
-        request, presence = self._request, self._presence
+        request, presence, path = self._request, self._presence, self._destination.path
+        if request.follow and path:
+            self._stays = await in_thread(partial(self._receipts.has_placed, path))
         async with channels.remembered(presence, channel) as versions:
-            version = await channels.current(
-                presence, request.timeout, self._report, request.follow
-            )
+            known = presence.member.announcement
+            owed = known and await self._owed_manifest(known.swarm_id)
+            timeout = None if self._stays else request.timeout
+            trust_memory = request.follow or bool(owed)
+            version = await channels.current(presence, timeout, self._report, trust_memory)
             while True:
-                await in_thread(partial(versions.keep, version))
                 self._version = version.number
                 self._standing.begin(version.number)
                 async with (
-                    running(self._fetch_version(version.swarm_id, versions)) as fetching,
+                    running(self._fetch_version(version, versions)) as fetching,
                     running(self._next_version(version, versions)) as newer,
                 ):
                     await asyncio.wait([fetching, newer], return_when=asyncio.FIRST_COMPLETED)
@@ -156,40 +178,48 @@ class Delivery:
                     )
                     if fetching.done() or is_settled:
                         return await fetching
-                    newer.result()
                 assert presence.member.announcement is not None
                 version = presence.member.announcement
 
     async def _next_version(self, version: Announcement, versions: Versions) -> None:
-        member = self._presence.member
-        while await self._presence.until(lambda: member.version > self._version):
-            assert member.announcement is not None
-            latest = member.announcement
-            await in_thread(partial(versions.keep, latest))
-            if latest.swarm_id.digest != version.swarm_id.digest:
+        """Returns once there is other content."""
+        presence, member = self._presence, self._presence.member
+        while await presence.until(lambda: member.version > self._version):
+            if not presence.is_on(version.swarm_id):
                 return
-            self._presence.meet(latest.swarm_id.addresses)
+            latest = member.announcement
+            assert latest is not None
+            with suppress(DiskError):  # the same content is remembered, under an earlier number
+                await in_thread(partial(versions.keep, latest))
+            presence.meet(latest.swarm_id.addresses)
             self._version = latest.number
             self._standing.renumber(latest.number)
 
-    async def _fetch_version(self, swarm_id: SwarmId, versions: Versions) -> Result:
-        """Once a follower has delivered a version, nothing ends it."""
-        now, self._retries = self._presence.host.clock.now, Retries()
+    async def _fetch_version(self, version: Announcement, versions: Versions) -> Result:
+        swarm_id, now, self._retries = version.swarm_id, self._presence.host.clock.now, Retries()
 
         async def learnt(manifest: Manifest) -> None:
             await in_thread(partial(versions.keep_manifest, swarm_id, manifest))
 
         while True:
-            began, reason = now(), self._progress.stall
-            manifest = await in_thread(partial(versions.manifest, swarm_id))
+            began = now()
             try:
+                if self._prepare:
+                    await self._prepare()
+                await in_thread(partial(versions.keep, version))
+                manifest = await in_thread(partial(versions.manifest, swarm_id))
                 job = replace(self._job(swarm_id), manifest=manifest, learnt=learnt)
                 return await fetch_in_turn(job, self._presence.host)
             except SncpeerError as error:
-                if not (self._request.follow and self._placed):
+                if not self._stays:
                     raise
-                if str(error) != reason:
-                    log.error("cannot keep the current version", extra={"reason": str(error)})
                 self._standing.fail(str(error))
-                self._report(replace(self._progress, phase="queued", peers=0, stall=str(error)))
+                self._progress = replace(self._progress, phase="queued", peers=0, stall=str(error))
+                self._on_failure(error)
             await asyncio.sleep(self._retries.pause(now() - began))
+
+    def _say_why(self, error: SncpeerError) -> None:
+        if str(error) != self._trouble:
+            self._trouble = str(error)
+            log.error("cannot keep the current version", extra={"reason": self._trouble})
+        self._on_progress(self._progress)

@@ -39,6 +39,7 @@ class Fetch:
     presence: Presence
     manifest: Manifest | None = None  # if it is known already
     learnt: Callable[[Manifest], Awaitable[None]] | None = None  # hears of it if it was not
+    queued: Callable[[], None] = lambda: None  # hears that another fetch has the output
 
     async def run(self, host: Host) -> Result:
         async with AsyncExitStack() as files, join(host, self.swarm_id, self.presence) as session:
@@ -114,6 +115,7 @@ class Fetch:
             needed = peer.owes() if self.sink else not all(e.complete for e in links.values())
             return (self.linger is None and not needed) or now() >= leave_at
 
+        self.report(snapshot(session, "serving"))
         try:
             await session.until(
                 may_leave, lambda: self.report(snapshot(session, "serving")), REPORT_SECONDS

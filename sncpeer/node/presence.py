@@ -25,7 +25,7 @@ from sncpeer.protocol.address import Address
 from sncpeer.protocol.fields import PEER_ID_BYTES, Message
 from sncpeer.protocol.fleet_messages import Greeting
 from sncpeer.protocol.keys import fleet_secret
-from sncpeer.protocol.swarm_id import AnyId, ChannelId
+from sncpeer.protocol.swarm_id import AnyId, ChannelId, SwarmId
 from sncpeer.swarm.neighbours.contacts import Entry, Source
 
 log = logging.getLogger("sncpeer")
@@ -44,7 +44,6 @@ class Presence:
         self.host = host
         self.id = any_id
         self.unreachable = ""  # how the latest dial failed
-        self._role = role
         self._credentials = tls.credentials(fleet_secret(any_id.secret))
         tree = Tree(secrets.token_bytes(PEER_ID_BYTES), Random(), anchor=role is Role.SEEDER)
         tree.closed = role in (Role.VISITOR, Role.WATCHER)
@@ -73,6 +72,11 @@ class Presence:
                 while not done():
                     await self._turn.wait()
         return bool(done())
+
+    def is_on(self, swarm_id: SwarmId) -> bool:
+        """False if a channel has moved on to other content, whose finishes must not count."""
+        latest = self.member.announcement
+        return latest is None or latest.swarm_id.digest == swarm_id.digest
 
     def meet(self, addresses: tuple[Address, ...], source: Source = Source.GOSSIP) -> None:
         """A peer that was found some other way."""

@@ -36,6 +36,7 @@ class Progress:
     overhead: float = 0.0
     stall: str = ""  # why nothing is happening, if nothing has for a few seconds
     version: int = 0  # of a channel
+    hook: str = ""  # that it is running, or how it failed
     finished_peers: int = 0  # that are known to have all of it
 
 

@@ -35,6 +35,7 @@ class Offer:
     source: Source
     swarm_id: SwarmId
     id: AnyId  # that fetchers are given: the swarm's, or its channel's
+    publisher: Publisher | None = None  # if it has yet to be announced
 
 
 async def hash_content(
@@ -47,8 +48,6 @@ async def hash_content(
     exclude: Sequence[str] = (),
     channel: str | None = None,
 ) -> Offer:
-    """In a channel, this makes the content the current version."""
-
     def hashing(done: int, total: int) -> None:
         report(Progress(phase="hashing", name=printable(path.name), done=done, total=total))
 
@@ -65,9 +64,13 @@ async def hash_content(
         return Offer(source, swarm_id, swarm_id)
     publisher = Publisher(key, channel)
     swarm_id = SwarmId(digest, size, publisher.swarm_secret(digest), *hints)
-    channel_id = publisher.channel_id(*hints)
-    await in_thread(partial(_publish, publisher, channel_id, swarm_id))
-    return Offer(source, swarm_id, channel_id)
+    return Offer(source, swarm_id, publisher.channel_id(*hints), publisher)
+
+
+async def publish(offer: Offer) -> None:
+    """In a channel, make the content the current version."""
+    if offer.publisher and isinstance(offer.id, ChannelId):
+        await in_thread(partial(_publish, offer.publisher, offer.id, offer.swarm_id))
 
 
 def _publish(publisher: Publisher, channel_id: ChannelId, swarm_id: SwarmId) -> None:
@@ -105,10 +108,8 @@ async def _serve(session: Session, presence: Presence, report: OnProgress) -> No
 
 
 async def _yield(session: Session, presence: Presence, versions: Versions) -> None:
-    member, digest = presence.member, session.swarm_id.digest
-    await presence.until(
-        lambda: member.announcement and member.announcement.swarm_id.digest != digest
-    )
+    member = presence.member
+    await presence.until(lambda: not presence.is_on(session.swarm_id))
     assert member.announcement is not None
     try:
         await in_thread(partial(versions.keep, member.announcement))

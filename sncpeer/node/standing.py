@@ -57,7 +57,7 @@ class Standing:
         elif status.state in (WAITING, FETCHING):
             self._say(state=WAITING, reason=_short(progress.stall or progress.phase), rate=0)
         finished = self._presence.member.finished
-        return replace(progress, version=status.version, finished_peers=finished)
+        return replace(progress, version=status.version, hook=status.hook, finished_peers=finished)
 
     def finish(self, size: int) -> None:
         self._say(state=DONE, done=size, total=size, rate=0, reason="")

@@ -17,6 +17,7 @@ async def fetch_in_turn(job: Fetch, host: Host) -> Result:
             return await job.run(host)
         except Taken as taken:
             # Out of the swarm meanwhile, where we would only take up others' links.
+            job.queued()
             await _wait(job, taken)
             job = replace(job, manifest=taken.manifest)
 

@@ -4,6 +4,7 @@ import errno
 import logging
 import os
 import stat
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from sncpeer.text import printable
 
 log = logging.getLogger("sncpeer.storage")
 _COARSEST_NANOSECONDS = 2_000_000_000  # of any file system's times
+_ACL = "system.posix_acl_access"
 _CANNOT = {errno.EPERM, errno.ENOTSUP, errno.ENOSYS, errno.EINVAL, errno.EOVERFLOW}
 
 
@@ -25,8 +27,7 @@ def apply(content: Content, replaced: Path | None) -> None:
     # Children first, as their folder may become read-only.
     for entry in reversed(range(len(tree))) if archive or replaced else ():
         try:
-            old = _status(replaced / os.fsdecode(tree.path(entry))) if replaced else None
-            _apply(content, entry, old)
+            _apply(content, entry, replaced / os.fsdecode(tree.path(entry)) if replaced else None)
         except OSError as error:
             if error.errno not in _CANNOT:
                 raise
@@ -50,8 +51,9 @@ def fit(tree: Tree, entry: int, status: os.stat_result) -> bool:
     return on_time and status.st_mode & 0o1777 in modes
 
 
-def _apply(content: Content, entry: int, old: os.stat_result | None) -> None:
+def _apply(content: Content, entry: int, replaced: Path | None) -> None:
     tree, archive = content.tree, content.tree.archive
+    old = _status(replaced) if replaced else None
     time = archive.times.item(entry) if archive else 0
     if tree.kinds[entry] == Kind.LINK:
         os.utime(tree.path(entry), ns=(time, time), dir_fd=content.root, follow_symlinks=False)
@@ -66,11 +68,11 @@ def _apply(content: Content, entry: int, old: os.stat_result | None) -> None:
             is_made = status.st_nlink > 1 and status.st_mtime_ns == time
             wanted = _usable(tree, entry, archive.modes.item(tree.original(entry)))
             mode = _as_private(wanted, mode) if is_made and not tree.is_folder(entry) else wanted
-        if old:
+        if old and replaced:
             mode = _as_private(mode, old.st_mode)
-            if not (old.st_mode & stat.S_IROTH or _give_group(file, status, old.st_gid)):
+            if not (old.st_mode & stat.S_IROTH or _give_readers(file, replaced, old.st_gid)):
                 mode &= ~stat.S_IRWXG
-        if mode != stat.S_IMODE(status.st_mode):
+        if mode != stat.S_IMODE(os.fstat(file).st_mode):
             os.fchmod(file, mode)
         if archive:
             os.utime(file, ns=(time, time))
@@ -91,10 +93,17 @@ def _as_private(mode: int, old: int) -> int:
     return mode
 
 
-def _give_group(file: int, status: os.stat_result, group: int) -> bool:
+def _give_readers(file: int, old: Path, group: int) -> bool:
+    """Have the group's permissions mean the same people as they did on the old file."""
+    acl = b""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            acl = os.getxattr(old, _ACL)
     try:
-        if status.st_gid != group:
+        if os.fstat(file).st_gid != group:
             os.fchown(file, -1, group)
+        if acl:
+            os.setxattr(file, _ACL, acl)
     except OSError:
         return False
     return True

@@ -42,7 +42,7 @@ class Content:
         self.tree = tree
         self.root = root  # a descriptor, which `close` closes
         self.path = path  # for messages only
-        self.good_at = good_at  # when it last matched, in nanoseconds; for messages too
+        self.good_at = good_at  # when it last matched, in nanoseconds
 
     def close(self) -> None:
         os.close(self.root)
@@ -121,16 +121,18 @@ class Content:
         """The error for a block that differs. Small files share a digest, so their times tell."""
         entries = [piece.entry for piece in self.tree.pieces(span.start, span.stop)]
         if len(entries) > 1:
-            entries = list(filter(self._is_touched, entries)) or entries
+            entries = list(filter(self.is_touched, entries)) or entries
         names = [printable(self.path_of(entry)) for entry in entries]
         if len(names) <= _MOST_NAMED:
             return _altered(" or ".join(names), "changed")
         return _altered(f"one of {len(names)} files from {names[0]} to {names[-1]}", "changed")
 
-    def _is_touched(self, entry: int) -> bool:
+    def is_touched(self, entry: int) -> bool:
+        """Whether a file may have changed since the content last matched."""
         with suppress(OSError):
-            changed_at = os.stat(self.tree.path(entry), dir_fd=self.root).st_ctime_ns
-            return self.good_at is not None and changed_at > self.good_at
+            path = self.tree.path(entry)
+            status = os.stat(path, dir_fd=self.root) if entry else os.fstat(self.root)
+            return self.good_at is None or status.st_ctime_ns > self.good_at
         return True
 
 

@@ -21,6 +21,13 @@ class Destination:
     only: tuple[str, ...] = ()
     receipts: Receipts | None = None
 
+    def place(self) -> str:
+        """The path, however it was spelt. It blocks."""
+        try:
+            return os.path.realpath(self.path or ".")
+        except OSError:  # there is no current folder, which the fetch will explain
+            return ""
+
     def check(self) -> None:
         """Refuse what is wrong before any peer is asked. It blocks."""
         if self.exact and self.path is not None and self.path.name in ("", ".."):

@@ -39,6 +39,7 @@ class Download:
         self.finished = False
         self.held = bytearray(manifest.layout.blocks)
         self.reused_bytes = 0
+        self.is_place = False  # the path is the folder that `-o` names, and so is never forced
         self._destination = destination
         self._may_be_there = False  # the chosen files are, by their names and sizes
         self._partial = Partial(manifest, path)
@@ -54,6 +55,7 @@ class Download:
         choice = Choice(manifest, destination.only)
         found = output.locate(choice, destination, progress)
         download = cls(choice, found.path, destination)
+        download.is_place = found.is_place
         try:
             if found.is_copy and choice.is_all:
                 download._adopt_copy()
@@ -140,7 +142,7 @@ class Download:
         self.held[:] = b"\1" * len(self.held)
         self.finished = True
         if receipts := self._destination.receipts:
-            receipts.confirm(self.path)
+            receipts.adopt(self.path, self.choice.tree)
         # A crash just after the rename leaves a partial. One that is in use stays.
         if os.path.lexists(self._partial.folder):
             with suppress(DiskError):
@@ -193,9 +195,7 @@ class Download:
         gathering.run(resuming, old, reuse)
         self.reused_bytes = gathering.reused_bytes
         self._worth_keeping = bool(gathering.written) or self.held.count(1) > len(gathering.zeros)
-        stored = {*gathering.written, *(block for block, held in enumerate(self.held) if held)}
-        claim.done = layout.bytes_in(stored)
-        output.check_space(self.path, layout.bytes_in(choice.blocks) - claim.done, 0)
+        claim.done = gathering.stored_bytes
 
     def _complete(self, target: Target) -> None:
         """Bring what was stored into its last shape, and sync it."""
@@ -233,9 +233,9 @@ class Download:
                 self._to_replace = None
                 return
             if not may_replace and os.path.lexists(self.path):
-                raise output.different(self.path, destination)
+                raise output.different(self.path, destination, self.is_place)
         if receipts:
-            receipts.intend(self.path, partial.content, self.manifest.digest)
+            receipts.intend(self.path, partial.content, self.manifest)
         output.publish(self.choice, partial, may_replace, self._to_replace)
 
     def _spoilt(self) -> IntegrityError:

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from sncpeer import limits
 from sncpeer.errors import DiskError
-from sncpeer.storage import attributes, listing, skeleton, system
+from sncpeer.storage import attributes, listing, output, skeleton, system
 from sncpeer.storage.choice import Choice
 from sncpeer.storage.content import READ, Content, Progress
 from sncpeer.storage.hashing import good_blocks
@@ -54,6 +54,12 @@ class Gathering:
         )
         return sum(piece.length for piece in pieces if piece.entry in self._choice.places)
 
+    @property
+    def stored_bytes(self) -> int:
+        """That need no more room on the disk."""
+        held = (block for block, flag in enumerate(self._held) if flag)
+        return self._layout.bytes_in({*self.written, *held})
+
     def run(self, resuming: bool, replaced: Path | None, reuse: Iterable[Path]) -> None:
         with ExitStack() as stack:
             ours = self._open(replaced, stack, is_ours=True) if replaced else None
@@ -68,6 +74,8 @@ class Gathering:
             while self._partial.spares:
                 self._salvage(self._partial.spares[-1])
                 self._partial.discard(self._partial.spares.pop())
+            needed = self._layout.bytes_in(self._choice.blocks) - self.stored_bytes
+            output.check_space(self._target.path, needed, 0)
             if likeness:
                 self._reused.update(self._copy(likeness, self._lacking(likeness)))
             for copy in copies if len(copies) > 1 else ():  # each may have other parts of a file

@@ -129,7 +129,7 @@ class _Guesser:
             tried = islice(chain(first, in_place, named, alike), _PROBES + len(blocks))
             proven = (old for old in dict.fromkeys(tried) if self._has_a_block(entry, old))
             chosen = next(proven, chosen or next(iter(in_place), None))
-        chosen = chosen or next(iter(alike), None)
+        chosen = chosen or next(chain(alike, in_place), None)
         if alike and alike[0] == chosen:
             alike.rotate(-1)  # files that were all renamed have mostly kept their order
         return chosen

@@ -11,10 +11,14 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+from blake3 import blake3
+
 from sncpeer import limits
+from sncpeer.errors import DiskError
 from sncpeer.protocol.names import Kind, Tree, TreeBuilder
 from sncpeer.storage import system
-from sncpeer.storage.content import Content
+from sncpeer.storage.content import READ, Content
 from sncpeer.storage.losses import Losses
 from sncpeer.storage.patterns import Patterns
 
@@ -190,3 +194,22 @@ class _Lister:
 
 def is_content(status: os.stat_result) -> bool:
     return stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode)
+
+
+def fingerprint(path: Path) -> str:
+    """Of names, sizes, links and files' times. What cannot be listed has one of its own."""
+    if (walked := as_it_is(path)) is None or not (archive := walked.tree.archive):
+        return os.urandom(16).hex()
+    tree = walked.tree
+    times = archive.times[np.frombuffer(tree.kinds, np.uint8) != Kind.FOLDER]
+    columns = tree.parents.tobytes(), tree.sizes.tobytes(), times.tobytes()
+    return blake3(b"".join([tree.names, *columns, archive.columns.targets])).hexdigest(16)
+
+
+def as_it_is(path: Path) -> Walk | None:
+    """With no link followed. None if it cannot be listed."""
+    try:
+        with system.closing(os.open(path, READ)) as root:
+            return walk(root, Path("content"), lambda: None, archive=True)
+    except (OSError, ValueError, DiskError):
+        return None

@@ -124,13 +124,14 @@ def check_vacant(tree: Tree, path: Path, destination: Destination) -> os.stat_re
     return status
 
 
-def different(path: Path, destination: Destination) -> InTheWay:
+def different(path: Path, destination: Destination, is_place: bool = False) -> InTheWay:
     is_channel = destination.receipts and destination.receipts.channel
     how = (
         "was not put there by this channel, or has changed since" if is_channel else "is different"
     )
+    flags = "--as and --force" if is_place else "--force"
     return InTheWay(
-        f"{printable(path)} exists and {how}; replace it with --force, or choose another output"
+        f"{printable(path)} exists and {how}; replace it with {flags}, or choose another output"
     )
 
 

@@ -1,6 +1,6 @@
 """What must be remembered of an output across a crash: that we put it there, and a hook still owed.
 
-Both are noted before the content gets its name. Each fact is an empty file, so none can be half
+Both are noted before the content gets its name. Each fact is a file's name, so none can be half
 written. docs/formats.md gives their names. These functions block.
 """
 
@@ -10,14 +10,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 from blake3 import blake3
 
-from sncpeer.errors import DiskError
-from sncpeer.protocol.names import Kind
+from sncpeer.protocol.manifest import Manifest
+from sncpeer.protocol.names import Kind, Tree
+from sncpeer.protocol.swarm_id import SwarmId
 from sncpeer.storage import listing, system
-from sncpeer.storage.content import READ
 from sncpeer.storage.home import home
+from sncpeer.storage.versions import read_manifest, write_manifest
 
 
 @dataclass(frozen=True)
@@ -32,23 +32,41 @@ class Receipts:
             folder.mkdir(0o700, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
 
+    def has_placed(self, output: Path) -> bool:
+        return bool(self.channel and _facts(output, self._placed))
+
     def owns(self, output: Path) -> bool:
         """Whether the channel put this there, and nobody has changed it since."""
-        if not (self.channel and _facts(output, self._placed) and not output.is_symlink()):
+        if not self.has_placed(output) or output.is_symlink():
             return False
-        return (_folder(output) / (self._placed + _fingerprint(output))).exists()
+        return (_folder(output) / (self._placed + listing.fingerprint(output))).exists()
 
-    def intend(self, output: Path, content: Path, digest: bytes) -> None:
+    def intend(self, output: Path, content: Path, manifest: Manifest) -> None:
         """The content is about to get the output's name."""
         if self.channel:
-            _note(output, self._placed + _fingerprint(content))
+            _note(output, self._placed + listing.fingerprint(content))
         if self.hook:
-            _note(output, f"owed-{digest.hex()}", in_place_of="owed-")
+            name = f"owed-{manifest.digest.hex()}"
+            _note(output, name, in_place_of="owed-")
+            write_manifest(_folder(output) / name, manifest)
+
+    def adopt(self, output: Path, tree: Tree) -> None:
+        """The output has passed for a copy, in which the user's own links may have had a part."""
+        walked = listing.as_it_is(output) if self.channel else None
+        if walked and not walked.skipped:
+            shapes = {(len(each), each.kinds.count(Kind.LINK)) for each in (tree, walked.tree)}
+            if len(shapes) == 1:
+                self.confirm(output)
+
+    def owed_manifest(self, swarm_id: SwarmId) -> Manifest | None:
+        """So that a hook can be made up for when the seeder has gone."""
+        paths = (home() / "outputs").glob(f"*/owed-{swarm_id.digest.hex()}")
+        return next(filter(None, (read_manifest(path, swarm_id) for path in paths)), None)
 
     def confirm(self, output: Path) -> None:
         """The output is one of the channel's versions."""
         if self.channel:
-            _note(output, self._placed + _fingerprint(output), in_place_of=self._placed)
+            _note(output, self._placed + listing.fingerprint(output), in_place_of=self._placed)
 
     def is_owed(self, output: Path, digest: bytes) -> bool:
         return bool(_facts(output, f"owed-{digest.hex()}"))
@@ -84,16 +102,3 @@ def _note(output: Path, name: str, in_place_of: str = "") -> None:
         for old in _facts(output, in_place_of) if in_place_of else ():
             if old.name != name:
                 old.unlink(missing_ok=True)
-
-
-def _fingerprint(path: Path) -> str:
-    """Of names, sizes, links and files' times. What cannot be listed has one of its own."""
-    try:
-        with system.closing(os.open(path, READ)) as root:
-            tree = listing.walk(root, Path("content"), lambda: None, archive=True).tree
-    except (OSError, ValueError, DiskError):
-        return os.urandom(16).hex()
-    assert tree.archive is not None
-    times = tree.archive.times[np.frombuffer(tree.kinds, np.uint8) != Kind.FOLDER]
-    columns = tree.parents.tobytes(), tree.sizes.tobytes(), times.tobytes()
-    return blake3(b"".join([tree.names, *columns, tree.archive.columns.targets])).hexdigest(16)

@@ -1,6 +1,7 @@
 """The seeder's side: hash a file or folder once, then hand out only what still matches."""
 
 import os
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +15,8 @@ from sncpeer.storage.content import READ, Content, Progress, Segment, read_error
 from sncpeer.storage.hashing import hash_blocks, verify
 from sncpeer.storage.patterns import Patterns
 from sncpeer.text import printable
+
+_TIME_GRAIN = 20_000_000  # nanoseconds by which the times of files may lag the clock
 
 
 class Source:
@@ -47,10 +50,29 @@ class Source:
         with self._content() as content:
             verify(content, self.manifest, self._doubted, lambda *_: None)
 
-    def verify(self, progress: Progress) -> None:
-        """Raise unless all of the content is there."""
+    def verify(self, progress: Progress, touched_only: bool) -> None:
+        """Raise unless the content is there: all of it, or what was touched since it last was."""
+        layout, began = self.manifest.layout, time.time_ns() - _TIME_GRAIN
+
+        def take(block: int, digest: bytes) -> None:
+            if not self.manifest.has_digest(block, digest):
+                self._doubted = range(block, block + 1)
+                raise content.mismatch(layout.span(block))
+
         with self._content() as content:
-            verify(content, self.manifest, range(self.manifest.layout.blocks), progress)
+            blocks: set[int] = set()
+            for entry, _, size in content.tree.pieces(0, layout.size):
+                progress(0, 0)
+                if not touched_only or content.is_touched(entry):
+                    own = layout.touching(
+                        content.tree.start(entry), content.tree.start(entry) + size
+                    )
+                    # A file that is missing or has another size shows at its first byte.
+                    self._doubted = own[:1]
+                    content.read(content.tree.start(entry), memoryview(bytearray(1)))
+                    blocks.update(own)
+            hash_blocks(content, layout, sorted(blocks), take, progress)
+        self._good_at = began
 
     @contextmanager
     def _content(self) -> Iterator[Content]:

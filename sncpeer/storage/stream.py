@@ -1,6 +1,9 @@
 """A fetch whose result is a stream: one file's verified bytes, in order, with nothing kept."""
 
+import errno
+import os
 from collections.abc import Sequence
+from io import RawIOBase
 from pathlib import Path
 from typing import Protocol
 
@@ -22,7 +25,7 @@ class Sink(Protocol):
 
 class Stream:
     path = Path("-")
-    finished = replaced = False
+    finished = replaced = is_place = False
     reused_bytes = 0
 
     def __init__(self, manifest: Manifest, only: Sequence[str], sink: Sink) -> None:
@@ -35,6 +38,7 @@ class Stream:
                 f"{printable(tree.name(0))} is a folder, and a stream holds one file; "
                 "pick one with --only, or fetch to a path"
             )
+        self._failure: DiskError | None = None
         self._at = tree.start(files[0])
         self._stop = self._at + tree.size(files[0])
         self.held = bytearray(self.manifest.layout.blocks)
@@ -64,9 +68,15 @@ class Stream:
             self._put(memoryview(bytes(min(offset - self._at, limits.MIB))))
 
     def _put(self, data: memoryview) -> None:
+        """After a failure nothing more is written, as it would follow a gap."""
+        if self._failure:
+            raise self._failure
+        self._failure = DiskError("cannot write the output; send it elsewhere")
         try:
             while data:
                 count = self._sink.write(data)
+                if count is None and isinstance(self._sink, RawIOBase):
+                    raise BlockingIOError(errno.EAGAIN, os.strerror(errno.EAGAIN))
                 count = len(data) if count is None else count
                 self._at, data = self._at + count, data[count:]
             self._sink.flush()
@@ -78,3 +88,4 @@ class Stream:
             raise DiskError(
                 f"cannot write the output: {error.strerror or error}; send it elsewhere"
             ) from error
+        self._failure = None

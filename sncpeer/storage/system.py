@@ -216,8 +216,10 @@ def rename_new(source: Path, target: Path) -> None:
 
 
 def rename_over(source: Path, target: Path, aside: Path) -> None:
-    """Rename over anything, a full folder too. The old thing ends up at `source` or `aside`."""
+    """Rename over anything, a full folder too. The old thing ends up at `aside`."""
     if _rename(source, target, _RENAME_EXCHANGE):
+        with suppress(OSError):  # so that no later run takes it for a partial, and writes to it
+            os.rename(source, aside)
         return
     os.rename(target, aside)
     try:

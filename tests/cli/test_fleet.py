@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import signal
 from pathlib import Path
 
 from rich.cells import cell_len
@@ -162,16 +163,22 @@ def test_a_follower_leaves_alone_what_it_did_not_put_there(run, tmp_path):
     channel.publish(V2)
     edited.says("has changed since")
     wait_for(lambda: states(run, channel.id).get("edited", {}).get("state") == "failed")
+    edited.stop()
+    (edited := channel.follow("edited")).says("has changed since")
     notes.unlink()
-    edited.results(2), forced.results(2)
+    edited.results(1), forced.results(2)
     assert read(tmp_path / "edited") == read(tmp_path / "forced") == V2
 
 
 def test_a_publisher_gives_way_to_a_later_one(run, tmp_path):
     env = {"SNCPEER_SECRET": "key"}
     port = f"127.0.0.1:{free_port()}"
-    old, _ = run.seed(make(tmp_path / "1", b"1"), "--channel=c", "--listen", port, env=env)
-    run.seed(make(tmp_path / "2", b"2"), "--channel=c", "--peer", port, env=env)
+    flags = "--channel=c", "--listen", port, "--until=1"
+    old, _ = run.seed(make(tmp_path / "1", b"1"), *flags, env=env)
+    old.popen.send_signal(signal.SIGSTOP)
+    _, channel = run.seed(make(tmp_path / "2", b"2"), "--channel=c", "--peer", port, env=env)
+    run.deliver(channel, "out", "--follow").result()
+    old.popen.send_signal(signal.SIGCONT)  # and hears of a finish that is not of its version
     assert "has a later version" in old.wait(2).err
 
 
@@ -195,10 +202,13 @@ def test_a_hook_that_fails_or_hangs_is_reported_and_undoes_nothing(run, tmp_path
 
 
 def test_a_crash_before_the_hook_has_succeeded_does_not_lose_it(run, tmp_path):
-    _, swarm_id = run.seed(make(tmp_path / "source", b"x"))
+    seeder, swarm_id = run.seed(make(tmp_path / "source", b"x"))
     run.deliver(swarm_id, "out", "--exec=kill -9 $PPID").wait(-9)
     assert read(tmp_path / "out") == b"x"
-    for _ in range(2):
-        run.deliver(swarm_id, "out", "--exec=echo ran >>log").wait()
+    seeder.stop()
+    run.deliver(swarm_id, "out", "--exec=kill $PPID; sleep 100").wait(143)
+    run.deliver(swarm_id, "out", "--exec=echo ran >>log").wait()
+    _, swarm_id = run.seed(tmp_path / "source")
+    run.deliver(swarm_id, "out", "--exec=echo ran >>log").wait()
     assert (tmp_path / "log").read_text() == "ran\n"
     assert os.listdir(Path(os.environ["SNCPEER_HOME"], "outputs")) == []

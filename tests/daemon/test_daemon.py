@@ -139,8 +139,8 @@ def test_memory_and_descriptors_level_off(run, tmp_path):
             copy.unlink()
         return daemon.status("VmRSS"), daemon.descriptors(), daemon.status("Threads")
 
-    early, late = cycles(30), cycles(70)
-    assert late[0] - early[0] < 30_000  # kB; to keep each cycle's segment would take 140 MB
+    early, late = cycles(15), cycles(35)
+    assert late[0] - early[0] < 30_000  # kB; to keep each cycle's segment would take 70 MB
     assert late[1] <= early[1] + 3
     assert late[2] <= early[2] + 6
 

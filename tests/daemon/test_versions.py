@@ -37,6 +37,8 @@ def test_a_version_that_was_replaced_on_disk_is_retired(run, tmp_path):
     )
     assert ids() == [whole, part]
     make(tmp_path / "model/config", b"4")
+    make(tmp_path / "model/new", b"")
+    wait_for(lambda: [s["phase"] for s in ask({"do": "status"})["swarms"]] == ["failed", "serving"])
     edited = run("add", "model").wait().line()
     assert ids() == [part, edited]
     assert daemon.stop().err.count("retired") == 3

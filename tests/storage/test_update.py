@@ -1,9 +1,12 @@
 """Going from an older copy to the next version."""
 
+import errno
+import io
 import itertools
 import os
 import shutil
 import stat
+import struct
 import subprocess
 
 import pytest
@@ -11,6 +14,7 @@ import pytest
 from sncpeer.errors import DiskError, IntegrityError, UsageError
 from sncpeer.storage.destination import Destination
 from sncpeer.storage.receipts import Receipts
+from sncpeer.storage.stream import Stream
 from tests.storage.helpers import flip, make, noise, opened, read, seed, store, update
 from tests.storage.test_download import fetch_and_die, run
 
@@ -232,3 +236,51 @@ def test_rubbish_in_a_partial_does_not_pass_for_zeros(tmp_path, place):
     partial.write_bytes(b"?" * (1 << 20))
     update(source, place / "model")
     assert read(place) == {"model": read(source.path)}
+
+
+def test_a_copy_that_has_the_users_links_in_it_is_not_the_channels(tmp_path, place):
+    first, second = (seed(make(tmp_path / n, {"a": n.encode()})) for n in ("1", "22"))
+    ours = {"force": False, "receipts": Receipts("ours")}
+    update(first, place / "out", **ours)
+    (place / "out/data").symlink_to(tmp_path)
+    assert update(first, place / "out", **ours)[1] == []
+    with pytest.raises(DiskError, match="has changed since"):
+        update(second, place / "out", **ours)
+
+
+def test_too_little_space_is_found_before_anything_is_copied(tmp_path, place, monkeypatch):
+    source, old = seed(make(tmp_path / "disk", SHARDS["shard0"] + b"x")), SHARDS["shard0"]
+    figures = os.statvfs_result([4096, 4096, 9999, 10, 10, 0, 0, 0, 0, 255])
+    monkeypatch.setattr(os, "statvfs", lambda path: figures)
+    monkeypatch.setattr("sncpeer.storage.system.clone", lambda *_: False)
+    monkeypatch.setattr("sncpeer.storage.target.Target.write", None)
+    with pytest.raises(DiskError, match="not enough space"):
+        update(source, make(place / "disk", old))
+
+
+def test_a_file_that_only_named_users_could_read_keeps_its_list(tmp_path, place):
+    nobody = 0xFFFFFFFF
+    entries = [(1, 6, nobody), (2, 4, 12345), (4, 0, nobody), (16, 4, nobody), (32, 0, nobody)]
+    acl = struct.pack("<I", 2) + b"".join(struct.pack("<HHI", *each) for each in entries)
+    try:
+        os.setxattr(make(place / "token", b"old"), "system.posix_acl_access", acl)
+    except (OSError, AttributeError):
+        pytest.skip("this file system has no access lists")
+    update(seed(make(tmp_path / "token", b"new")), place / "token")
+    assert os.getxattr(place / "token", "system.posix_acl_access") == acl
+
+
+def test_a_stream_writes_nothing_after_a_write_that_failed(tmp_path):
+    class Sink(io.BytesIO):
+        def write(self, data):
+            if not hasattr(self, "failed"):
+                self.failed = True
+                raise OSError(errno.ENOSPC, "No space left")
+            return super().write(data)
+
+    source, sink = seed(make(tmp_path / "file", SHARDS["shard0"])), Sink()
+    stream = Stream(source.manifest, (), sink)
+    for index in range(2):
+        with pytest.raises(DiskError, match="cannot write the output"):
+            stream.write_blocks(4 * index, source.read_segment(index))
+    assert sink.getvalue() == b""

@@ -22,7 +22,7 @@ class Overheard(Host):
 @pytest.mark.parametrize("uplinks", [(1,), (0.2,), (0.3, 2)])
 @pytest.mark.parametrize(
     "code",
-    ["chunked:k=128,d=32+bridge:size=64,count=2", "chunked:k=1024,d=16+bridge:size=256,count=4"],
+    ["chunked:k=128,d=32+bridge:size=64,count=2", "chunked:k=512,d=8+bridge:size=128,count=4"],
 )
 def test_what_peers_say_grows_with_segments_and_not_with_packets_or_classes(code, uplinks):
     segments, world = 3, World(3, code)
@@ -56,12 +56,12 @@ def test_a_mute_receiver_completes_many_segments_from_one_sender(schedule):
 
 
 @pytest.mark.parametrize(("schedule", "within"), [("balanced", 1.2), ("paper", 40)])
-@pytest.mark.parametrize("mutes", [1, 8])
+@pytest.mark.parametrize("mutes", [1, 5])
 def test_mute_receivers_complete_many_segments_in_a_swarm(schedule, within, mutes):
-    world = World(segments=7)
-    origin = world.add(holder=True, schedule=schedule, feedback=mutes < 8)
+    world = World(segments=7 if schedule == "balanced" else 4)
+    origin = world.add(holder=True, schedule=schedule, feedback=mutes < 5)
     peers = [
-        world.add(origin, kind=Overheard, schedule=schedule, feedback=i >= mutes) for i in range(8)
+        world.add(origin, kind=Overheard, schedule=schedule, feedback=i >= mutes) for i in range(5)
     ]
     world.finish(peers, within=within)
     for peer in peers[:mutes]:

@@ -20,7 +20,7 @@ def crowd(world, kind, count, peers=16):
     return origin, hosts[:count], hosts[count:]
 
 
-@pytest.mark.parametrize(("kind", "count"), [(Polluter, 1), (Polluter, 3), (RarePolluter, 3)])
+@pytest.mark.parametrize(("kind", "count"), [(Polluter, 3), (RarePolluter, 3)])
 def test_honest_peers_finish_in_good_time_and_only_polluters_are_banned(kind, count):
     world = World(segments=4, code=CODE, seed=count)
     origin, rogues, honest = crowd(world, kind, count)

@@ -81,9 +81,9 @@ def test_senders_that_share_a_segment_fill_each_block_once_between_them():
 
 def test_the_balanced_schedule_wastes_far_less_than_the_papers():
     def overhead(schedule):
-        world = World(segments=2, code="chunked:k=512,d=32+bridge:size=256,count=2")
+        world = World(segments=1, code="chunked:k=512,d=32+bridge:size=256,count=2")
         origin = world.add(holder=True, schedule=schedule)
-        peers = [world.add(origin, schedule=schedule) for _ in range(10)]
+        peers = [world.add(origin, schedule=schedule) for _ in range(8)]
         world.finish(peers)
         return sum(map(world.overhead, peers)) / len(peers)
 

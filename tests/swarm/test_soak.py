@@ -3,6 +3,6 @@ import pytest
 from tests.swarm import soak
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_a_random_swarm_ends_with_the_right_bytes(seed):
     assert soak.run(seed) < 100

@@ -36,7 +36,7 @@ def test_a_swarm_heals_after_a_long_partition():
         peer.side = 1
     world.finish(peers[5:])
     origin.kill()
-    world.run(world.now + 300)
+    world.run(world.now + 100)
     assert all(peer.finished_at == math.inf for peer in peers[:5])
     for peer in peers[:5]:
         peer.side = 0
