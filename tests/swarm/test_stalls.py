@@ -3,6 +3,8 @@ import math
 import pytest
 
 from sncpeer import limits
+from sncpeer.protocol.messages import Subscribe
+from sncpeer.sim.swarm_network import Host
 from sncpeer.swarm.neighbours.contacts import Source
 from tests.swarm.world import RATE, World
 
@@ -135,3 +137,27 @@ def test_a_slow_peer_that_came_first_does_not_keep_the_origin_from_a_fast_one(li
     world.add(origin, held=lambda block: block < 32, **slow)
     world.run(10)
     assert world.finish([world.add(origin, listens=listens)], within=2) < 10 + 1.4 * world.bound
+
+
+class SlowToSpeak(Host):
+    """Its subscription takes two seconds to reach all but its first link."""
+
+    def send(self, link, message):
+        if isinstance(message, Subscribe) and len(self.peer.links) > 1:
+            self.network.at(self.network.now + 2, super().send, link, message)
+        else:
+            super().send(link, message)
+
+    def _read(self, end):
+        if len(self.peer.links) > 1 and self.network.now < end.link.opened_at + 2:
+            self.network.at(end.link.opened_at + 2.01, self._read, end)
+        else:
+            super()._read(end)
+
+
+def test_waiting_for_a_slow_origin_to_speak_costs_no_bytes():
+    world = World(segments=1, padding=64)
+    origin = world.add(holder=True, kind=SlowToSpeak, uplink=0.2)
+    peers = [world.add(origin) for _ in range(4)]
+    world.finish(peers)
+    assert max(map(world.overhead, peers)) < 0.1

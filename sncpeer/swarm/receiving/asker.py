@@ -177,7 +177,8 @@ class Asker:
         first = index >= self.sources.front and index == next(iter(self.book))
         if cheap and (settled or self.sources.is_spread(index) or (first and not orders.deal)):
             self._ask_havers(orders, cheap)
-        elif settled:
+        # Behind a thin uplink, a holder's first word may take seconds. Guesses would be wasted.
+        elif settled and all(link.subscribed for link in self._links if link.holder):
             stalled = now - self.book.gained_at > limits.STALL_SECONDS
             hoping = self._membership.crowded and len(havers) < len(links)
             if self.sources.leads(index) and (not hoping or 0 in orders.trust.values()):
