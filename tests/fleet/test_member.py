@@ -23,9 +23,9 @@ def fleet(count, seed=0, **traits):
 
 
 def test_the_origin_soon_hears_of_each_finish_among_a_thousand_and_at_little_cost(record_property):
-    """1 GiB in about a minute. Each peer leaves as it finishes, and so breaks the tree."""
+    """1 GiB in about 20 s. Each peer leaves as it finishes, and so breaks the tree."""
     world, origin, peers = fleet(1000)
-    ends = {peer: world.random.uniform(55, 65) for peer in peers}
+    ends = {peer: world.random.uniform(16, 24) for peer in peers}
     unheard, longest = {}, 0.0
     while ends or unheard:
         world.run(0.5)
@@ -37,7 +37,7 @@ def test_the_origin_soon_hears_of_each_finish_among_a_thousand_and_at_little_cos
                 del ends[peer]
             elif world.now % 2 == 0:
                 peer.report(
-                    state="fetching", done=int(GIB * world.now / end), total=GIB, rate=GIB // 60
+                    state="fetching", done=int(GIB * world.now / end), total=GIB, rate=GIB // 20
                 )
         for peer, since in list(unheard.items()):
             longest = max(longest, world.now - since)
