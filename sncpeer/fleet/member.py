@@ -112,7 +112,7 @@ class Member:
 
     def leave(self) -> None:
         """Take no more from below, so that what we hand up is all."""
-        self.tree.leaving = True
+        self.tree.leave()
         if self._own:
             self._own = self._own.model_copy(update={"gone": True})
         for tie in list(self.tree.children.values()):

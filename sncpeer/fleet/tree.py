@@ -57,6 +57,12 @@ class Tree:
     def ties(self) -> list[Tie]:
         return [*self.children.values(), *([self.parent] if self.parent else [])]
 
+    def leave(self) -> None:
+        """We need a parent for a moment only, so one that was full will now make room."""
+        self.leaving = True
+        for entry in self._full:
+            entry.retry_at = -math.inf
+
     # Dialling.
 
     def dials(self, now: float) -> list[Entry]:
@@ -140,7 +146,7 @@ class Tree:
             port=port,
             ancestors=self.ancestors,
             anchored=self.anchored,
-            needy=bool(self._full) and self._search_gap > _REFERRAL_SECONDS / 4,
+            needy=self.leaving or (bool(self._full) and self._search_gap > _REFERRAL_SECONDS / 4),
             refusal=refusal,
             contacts=self.contacts(),
             announcement=announcement,
@@ -192,7 +198,8 @@ class Tree:
         self.dial_failed(entry, now)
         if answer.refusal == "full":
             self._full.add(entry)
-            entry.retry_at = now + _REFERRAL_SECONDS * self._random.uniform(1, 1.5)
+            wait = _FIRST_SECONDS if self.leaving else _REFERRAL_SECONDS
+            entry.retry_at = now + wait * self._random.uniform(1, 1.5)
             # If its children are of no use either, the gap will have grown by the next time.
             self._search_at = now
             self._search_gap = _REFERRAL_SECONDS if was_full else self._search_gap

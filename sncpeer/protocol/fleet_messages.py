@@ -25,7 +25,7 @@ class Greeting(Message):
     port: Port = 0
     ancestors: Ancestors = ()
     anchored: bool = False  # its root is a seeder
-    needy: bool = False  # it can reach nobody who has room
+    needy: bool = False  # it can reach nobody who has room, or is about to leave
     refusal: Word = ""
     contacts: Contacts = ()
     announcement: Signed = b""
