@@ -68,6 +68,15 @@ class Host:
         """The port at which a neighbour may try whatever address it sees us at, or 0."""
         return self.bound.port if self.everywhere and not self.options.advertise else 0
 
+    def let_in(self, tenant: Tenant) -> None:
+        """Pass it the connections that show its certificate, until `turn_out`."""
+        if tenant.credentials.server_name in self.tenants:
+            raise UsageError("this swarm is here already; remove it first")
+        self.tenants[tenant.credentials.server_name] = tenant
+
+    def turn_out(self, tenant: Tenant) -> None:
+        del self.tenants[tenant.credentials.server_name]
+
     def find(self, server_name: str) -> tls.Credentials | None:
         tenant = self.tenants.get(server_name)
         return tenant.credentials if tenant else None

@@ -10,7 +10,7 @@ from enum import Enum, auto
 from random import Random
 
 from sncpeer import limits
-from sncpeer.errors import ProtocolError, UsageError
+from sncpeer.errors import ProtocolError
 from sncpeer.fleet.member import KEEPALIVE_SECONDS, SILENCE_SECONDS, Member
 from sncpeer.fleet.tree import Tie, Tree
 from sncpeer.net import tls
@@ -224,15 +224,12 @@ async def attend(host: Host, any_id: AnyId, role: Role) -> AsyncIterator[Presenc
     if role is Role.FETCHER and not (host.options.feedback or isinstance(any_id, ChannelId)):
         yield presence
         return
-    name = presence._credentials.server_name
-    if name in host.tenants:
-        raise UsageError("this swarm is here already; remove it first")
-    host.tenants[name] = Tenant(presence._credentials, presence._accept)
+    host.let_in(tenant := Tenant(presence._credentials, presence._accept))
     try:
         presence._start()
         yield presence
     finally:
-        del host.tenants[name]
+        host.turn_out(tenant)
         try:
             await presence._leave()
         finally:

@@ -14,7 +14,7 @@ from random import Random
 from blake3 import blake3
 
 from sncpeer import limits
-from sncpeer.errors import DiskError, IntegrityError, ProtocolError, UsageError
+from sncpeer.errors import DiskError, IntegrityError, ProtocolError
 from sncpeer.net import tls
 from sncpeer.net.channel import Channel, describe
 from sncpeer.node import finding
@@ -317,15 +317,12 @@ async def join(
     host: Host, swarm_id: SwarmId, presence: Presence | None, visitor: bool = False
 ) -> AsyncIterator[Session]:
     session = Session(host, swarm_id, presence, visitor)
-    name = session.credentials.server_name
-    if name in host.tenants:
-        raise UsageError("this swarm is here already; remove it first")
-    host.tenants[name] = Tenant(session.credentials, session.accept)
+    host.let_in(tenant := Tenant(session.credentials, session.accept))
     try:
         session.start()
         yield session
     finally:
-        del host.tenants[name]
+        host.turn_out(tenant)
         try:
             try:
                 await session.say_why()

@@ -106,6 +106,11 @@ class Manifest:
             and (length == 0 or self.has_digest(block, block_digest(view[:length])))
         )
 
+    def blocks_of_file(self, entry: int) -> range:
+        """The blocks that hold any of its bytes."""
+        start = self.tree.start(entry)
+        return self.layout.touching(start, start + self.tree.size(entry))
+
     def has_digest(self, block: int, digest: bytes) -> bool:
         return self.block_digests.startswith(digest, block * DIGEST_BYTES)
 

@@ -34,8 +34,7 @@ class Choice:
         self.tree, self.places = _subtree(manifest.tree, chosen)
         skipped = bytearray(b"\1" * layout.segments)
         for entry in self.places:
-            start = manifest.tree.start(entry)
-            for block in layout.touching(start, start + manifest.tree.size(entry)):
+            for block in manifest.blocks_of_file(entry):
                 skipped[block // layout.code.blocks] = 0
         self.skipped = bytes(skipped)
         segments = [index for index, flag in enumerate(skipped) if not flag]

@@ -215,11 +215,10 @@ class Download:
 
     def _check_shared(self, target: Target) -> None:
         """A file that the old copy still has too may have been changed through that."""
-        tree, layout = target.tree, self.manifest.layout
+        tree = target.tree
         for entry, changed_at in target.shared.items():
             if os.lstat(tree.path(entry), dir_fd=target.root).st_ctime_ns != changed_at:
-                blocks = layout.touching(tree.start(entry), tree.start(entry) + tree.size(entry))
-                verify(target, self.manifest, blocks, lambda *_: None)
+                verify(target, self.manifest, self.manifest.blocks_of_file(entry), lambda *_: None)
 
     def _publish(self) -> None:
         destination, partial, receipts = (

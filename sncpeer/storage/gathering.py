@@ -101,10 +101,6 @@ class Gathering:
                 return None
             raise
 
-    def _touched_by(self, entry: int) -> range:
-        start = self._manifest.tree.start(entry)
-        return self._layout.touching(start, start + self._manifest.tree.size(entry))
-
     def _large(self, likeness: Likeness) -> list[tuple[int, Old]]:
         tree, least = self._manifest.tree, self._layout.block_bytes
         return [
@@ -129,7 +125,7 @@ class Gathering:
                     continue  # an earlier run has been at it
                 os.ftruncate(file, 0)
                 if system.clone(source, file):
-                    cloned.update(self._touched_by(entry))
+                    cloned.update(self._manifest.blocks_of_file(entry))
                 else:
                     unable.add(old.copy)
                 os.ftruncate(file, size)
@@ -152,16 +148,18 @@ class Gathering:
     def _share(self, likeness: Likeness, replaced: Content) -> None:
         files: dict[int, tuple[Old, os.stat_result]] = {}
         for entry, old in self._large(likeness):
-            lacking = not all(self._held[block] for block in self._touched_by(entry))
+            lacking = not all(self._held[block] for block in self._manifest.blocks_of_file(entry))
             if entry and old.entry and old.copy is replaced and lacking:
                 with suppress(OSError):
                     status = os.lstat(replaced.tree.path(old.entry), dir_fd=replaced.root)
                     if self._may_share(entry, status):
                         files[entry] = old, status
-        blocks = sorted({block for entry in files for block in self._touched_by(entry)})
+        blocks = sorted(
+            {block for entry in files for block in self._manifest.blocks_of_file(entry)}
+        )
         good = good_blocks(likeness, self._manifest, blocks, self._progress)
         for entry, (old, status) in files.items():
-            if good.issuperset(self._touched_by(entry)):
+            if good.issuperset(self._manifest.blocks_of_file(entry)):
                 with suppress(OSError):  # it is copied instead
                     self._link(entry, old, status)
         tree = self._manifest.tree

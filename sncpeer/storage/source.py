@@ -61,12 +61,10 @@ class Source:
 
         with self._content() as content:
             blocks: set[int] = set()
-            for entry, _, size in content.tree.pieces(0, layout.size):
+            for entry, _, _ in content.tree.pieces(0, layout.size):
                 progress(0, 0)
                 if not touched_only or content.is_touched(entry):
-                    own = layout.touching(
-                        content.tree.start(entry), content.tree.start(entry) + size
-                    )
+                    own = self.manifest.blocks_of_file(entry)
                     # A file that is missing or has another size shows at its first byte.
                     self._doubted = own[:1]
                     content.read(content.tree.start(entry), memoryview(bytearray(1)))
