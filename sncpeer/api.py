@@ -76,7 +76,7 @@ class Seeding:
 
         def is_enough() -> bool:
             is_ours = self._presence.is_on(self._swarm_id)
-            return is_ours and member.roster.finished[member.version] >= (until or math.inf)
+            return is_ours and member.named_finished >= (until or math.inf)
 
         async with running(self._presence.until(is_enough)) as enough:
             await asyncio.wait([self._serving, enough], return_when=asyncio.FIRST_COMPLETED)

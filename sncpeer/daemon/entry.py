@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -198,29 +198,32 @@ class Entry:
         """
         if self.is_doubted or not self.record.complete or self.record.only:
             return
-        self.is_doubted, mark = True, partial(listing.fingerprint, Path(self.record.path))
+        self.is_doubted = True
         try:
-            record = await in_thread(self.record.identified)
-            is_other = record.inode != self.record.inode
-            before = await in_thread(mark) if is_other else None
-            try:
-                if source := await self._stored_source():
-                    job = partial(source.verify, touched_only=not (is_other or is_superseded))
-                    await blocking(job, progress, REPORT_SECONDS)
-            except IntegrityError as error:
-                if is_other and not is_superseded:
-                    await asyncio.sleep(_SETTLE_SECONDS)
-                    if await in_thread(mark) != before:
-                        return  # it may be the same content, still being copied
-                if is_other or is_superseded:
-                    await self._keeper.retire(self, "it was replaced on disk")
-                elif not (self.error or self._faults.full()):
-                    self._faults.put_nowait(error)
-            except DiskError:
-                return  # it may come back
-            self.record = record
+            with suppress(DiskError):  # it may come back
+                await self._examine(is_superseded, progress)
         finally:
             self.is_doubted = False
+
+    async def _examine(self, is_superseded: bool, progress: Callable[[int, int], None]) -> None:
+        mark = partial(listing.fingerprint, Path(self.record.path))
+        record = await in_thread(self.record.identified)
+        is_other = is_superseded or record.inode != self.record.inode
+        before = await in_thread(mark) if is_other and not is_superseded else None
+        try:
+            if source := await self._stored_source():
+                job = partial(source.verify, touched_only=not is_other)
+                await blocking(job, progress, REPORT_SECONDS)
+        except IntegrityError as error:
+            if before:
+                await asyncio.sleep(_SETTLE_SECONDS)
+                if await in_thread(mark) != before:
+                    return  # it may be the same content, still being copied
+            if is_other:
+                await self._keeper.retire(self, "it was replaced on disk")
+            elif not (self.error or self._faults.full()):
+                self._faults.put_nowait(error)
+        self.record = record
 
     async def _check_mount(self) -> None:
         """Going on while a disk is unmounted would fill the one beneath it."""

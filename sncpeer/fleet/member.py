@@ -84,10 +84,15 @@ class Member:
         return self.announcement.number if self.announcement else 0
 
     @property
+    def named_finished(self) -> int:
+        """How many peers in our own roster have the current version."""
+        return self.roster.finished[self.version]
+
+    @property
     def finished(self) -> int:
-        """How many peers have the current version."""
+        """How many have it in all, as far as we or the root know."""
         from_root = self._tally.finished if self._tally.version == self.version else 0
-        return max(self.roster.finished[self.version], from_root * bool(self.tree.parent))
+        return max(self.named_finished, from_root * bool(self.tree.parent))
 
     @property
     def is_whole(self) -> bool:
@@ -254,7 +259,7 @@ class Member:
         return math.inf
 
     def _count(self, now: float) -> float:
-        facts = self.version, self.roster.finished[self.version]
+        facts = self.version, self.named_finished
         if self.tree.parent or facts == (self._tally.version, self._tally.finished):
             return math.inf
         if now < self._tally_at + _PROGRESS_SECONDS:

@@ -80,7 +80,7 @@ async def wait_for_fleet(
     now = presence.host.clock.now
     began = now()
     while not await presence.until(done, REPORT_SECONDS):
-        why = f"cannot reach {presence.unreachable}" if presence.unreachable else "no peer answers"
+        why = presence.dialler.why_alone
         if timeout is not None and now() - began > timeout:
             raise NetworkError(f"no progress for {timeout:g} s: {why}; {NO_SEEDER_ADVICE}")
         report(Progress(phase="connecting", stall=why * (now() - began > limits.STALL_SECONDS)))

@@ -1,6 +1,7 @@
 """Reaching one peer, by whichever of its addresses first proves to be a member of the swarm."""
 
 import asyncio
+import logging
 from collections.abc import Container
 
 from sncpeer import limits
@@ -10,6 +11,9 @@ from sncpeer.net.channel import Channel, describe
 from sncpeer.net.channels import Channels
 from sncpeer.net.tls import Credentials
 from sncpeer.protocol.address import Address
+from sncpeer.swarm.neighbours.contacts import Entry, Source
+
+log = logging.getLogger("sncpeer")
 
 
 def addresses_of(said: tuple[Address, ...], port: int, remote: Address) -> tuple[Address, ...]:
@@ -18,7 +22,29 @@ def addresses_of(said: tuple[Address, ...], port: int, remote: Address) -> tuple
     return tuple(dict.fromkeys([*seen, *said]))[: limits.MAX_ID_ADDRESSES]
 
 
-async def reach(
+class Dialler:
+    """Dials for one swarm or fleet, and remembers why that fails."""
+
+    def __init__(self, credentials: Credentials, channels: Channels) -> None:
+        self._credentials, self._channels = credentials, channels
+        self.ours: set[Address] = set()  # addresses that have turned out to lead back here
+        self.unreachable = ""  # how the latest dial failed
+
+    @property
+    def why_alone(self) -> str:
+        return f"cannot reach {self.unreachable}" if self.unreachable else "no peer answers"
+
+    async def dial(self, entry: Entry) -> tuple[Channel, Address] | None:
+        try:
+            return await _reach(entry.addresses, self.ours, self._credentials, self._channels)
+        except ConnectionError as error:
+            log.debug("dial failed", extra={"reason": str(error)})
+            if entry.source is Source.GIVEN or not self.unreachable:
+                self.unreachable = str(error)
+            return None
+
+
+async def _reach(
     addresses: tuple[Address, ...],
     ours: Container[Address],
     credentials: Credentials,

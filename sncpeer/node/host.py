@@ -2,11 +2,12 @@
 
 import asyncio
 import socket
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,9 @@ from sncpeer.units import parse_rate
 @dataclass(frozen=True)
 class Tenant:
     credentials: tls.Credentials
-    accept: Callable[[Channel, Address], None]
+    tasks: Tasks
+    most_links: int
+    converse: Callable[[Channel, Address], Coroutine[Any, Any, None]]
 
 
 class Host:
@@ -82,10 +85,14 @@ class Host:
         return tenant.credentials if tenant else None
 
     def entered(self, channel: Channel, remote: Address) -> None:
-        if tenant := self.tenants.get(channel.server_name):
-            tenant.accept(channel, remote)
-        else:
+        tenant = self.tenants.get(channel.server_name)
+        if tenant is None:
             channel.close("the swarm has gone")
+        elif len(tenant.tasks) > tenant.most_links + limits.MAX_HANDSHAKES:
+            channel.close("too many connections")
+        else:
+            task = tenant.tasks.start(tenant.converse(channel, remote))
+            task.add_done_callback(lambda _: channel.close("shutting down"))
 
     def fail(self, error: BaseException) -> None:
         self.failure = error

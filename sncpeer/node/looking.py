@@ -107,8 +107,7 @@ def _describe(manifest: Manifest, version: int) -> Info:
 def fleet_of(member: Member) -> Fleet:
     peers = [_peer(status, member.version) for status in member.roster.statuses.values()]
     peers.sort(key=lambda p: (_URGENCY.index(p.state), not p.hook, p.done / (p.total or 1), p.name))
-    finished = member.roster.finished[member.version]
-    return Fleet(version=member.version, finished=finished, peers=tuple(peers))
+    return Fleet(version=member.version, finished=member.named_finished, peers=tuple(peers))
 
 
 def _peer(status: Status, version: int) -> PeerStatus:
@@ -155,9 +154,7 @@ async def watch_fleet(
         while fleet.finished < (until or 0):
             if now() - (changed_at if timeout is None else began) > patience:
                 raise too_late(fleet, until or 0, patience, is_idle=timeout is None)
-            await presence.until(
-                lambda: member.roster.finished[member.version] >= (until or 0), REPORT_SECONDS
-            )
+            await presence.until(lambda: member.named_finished >= (until or 0), REPORT_SECONDS)
             if (latest := fleet_of(member)) != fleet:
                 fleet, changed_at = latest, now()
             report(fleet)

@@ -17,7 +17,7 @@ from sncpeer.net import tls
 from sncpeer.net.channel import Channel, describe
 from sncpeer.node import finding
 from sncpeer.node.connection import Connection
-from sncpeer.node.dialler import addresses_of, reach
+from sncpeer.node.dialler import Dialler, addresses_of
 from sncpeer.node.host import Host, Tenant
 from sncpeer.node.tasks import Tasks
 from sncpeer.node.traffic import Traffic
@@ -43,8 +43,6 @@ class Presence:
     def __init__(self, host: Host, any_id: AnyId, role: Role) -> None:
         self.host = host
         self.id = any_id
-        self.unreachable = ""  # how the latest dial failed
-        self._credentials = tls.credentials(fleet_secret(any_id.secret))
         tree = Tree(secrets.token_bytes(PEER_ID_BYTES), Random(), anchor=role is Role.SEEDER)
         tree.closed = role in (Role.VISITOR, Role.WATCHER)
         self.member = Member(
@@ -55,9 +53,11 @@ class Presence:
             public_key=any_id.public_key if isinstance(any_id, ChannelId) else None,
         )
         self.tasks = Tasks(lambda error: log.error("the fleet's view failed", exc_info=error))
+        credentials = tls.credentials(fleet_secret(any_id.secret))
+        self.dialler = Dialler(credentials, host.channels)
+        self.tenant = Tenant(credentials, self.tasks, limits.MAX_NEEDY_CHILDREN, self._converse)
         self._now = host.clock.now
         self._connections: dict[Tie, Connection] = {}
-        self._ours: set[Address] = set()  # addresses that have turned out to lead back here
         self._work = asyncio.Event()
         self._turn = asyncio.Event()  # set, and replaced, whenever anything may have changed
 
@@ -122,27 +122,16 @@ class Presence:
                 async with asyncio.timeout(None if rest == math.inf else rest):
                     await self._work.wait()
 
-    def _accept(self, channel: Channel, remote: Address) -> None:
-        if len(self.tasks) > limits.MAX_NEEDY_CHILDREN + limits.MAX_HANDSHAKES:
-            channel.close("too many connections")
-            return
-        task = self.tasks.start(self._converse(channel, remote, None))
-        task.add_done_callback(lambda _: channel.close("shutting down"))
-
     async def _dial(self, entry: Entry) -> None:
-        try:
-            channel, remote = await reach(
-                entry.addresses, self._ours, self._credentials, self.host.channels
-            )
-        except ConnectionError as error:
-            if entry.source is Source.GIVEN or not self.unreachable:
-                self.unreachable = str(error)
+        if reached := await self.dialler.dial(entry):
+            await self._converse(*reached, entry)
+        else:
             self.member.tree.dial_failed(entry, self._now())
             self.wake()
-        else:
-            await self._converse(channel, remote, entry)
 
-    async def _converse(self, channel: Channel, remote: Address, dialled: Entry | None) -> None:
+    async def _converse(
+        self, channel: Channel, remote: Address, dialled: Entry | None = None
+    ) -> None:
         connection, tie = Connection(channel, Traffic(), self.host.clock), None
 
         def broke(error: BaseException) -> None:
@@ -163,7 +152,7 @@ class Presence:
         except (OSError, ProtocolError) as error:
             broke(error)
             if dialled:
-                self.unreachable = f"{remote} ({describe(error)})"
+                self.dialler.unreachable = f"{remote} ({describe(error)})"
                 self.member.tree.dial_failed(dialled, self._now())
         finally:
             channel.close("shutting down")
@@ -186,7 +175,7 @@ class Presence:
                 raise ProtocolError("it did not greet us")
             if dialled:
                 if greeting.peer_id == member.tree.peer_id:
-                    self._ours.add(remote)
+                    self.dialler.ours.add(remote)
                 return member.answered(greeting, dialled, self._now())
             addresses = addresses_of(greeting.addresses, greeting.port, remote)
             verdict = member.greeted_by(greeting, addresses, self._now())
@@ -224,12 +213,12 @@ async def attend(host: Host, any_id: AnyId, role: Role) -> AsyncIterator[Presenc
     if role is Role.FETCHER and not (host.options.feedback or isinstance(any_id, ChannelId)):
         yield presence
         return
-    host.let_in(tenant := Tenant(presence._credentials, presence._accept))
+    host.let_in(presence.tenant)
     try:
         presence._start()
         yield presence
     finally:
-        host.turn_out(tenant)
+        host.turn_out(presence.tenant)
         try:
             await presence._leave()
         finally:

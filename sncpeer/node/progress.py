@@ -119,7 +119,7 @@ def why_stalled(session: Session) -> str:
     if peer and peer.trouble in _TROUBLES:
         reason = _TROUBLES[peer.trouble]
     elif not links:
-        reason = f"cannot reach {session.unreachable}" if session.unreachable else "no peer answers"
+        reason = session.dialler.why_alone
     elif peer:
         reason = f"no holder of the rest is among the {links} peer{'s' * (links > 1)} in reach"
     else:

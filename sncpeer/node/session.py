@@ -19,7 +19,7 @@ from sncpeer.net import tls
 from sncpeer.net.channel import Channel, describe
 from sncpeer.node import finding
 from sncpeer.node.connection import Connection
-from sncpeer.node.dialler import addresses_of, reach
+from sncpeer.node.dialler import Dialler, addresses_of
 from sncpeer.node.driver import NodeDriver
 from sncpeer.node.host import Host, Tenant
 from sncpeer.node.presence import Presence
@@ -57,7 +57,6 @@ class Session:
         self._presence = presence
         self._reachable_at = ((), 0) if visitor else (host.addresses, host.guessable_port)
         self.swarm_id = swarm_id
-        self.credentials = tls.credentials(swarm_id.secret)
         self.driver = NodeDriver(host.workers, host.clock, self.fail)
         self.traffic = Traffic(manifest_at=self.driver.now())
         self.random = Random()
@@ -72,10 +71,11 @@ class Session:
         )
         self.manifest: Manifest | None = None
         self.peer: Peer | None = None
-        self.unreachable = ""  # how the latest dial failed
         self.tasks = Tasks(self.fail)
+        credentials = tls.credentials(swarm_id.secret)
+        self.dialler = Dialler(credentials, host.channels)
+        self.tenant = Tenant(credentials, self.tasks, 2 * limits.MAX_HOLDER_LINKS, self._converse)
         self._uplink = Uplink(self.membership.links)
-        self._ours: set[Address] = set()  # addresses that have turned out to lead back here
         self._failure: BaseException | None = None
         self._manifest_so_far = bytearray()
         self._manifest_turn = asyncio.Lock()
@@ -130,6 +130,9 @@ class Session:
     def _is_idle(self) -> bool:
         return self.membership.sated and not (self.membership.links or self.driver.disk_busy)
 
+    def _is_lonely(self) -> bool:
+        return self.membership.needy or not self.membership.links
+
     def start(self) -> None:
         book = self.membership.book
         for addresses in finding.given(self.host, self.swarm_id):
@@ -141,22 +144,11 @@ class Session:
                 self._presence.meet((address,), contacts.Source.DISCOVERY)
             self._ticking.set()
 
-        def lonely() -> bool:
-            return self.membership.needy or not self.membership.links
-
         for search in finding.searches(
-            self.host, self.swarm_id, found, lambda: self.membership.holder, lonely
+            self.host, self.swarm_id, found, lambda: self.membership.holder, self._is_lonely
         ):
             self.tasks.start(search)
         self.tasks.start(self._tick())
-
-    def accept(self, channel: Channel, remote: Address) -> None:
-        self._ticking.set()
-        if len(self.tasks) > 2 * limits.MAX_HOLDER_LINKS + limits.MAX_HANDSHAKES:
-            channel.close("too many connections")
-            return
-        task = self.tasks.start(self._converse(channel, remote, None))
-        task.add_done_callback(lambda _: channel.close("shutting down"))
 
     async def say_why(self) -> None:
         """Tell the neighbours if it is our content or our disk that ends the session."""
@@ -190,31 +182,23 @@ class Session:
     def _dial_more(self) -> None:
         membership, presence = self.membership, self._presence
         # A channel's peers meet in its fleet, and from there find each other in each version.
-        if presence and presence.id != self.swarm_id and not membership.sated:
-            for addresses in (
-                presence.contacts() if membership.needy or not membership.links else ()
-            ):
+        if presence and presence.id != self.swarm_id and self._is_lonely() and not membership.sated:
+            for addresses in presence.contacts():
                 membership.book.learn(addresses, contacts.Source.GOSSIP)
         for entry in self.membership.dials(self.driver.now()):
             self.tasks.start(self._dial(entry))
 
     async def _dial(self, entry: contacts.Entry) -> None:
         self._ticking.set()
-        try:
-            channel, remote = await reach(
-                entry.addresses, self._ours, self.credentials, self.host.channels
-            )
-        except ConnectionError as error:
-            if entry.source is contacts.Source.GIVEN or not self.unreachable:
-                self.unreachable = str(error)
-            log.debug("dial failed", extra={"reason": str(error)})
-            self.membership.dial_failed(entry, self.driver.now())
+        if reached := await self.dialler.dial(entry):
+            await self._converse(*reached, entry)
         else:
-            await self._converse(channel, remote, entry)
+            self.membership.dial_failed(entry, self.driver.now())
 
     async def _converse(
-        self, channel: Channel, remote: Address, dialled: contacts.Entry | None
+        self, channel: Channel, remote: Address, dialled: contacts.Entry | None = None
     ) -> None:
+        self._ticking.set()
         connection, link = Connection(channel, self.traffic, self.host.clock), None
 
         def broke(error: BaseException) -> None:
@@ -261,7 +245,7 @@ class Session:
                 raise ProtocolError("it did not say hello")
         except (OSError, ProtocolError) as error:
             if dialled:
-                self.unreachable = f"{remote} ({describe(error)})"
+                self.dialler.unreachable = f"{remote} ({describe(error)})"
                 membership.dial_failed(dialled, now())
             return None
         addresses = addresses_of(hello.addresses, hello.port, remote)
@@ -276,9 +260,9 @@ class Session:
                     async with asyncio.timeout(limits.HANDSHAKE_SECONDS):
                         await connection.channel.writable()
         elif hello.peer_id == membership.peer_id:
-            self._ours.add(remote)
+            self.dialler.ours.add(remote)
         elif refusal not in ("", "duplicate"):
-            self.unreachable = f"{remote} (refused: {printable(refusal)})"
+            self.dialler.unreachable = f"{remote} (refused: {printable(refusal)})"
         return None if isinstance(verdict, str) else verdict
 
     async def _serve(self, connection: Connection, link: Link, tasks: Tasks) -> None:
@@ -317,12 +301,12 @@ async def join(
     host: Host, swarm_id: SwarmId, presence: Presence | None, visitor: bool = False
 ) -> AsyncIterator[Session]:
     session = Session(host, swarm_id, presence, visitor)
-    host.let_in(tenant := Tenant(session.credentials, session.accept))
+    host.let_in(session.tenant)
     try:
         session.start()
         yield session
     finally:
-        host.turn_out(tenant)
+        host.turn_out(session.tenant)
         try:
             try:
                 await session.say_why()
