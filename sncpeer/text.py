@@ -65,9 +65,11 @@ def format_version(number: int) -> str:
         return str(number)
 
 
-def listed(names: Sequence[str], most: int = 10) -> str:
-    more = len(names) - most
-    return ", ".join(names[:most]) + f" and {more:,} more" * (more > 0)
+def listed(names: Sequence[str], total: int = 0) -> str:
+    """The first few, and how many more there are. `total` counts those not given too."""
+    shown = names[:10]
+    more = (total or len(names)) - len(shown)
+    return ", ".join(shown) + f" and {more:,} more" * (more > 0)
 
 
 def decode_text(data: bytes, what: str) -> str:

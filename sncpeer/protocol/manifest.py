@@ -8,6 +8,7 @@ the bytes.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Self
 
 import msgpack
@@ -114,6 +115,7 @@ class Manifest:
     def has_digest(self, block: int, digest: bytes) -> bool:
         return self.block_digests.startswith(digest, block * DIGEST_BYTES)
 
+    @cached_property
     def zero_blocks(self) -> list[int]:
         """The blocks that are all zeros, which their digests give away."""
         layout = self.layout

@@ -183,7 +183,7 @@ class Download:
 
         old = self.path if self._to_replace or self._may_be_there else None
         resuming = self._worth_keeping = os.path.lexists(partial.content)
-        zeros = layout.bytes_in(filter(choice.wants, self.manifest.zero_blocks()))
+        zeros = layout.bytes_in(filter(choice.wants, self.manifest.zero_blocks))
         if not (resuming or partial.spares):
             needed = 0 if old or reuse else layout.bytes_in(choice.blocks) - zeros
             output.check_space(self.path, needed, len(choice.tree))

@@ -38,7 +38,7 @@ class Gathering:
         self._choice, self._manifest, self._layout = choice, choice.manifest, choice.manifest.layout
         self._target, self._partial = target, partial
         self._held, self._store, self._progress = held, store, progress
-        self.zeros = {block for block in self._manifest.zero_blocks() if choice.wants(block)}
+        self.zeros = {block for block in self._manifest.zero_blocks if choice.wants(block)}
         self.written: Sequence[int] = ()  # blocks that took up space before any was copied
         self._reused: set[int] = set()
 

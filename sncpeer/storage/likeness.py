@@ -77,7 +77,7 @@ class Likeness(Content):
 class _Guesser:
     def __init__(self, manifest: Manifest, copies: Sequence[Content], tick: Tick) -> None:
         self._manifest, self._copies, self._tick = manifest, copies, tick
-        self._zeros = set(manifest.zero_blocks())
+        self._zeros = set(manifest.zero_blocks)
         self._buffer = memoryview(bytearray(manifest.layout.block_bytes))
         self._by_name: defaultdict[bytes, list[Old]] = defaultdict(list)
         self._by_both: dict[tuple[bytes, int], Old] = {}

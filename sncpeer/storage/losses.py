@@ -4,7 +4,7 @@ import os
 import stat
 from collections import Counter, defaultdict
 
-from sncpeer.text import printable
+from sncpeer.text import listed, printable
 
 _MOST_NAMED = 3
 _LINKS = "links will arrive as copies of their files", "--archive keeps them as links"
@@ -30,13 +30,12 @@ class Losses:
                 self._add(_PRIVATE, path)
 
     def lines(self) -> list[str]:
-        return [f"{kind[0]} ({self._listed(kind)}); {kind[1]}" for kind in self._counts]
+        return [
+            f"{loss} ({listed(self._names[loss, advice], count)}); {advice}"
+            for (loss, advice), count in self._counts.items()
+        ]
 
     def _add(self, kind: tuple[str, str], path: bytes) -> None:
         self._counts[kind] += 1
         if self._counts[kind] <= _MOST_NAMED:
             self._names[kind].append(printable(path))
-
-    def _listed(self, kind: tuple[str, str]) -> str:
-        more = self._counts[kind] - _MOST_NAMED
-        return ", ".join(self._names[kind]) + f" and {more:,} more" * (more > 0)

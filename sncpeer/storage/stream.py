@@ -42,7 +42,7 @@ class Stream:
         self._at = tree.start(files[0])
         self._stop = self._at + tree.size(files[0])
         self.held = bytearray(self.manifest.layout.blocks)
-        for block in filter(choice.wants, self.manifest.zero_blocks()):
+        for block in filter(choice.wants, self.manifest.zero_blocks):
             self.held[block] = 1
 
     def write_blocks(self, first_block: int, data: Buffer) -> None:
