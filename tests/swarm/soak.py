@@ -22,9 +22,8 @@ CODES = [
 def run(seed):
     """Returns the last honest peer's time over the bound. Any wrong byte or hang raises."""
     rng = Random(seed)
-    world = World(
-        rng.randint(1, 6), rng.choice(CODES), seed, rng.randrange(40), rng.choice([0.001, 0.05])
-    )
+    delay, rate = rng.choice([0.001, 0.05]), rng.choice([1, 4, 16]) * RATE
+    world = World(rng.randint(1, 6), rng.choice(CODES), seed, rng.randrange(40), delay, rate)
     options = {"schedule": rng.choice(["balanced"] * 4 + ["paper"])}
     origin = world.add(holder=True, uplink=rng.choice([0.3, 1, 4]), **options)
     known = [origin]
@@ -49,8 +48,8 @@ def run(seed):
             feedback=rng.random() > mutes,
             zone=rng.choice(zones),
             listens=rng.random() < 0.9,
-            downlink=rng.choice([0.5, math.inf, math.inf]) * RATE,
-            cpu=rng.choice([2, math.inf, math.inf]) * RATE,
+            downlink=rng.choice([0.5, math.inf, math.inf]) * rate,
+            cpu=rng.choice([2, math.inf, math.inf]) * rate,
             inactivation=rng.random() < 0.9,
             **options,
             **wish,

@@ -14,13 +14,13 @@ PACKET, WIDTH, RATE = 32768, 64, 1e6
 
 
 class World(Network):
-    def __init__(self, segments=4, code=SMALL_CODE, seed=0, padding=0, delay=0.01):
+    def __init__(self, segments=4, code=SMALL_CODE, seed=0, padding=0, delay=0.01, rate=RATE):
         code = parse_code(code)
         packets = segments * code.k - padding
         truth = np.random.default_rng(seed).integers(0, 256, (segments * code.k, WIDTH), np.uint8)
         truth[packets:] = 0
         self.layout = Layout(packets * PACKET, code, PACKET)
-        self.bound = self.layout.size / RATE
+        self.rate, self.bound = rate, self.layout.size / rate
         super().__init__(Content(self.layout, self._matches, WIDTH), truth, delay, seed)
 
     def _rows(self, block, count):
@@ -31,7 +31,7 @@ class World(Network):
         return bytes(data) == self._rows(block, self.layout.code.block_size).tobytes()
 
     def add(self, *known, kind=Host, uplink=1.0, held=None, start=0.0, **options):
-        host = kind(self, uplink * RATE, **options)
+        host = kind(self, uplink * self.rate, **options)
         if held is not None:
             host.held[:] = bytes(map(held, range(self.layout.blocks)))
         write, lacking = host.write, self.lacking(host)
