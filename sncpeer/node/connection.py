@@ -101,6 +101,38 @@ class Connection:
             max(1, int(upload.rate * _LIMITED_SECONDS / packet_bytes)) if upload else limits.MAX_K
         )
         paid_at = 0.0
+
+        def spend(size: int) -> None:
+            nonlocal paid_at
+            self._traffic.sent += size
+            if upload:
+                paid_at = upload.spend(size)
+
+        async def fill(idle_since: float, waited: float) -> float:
+            """Short frames go together, or a link that is behind would never catch up.
+
+            Returns how long they should take.
+            """
+            filled = seconds = 0.0
+            while filled < 1 / 2 and self.has_work.is_set():
+                outgoing = peer.next_packets(link, idle_since, most, waited)
+                if outgoing is None or outgoing.last:
+                    self.has_work.clear()
+                if outgoing is None:
+                    break
+                packets, rate = outgoing.packets, outgoing.rate
+                filled += outgoing.fill
+                seconds += packets.count / rate if rate else FRAME_SECONDS
+                channel.keep_unsent(int(rate * packet_bytes * _UNSENT_SECONDS))
+                if isinstance(packets, Mix):
+                    spend(outgoing.frame_bytes(packet_bytes))
+                    frame = frames.data_frame(outgoing.data(await mixer.mix(packets)))
+                else:
+                    frame = frames.data_frame(outgoing.data(packets), sparse=link.exact)
+                    spend(sum(map(len, frame)))
+                channel.write(*frame)
+            return min(seconds, FRAME_SECONDS)
+
         while await self.has_work.wait():
             await channel.writable()
             # A frame takes until it has gone, and until the rate limit has been paid for it.
@@ -111,40 +143,16 @@ class Connection:
                 self.send(chunk)
                 if upload:
                     upload.spend(len(chunk.data))
-                continue
-            wanted_at = now()
-            if in_turn := not (peer.complete or link.holder) and channel.is_queueing():
-                await uplink.take()
-            try:
-                outgoing = peer.next_packets(link, idle_since, most, now() - wanted_at)
-                if outgoing is None or outgoing.last:
-                    self.has_work.clear()
-                if outgoing is None:
-                    continue
-                rate, frame = outgoing.rate * packet_bytes, None
-                if isinstance(packets := outgoing.packets, Mix):
-                    size = outgoing.frame_bytes(packet_bytes)
-                else:
-                    frame = frames.data_frame(outgoing.data(packets), sparse=link.exact)
-                    size = sum(map(len, frame))
-                self._traffic.sent += size
-                if upload:
-                    paid_at = upload.spend(size)
-                channel.keep_unsent(int(rate * _UNSENT_SECONDS))
-                if isinstance(packets, Mix):
-                    frame = frames.data_frame(outgoing.data(await mixer.mix(packets)))
-                assert frame is not None
-                channel.write(*frame)
-                del outgoing, packets, frame  # they would keep a segment while the link waits
-                if in_turn:
+            elif peer.complete or link.holder or not channel.is_queueing():
+                await fill(idle_since, 0)
+            else:
+                wanted_at = now()
+                async with uplink.turn():
                     # A slow receiver must not keep the others waiting.
-                    seconds = min(size / rate, FRAME_SECONDS) if rate else FRAME_SECONDS
-                    with suppress(TimeoutError):
-                        async with asyncio.timeout(2 * seconds * uplink.share):
-                            await channel.writable()
-            finally:
-                if in_turn:
-                    uplink.give_back()
+                    if seconds := await fill(idle_since, now() - wanted_at):
+                        with suppress(TimeoutError):
+                            async with asyncio.timeout(2 * seconds * uplink.share):
+                                await channel.writable()
 
     async def watch(
         self, period: float = limits.KEEPALIVE_SECONDS, silence: float = limits.SILENCE_SECONDS

@@ -6,7 +6,8 @@ receive wait behind them. With many links on a thin uplink, that throttles our o
 
 import asyncio
 from collections import deque
-from collections.abc import Sized
+from collections.abc import AsyncIterator, Sized
+from contextlib import asynccontextmanager
 
 _LINKS_A_TURN = 4
 _LEAST_TURNS = 2  # so that one sends while the other is handed on
@@ -27,8 +28,15 @@ class Uplink:
     def _turns(self) -> int:
         return max(_LEAST_TURNS, len(self._links) // _LINKS_A_TURN)
 
-    async def take(self) -> None:
-        """Wait for a turn, which must end in `give_back`."""
+    @asynccontextmanager
+    async def turn(self) -> AsyncIterator[None]:
+        await self._take()
+        try:
+            yield
+        finally:
+            self._give_back()
+
+    async def _take(self) -> None:
         if self._taken < self._turns and not self._waiting:
             self._taken += 1
             return
@@ -38,10 +46,10 @@ class Uplink:
             await turn
         except asyncio.CancelledError:
             if not turn.cancelled():
-                self.give_back()
+                self._give_back()
             raise
 
-    def give_back(self) -> None:
+    def _give_back(self) -> None:
         self._taken -= 1
         while self._waiting and self._taken < self._turns:
             if not (turn := self._waiting.popleft()).cancelled():

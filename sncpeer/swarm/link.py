@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from statistics import fmean
 
 # How a neighbour stands with a segment.
 WANTED = 0
@@ -45,3 +46,9 @@ class Link:
 
     def wants(self, segment: int) -> bool:
         return not (self.holder or (self.subscribed and self.done[segment]))
+
+
+def paces(links: list[Link]) -> list[float]:
+    """A link that has not told its pace counts as an average one."""
+    usual = fmean([link.rate for link in links if link.rate] or [1])
+    return [link.rate or usual for link in links]

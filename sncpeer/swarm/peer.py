@@ -82,6 +82,7 @@ class Peer:
         self._ticked_at = self._hung_up_at = self._told_of_disk_at = driver.now()
         self._first_rank = self._rank()
         self._keeps_all = not (streams or 1 in skipped)
+        self._reads_ahead = False
         membership.ready = True
         self._update_membership()
 
@@ -153,6 +154,12 @@ class Peer:
             self._notary.forget(link)
             self._receiver.forget(link)
             self._receiver.subscribe()
+
+    def read_ahead(self) -> None:
+        """Have the first segment in memory for whoever asks first, if others are to follow it."""
+        if self.layout.segments > 1:
+            self._reads_ahead = True
+            self._holdings.find(0, urgent=False)
 
     def close(self) -> None:
         """Let go of all segments now, rather than whenever the collector finds our cycles."""
@@ -284,10 +291,14 @@ class Peer:
         self._receiver.tick()
         self._notary.serve()
         self._sender.tick()
-        self._holdings.keep_only(self._sender.schedule.wanted() | self._notary.segments)
+        wanted = self._sender.schedule.wanted() | self._notary.segments
+        if wanted or not self._reads_ahead:
+            self._reads_ahead = False
+            self._holdings.keep_only(wanted)
 
     def _update_membership(self) -> None:
         self._membership.sated = self.complete
+        self._membership.finishing = self._receiver.has_all and not self.complete
         self._membership.holder = self._membership.sated and self._keeps_all
 
     def _is_stalled(self) -> bool:

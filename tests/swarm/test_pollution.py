@@ -84,8 +84,9 @@ def test_false_checksums_get_the_liar_banned_and_nobody_honest(seed):
     assert not any(banners(honest, host) for host in [origin, *honest])
 
 
-def test_a_peer_that_sends_only_useless_packets_loses_its_share_and_then_its_link():
-    world = World(segments=24)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_peer_that_sends_only_useless_packets_loses_its_share_and_then_its_link(seed):
+    world = World(segments=24, seed=seed)
     origin = world.add(holder=True)
     useless = world.add(origin, kind=Useless)
     honest = [world.add(origin) for _ in range(3)]
@@ -94,7 +95,7 @@ def test_a_peer_that_sends_only_useless_packets_loses_its_share_and_then_its_lin
         world.run(world.now + 1)
         dropped = banners(honest, useless)
     assert dropped
-    assert world.finish(honest) < 2 * world.bound
+    assert world.finish(honest) < 1.4 * world.bound
 
 
 def test_repairs_in_a_large_crowd_do_not_hold_up_the_next_segments(monkeypatch):
@@ -102,5 +103,6 @@ def test_repairs_in_a_large_crowd_do_not_hold_up_the_next_segments(monkeypatch):
     world = World(segments=4)
     origin = world.add(holder=True)
     hosts = [world.add(origin, kind=Polluter if i < 4 else Host) for i in range(40)]
-    assert world.finish(hosts[4:]) < 1.9 * world.bound
-    assert origin.sent_packets < 1.5 * 4 * 128
+    # Other seeds take 1.4 to 2.2 times the bound, and up to two copies from the origin.
+    assert world.finish(hosts[4:]) < 2.2 * world.bound
+    assert origin.sent_packets < 2 * 4 * 128

@@ -5,6 +5,7 @@ import pytest
 from sncpeer import limits
 from sncpeer.coding.spec import DEFAULT_CODE
 from sncpeer.sim.swarm_network import Host
+from sncpeer.swarm.neighbours.contacts import Source
 from tests.swarm.world import World
 
 
@@ -124,3 +125,50 @@ def test_a_holder_takes_turns_when_neighbours_want_more_segments_than_fit():
         for i in range(10)
     ]
     world.finish(peers, within=1)
+
+
+def test_two_segments_with_memory_for_just_two_are_open_together():
+    world = World(segments=2)
+    origin = world.add(holder=True)
+    peers = [world.add(origin, uplink=0.25) for _ in range(4)]
+    world.run(0.06)
+    for host in peers:
+        host.peer.resize(2)
+    world.run(world.bound / 4)
+    assert [host.peer.resize(2) for host in peers] == [2] * 4
+
+
+def test_a_seeder_has_its_first_segment_in_memory_until_somebody_comes():
+    world, reads = World(segments=3), []
+    origin = world.add(holder=True)
+    read = origin.read
+    origin.read = lambda segment, *rest: (reads.append(segment), read(segment, *rest))
+    world.run(0.06)
+    origin.peer.read_ahead()
+    world.run(30)
+    assert reads == [0]
+    world.finish([world.add(origin)])
+    assert reads == [0, 1, 2]
+
+
+def test_a_peer_that_has_only_to_write_dials_nobody():
+    world = World(segments=1)
+    origin = world.add(holder=True)
+    host = world.add(origin)
+    host.write = lambda runs, then: None
+    world.run(2 * world.bound)
+    stranger = world.add(holder=True)
+    host.membership.book.learn((stranger.address,), Source.GIVEN)
+    world.run(world.now + 2)
+    assert host.membership.finishing
+    assert not stranger.membership.links
+
+
+def test_a_latecomer_gets_what_several_have_without_arithmetic():
+    world, bursts = World(segments=2), []
+    holders = [world.add(holder=True) for _ in range(4)]
+    for holder in holders:
+        holder.emit = lambda data: bursts.append(data.burst) or data
+    world.finish([world.add(*holders)])
+    assert all(holder.sent_packets for holder in holders)
+    assert sum(burst.count for burst in bursts if burst.coefficients) < 0.1 * 2 * 128

@@ -49,6 +49,7 @@ class Membership:
         self.ready = False  # we have the manifest
         self.holder = False  # and all of the content
         self.sated = False  # or at least all that we want of it
+        self.finishing = False  # that has come, and has yet to be verified or written
         self.needy = False  # we are cut off from what we lack
         self.crowded = False  # our zone has too many peers to link to them all
         self._random = random
@@ -135,7 +136,9 @@ class Membership:
     def dials(self, now: float) -> list[Entry]:
         """Whom to dial now. Each must end in `admit` or in `dial_failed`."""
         self._shed(now)
-        chosen = []
+        chosen: list[Entry] = []
+        if self.finishing:
+            return chosen
         for entry in self.book.given:
             welcome = not entry.declined or self.needy or not self.links
             if welcome and self._may_dial(entry, now) and (self.needy or self._has_room(self.zone)):

@@ -15,12 +15,13 @@ from random import Random
 from sncpeer import limits
 from sncpeer.protocol.messages import Ask, Join, Stop
 from sncpeer.swarm.driver import Driver
-from sncpeer.swarm.link import SKIPPED, Link
+from sncpeer.swarm.link import SKIPPED, Link, paces
 from sncpeer.swarm.neighbours.membership import Membership
 from sncpeer.swarm.receiving.laggards import laggards
 from sncpeer.swarm.receiving.orders import PATIENCE_SECONDS, Book, Order, Orders
 from sncpeer.swarm.receiving.reception import Reception
-from sncpeer.swarm.receiving.sources import Sources, nearest, paces, split
+from sncpeer.swarm.receiving.sources import Sources, nearest, split
+from sncpeer.swarm.sending.outlet import FRAME_SECONDS
 from sncpeer.swarm.sending.schedule import Schedule
 
 _TURNS = 3  # deals of one segment, after which what is missing is asked for by number
@@ -41,13 +42,14 @@ class Asker:
         self._schedule = schedule
         self._driver = driver
         self._random = random
+        self._barren: set[Link] = set()  # whose last order brought much, and nothing new
         self.book = Book()
         self.sources = Sources(links, membership)
 
     def begin(self, reception: Reception, *, restarted: bool = False) -> None:
         index = reception.segment.index
         orders = self.book.setdefault(index, Orders(index, reception, self._driver.now()))
-        orders.restarted = restarted
+        orders.restarted, orders.draws = restarted, range(0)
         orders.trust.clear()
 
     def end(self, index: int) -> None:
@@ -69,10 +71,15 @@ class Asker:
                 orders.empty_at[link] = self._driver.now()
             if order.guess:
                 orders.trust[link] = 2 * order.gained if order.gained == order.received else 0
+            elif order.gained:
+                self._barren.discard(link)
+            elif order.received >= orders.reception.segment.code.block_size:
+                self._barren.add(link)
             self.review(orders)
 
     def forget(self, link: Link) -> None:
         self.sources.forget(link)
+        self._barren.discard(link)
         self.book.flows.pop(link, None)
         for orders in self.book.values():
             orders.lost |= orders.open.pop(link, None) is not None
@@ -173,6 +180,7 @@ class Asker:
         index, settled = orders.index, self._membership.is_settled(now)
         links = [e for e in links if now - orders.empty_at.get(e, -math.inf) > PATIENCE_SECONDS]
         havers = [link for link in links if link.has(index)]
+        havers = [link for link in havers if link not in self._barren] or havers
         cheap = [link for link in havers if not self._is_scarce(link, orders)]
         first = index >= self.sources.front and index == next(iter(self.book))
         if cheap and (settled or self.sources.is_spread(index) or (first and not orders.deal)):
@@ -192,31 +200,55 @@ class Asker:
     def _is_scarce(self, link: Link, orders: Orders) -> bool:
         """A large crowd would swamp even a dealer that has nothing else to do."""
         swamped = self._membership.crowded and link.peer_id == orders.dealer
-        return swamped or not link.near or self.book.is_dealing(link)
+        busy = self.book.is_dealing(link) or self.sources.feeds_crowd(link, self._driver.now())
+        return swamped or busy or not link.near
 
     def _ask_havers(self, orders: Orders, havers: list[Link]) -> None:
-        if not (links := [link for link in havers if link not in orders.open]):
+        if all(link in orders.open for link in havers):
             return
         if not self._membership.crowded:
             self._schedule.deal_ended(orders.index, None)
         orders.counted = True
-        self._random.shuffle(links)
+        self._random.shuffle(havers)
+        if not (orders.open or orders.restarted or orders.suppliers):
+            orders.draws = range(orders.unasked)
+        if orders.draws:
+            self._ask_evenly(orders, havers)
+        else:
+            self._ask_overlap(orders, [link for link in havers if link not in orders.open])
+
+    def _ask_evenly(self, orders: Orders, links: list[Link]) -> None:
+        """What is handed back must be coded, so a link gets half of its share, and comes again."""
+        whole = not orders.draws.start and len(self.book) > 1
+        seconds = _COPY_SECONDS if whole else PATIENCE_SECONDS
+        shares = self._split(orders, min(len(orders.draws), orders.unasked), links, seconds)
+        for link, share in shares.items():
+            if link not in orders.open:
+                least = max(orders.reception.segment.code.blocks, link.rate * FRAME_SECONDS)
+                count = share if len(shares) == 1 or share <= least else share - share // 2
+                self._order(orders, link, count, start=orders.draws.start, even=True)
+                orders.draws = orders.draws[count:]
+
+    def _ask_overlap(self, orders: Orders, links: list[Link]) -> None:
         count = orders.unasked
-        rates = [
-            min(rate, orders.slow.get(e, rate)) for e, rate in zip(links, paces(links), strict=True)
-        ]
-        whole = not (orders.open or orders.restarted or orders.suppliers)
-        seconds = _COPY_SECONDS if whole and len(self.book) > 1 else PATIENCE_SECONDS
-        shares = split(count, rates, list(map(self.book.owed, links)), seconds)
-        orders.slow = {}
-        chosen = {link: share for link, share in zip(links, shares, strict=True) if share}
-        sole = len(chosen) == 1 and orders.suppliers == chosen.keys()
-        even = whole or (sole and not (orders.open or orders.restarted))
+        shares = self._split(orders, count, links, PATIENCE_SECONDS)
+        sole = orders.suppliers == shares.keys() and len(shares) == 1
+        even = sole and not (orders.open or orders.restarted)
         dense, start, asked = 0 if even else _dense(count), 0, 0
-        for link, share in chosen.items():
+        for link, share in shares.items():
             mixes = dense * (asked + share) // count - dense * asked // count
             self._order(orders, link, share, start=start, even=even, dense=mixes)
             start, asked = start + share - mixes, asked + share
+
+    def _split(
+        self, orders: Orders, count: int, links: list[Link], seconds: float
+    ) -> dict[Link, int]:
+        rates = [
+            min(rate, orders.slow.get(e, rate)) for e, rate in zip(links, paces(links), strict=True)
+        ]
+        orders.slow = {}
+        shares = split(count, rates, list(map(self.book.owed, links)), seconds)
+        return {link: share for link, share in zip(links, shares, strict=True) if share}
 
     def _ask_crowd(self, orders: Orders, relays: list[Link], now: float) -> None:
         """Give each relay a quota of every block, in proportion to its pace."""

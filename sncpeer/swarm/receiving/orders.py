@@ -54,6 +54,7 @@ class Orders:
     gained_at: float
     open: dict[Link, Order] = field(default_factory=dict)
     counted: bool = False  # it has been asked for by number, so it is too late for a deal
+    draws: range = range(0)  # of a segment that is asked for evenly, those not asked for yet
     suppliers: set[Link] = field(default_factory=set)  # links that we have gained from
     restarted: bool = False  # packets were thrown away
     deal: Join | None = None  # the latest that we have joined

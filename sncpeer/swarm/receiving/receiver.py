@@ -42,7 +42,7 @@ class Receiver:
         self._links = links
         self._membership = membership
         self._driver = driver
-        self._slots = width + 1  # the one more is being written
+        self._width, self._slots = width, width + 1
         self._intake = intake
         self._inactivation = inactivation
         self._decoded = decoded
@@ -57,8 +57,12 @@ class Receiver:
         self.gained_at = self.verified_at = driver.now()
 
     @property
+    def has_all(self) -> bool:
+        return 0 not in self._done
+
+    @property
     def complete(self) -> bool:
-        return not self.receptions and 0 not in self._done
+        return self.has_all and not self.receptions
 
     @property
     def busy(self) -> bool:
@@ -162,7 +166,9 @@ class Receiver:
         """Open what there is room for, and ask for whatever can be asked for now."""
         now, membership = self._driver.now(), self._membership
         unsolved = [index for index in self.receptions if not self._done[index]]
-        width = 1 if membership.is_arriving(now) else max(1, self._slots - 1)
+        # One place is for a segment that is being written, unless there is a place for them all.
+        width = min(self._width, self._slots - (self._slots < self._layout.segments))
+        width = 1 if membership.is_arriving(now) else max(1, width)
         if (
             len(unsolved) < min(width, self._done.count(0))
             and len(self.receptions) < self._slots

@@ -2,12 +2,12 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from statistics import fmean
 
 from sncpeer import limits
 from sncpeer.protocol.messages import Join
 from sncpeer.swarm.link import Link
 from sncpeer.swarm.neighbours.membership import Membership
+from sncpeer.swarm.receiving.window import front
 
 _TOO_SLOW = 1 / 3  # of the fastest holder's pace, to be a dealer beside it
 
@@ -51,6 +51,13 @@ class Sources:
         fastest = max((link.rate for link in holders), default=0)
         return sorted(link.peer_id for link in holders if not 0 < link.rate < _TOO_SLOW * fastest)
 
+    def feeds_crowd(self, link: Link, now: float) -> bool:
+        """Whether it is dealing to others, as a latecomer finds before it has joined in."""
+        if not link.deals or (index := front(self._links)) >= len(link.done):
+            return False
+        wanted = any(each.near and each.wants(index) for each in self._links)
+        return wanted and link.peer_id in self.dealers(index, now)
+
     def choose_dealer(self, index: int, turn: int, now: float) -> bytes | None:
         """Dealers take the segments in turn. If a crowd disagrees, it only splits in two."""
         membership = self._membership
@@ -85,12 +92,6 @@ class Sources:
 
 def nearest(links: list[Link]) -> list[Link]:
     return [link for link in links if link.near] or links
-
-
-def paces(links: list[Link]) -> list[float]:
-    """A link that has not told its pace counts as an average one."""
-    usual = fmean([link.rate for link in links if link.rate] or [1])
-    return [link.rate or usual for link in links]
 
 
 def split(count: int, rates: list[float], debts: list[int], seconds: float) -> list[int]:

@@ -70,11 +70,17 @@ class BalancedSchedule(Schedule):
             return self._pass_on(outlet, segment, self._deals.of(segment.index, debt.deal), limit)
         if self._is_shunned(outlet):
             return None
-        if debt.may_wait and self._deals.hold_up(outlet, self._now()):
+        if debt.may_wait and self._must_wait(outlet):
             self._deferred[outlet] = None
             return None
         run = debt.runs.take(outlet.ledger(segment.index), self._capped(debt.runs, limit))
         return run and Choice(segment, run)
+
+    def _must_wait(self, outlet: Outlet) -> bool:
+        return self._deals.hold_up(outlet, self._askers(), self._now())
+
+    def _askers(self) -> int:
+        return sum(any(debt.may_wait for debt in debts.values()) for debts in self._debts.values())
 
     def _capped(self, runs: Runs, limit: int) -> int:
         return min(limit, self._most_mixes) if runs and runs[0].first is None else limit
@@ -221,9 +227,7 @@ class BalancedSchedule(Schedule):
                 self._settle(outlet, index)
             if not (paid and outlet.link.mute):
                 break
-        if (first := next(iter(self._deferred), None)) and not self._deals.hold_up(
-            first, self._now()
-        ):
+        if (first := next(iter(self._deferred), None)) and not self._must_wait(first):
             self._world.wake(self._deferred)
             self._deferred.clear()
 
@@ -315,7 +319,7 @@ class BalancedSchedule(Schedule):
         self._deals.prune(opened)
         for index in sorted(set().union(*self._debts.values())):
             self._holdings.find(index, urgent=False)  # reads ahead
-        busy = any(debt.may_wait for debts in self._debts.values() for debt in debts.values())
+        busy = self._askers() > 0
         self._dealer.usual_rate = usual_rate(rates)
         for link, pace in self._reporter.due(
             self._world.outlets, rates, self._deals.backlogs, busy

@@ -31,12 +31,12 @@ def debt_for(ask: Ask, code: Code, ledger: Ledger, complete: bool) -> Debt:
     shares = _round(blocks, ask.start, ask.packets)
     if not complete:
         return Debt(quota=shares)
-    before, size = _round(blocks, 0, ask.start), code.block_size
+    before = _round(blocks, 0, ask.start)
     runs = Runs()
     for block, count in shares.items():
         first = before.get(block, 0)
         # Nobody else sends these members, so mixing would buy nothing.
-        untouched = not ledger.known[block] and first + count <= size
+        untouched = ledger.lacks(block, first, count)
         runs.append(Run(block, count, first if untouched else None))
     return Debt(runs, may_wait=True)
 

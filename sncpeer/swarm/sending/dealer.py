@@ -7,6 +7,7 @@ to everybody. That fills every uplink of a full mesh (Mutualcast: Li, Chou and Z
 import math
 
 from sncpeer.protocol.messages import Pace
+from sncpeer.swarm.link import paces
 from sncpeer.swarm.sending.deals import Deal
 from sncpeer.swarm.sending.debt import Run
 from sncpeer.swarm.sending.ledger import Ledger
@@ -14,7 +15,7 @@ from sncpeer.swarm.sending.outlet import FRAME_SECONDS, Outlet
 
 # Work that may wait at a relay beside one run: enough to keep it busy between two looks at it.
 _QUEUE_SECONDS = 0.2
-_TAPER = 6  # runs that each relay is still to get, at the least, unless they are single packets
+_TAPER = 5  # runs that each relay is still to get, at the least, unless they are single packets
 
 
 class Dealer:
@@ -67,10 +68,11 @@ class Dealer:
         """
         if len(deal.debts) == 1:
             return limit
-        most = (deal.deck.packets + deal.beyond) // (_TAPER * len(deal.debts))
+        rates = dict(zip(deal.debts, paces([each.link for each in deal.debts]), strict=True))
+        most = (deal.deck.packets + deal.beyond) * rates[outlet] / sum(rates.values()) / _TAPER
         if rate := _pace(deal, outlet):
-            most = min(most, int(rate * FRAME_SECONDS))
-        return max(1, min(limit, most))
+            most = min(most, rate * FRAME_SECONDS)
+        return max(1, min(limit, round(most)))
 
     def has_spare(self, deal: Deal, idle: Outlet, now: float) -> bool:
         """Whether our uplink is about to idle, as all relays are behind.

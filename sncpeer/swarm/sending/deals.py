@@ -111,10 +111,15 @@ class Deals:
                 waiting[outlet] = waiting.get(outlet, 0) + debt.runs.packets
         return waiting
 
-    def hold_up(self, outlet: Outlet, now: float) -> bool:
-        """Whether a link should leave the uplink to those in deals. Not if they cannot fill it."""
+    def hold_up(self, outlet: Outlet, askers: int, now: float) -> bool:
+        """Whether a link should leave the uplink to those in deals.
+
+        Not if they cannot fill it, or if more links are asking than are dealt to.
+        """
         backlogs = self.backlogs()
         waiting = {each for deal in self if deal.deck for each in deal.debts}
+        if len(waiting) < askers:
+            waiting.clear()
         if median_low(backlogs.values() or [0]):
             waiting |= {each for each, packets in backlogs.items() if packets}
         rate = outlet.rate

@@ -44,6 +44,11 @@ class Ledger:
             gaps.append((first, stop - first))
         return gaps
 
+    def lacks(self, block: int, first: int, count: int) -> bool:
+        """Whether these members of a block exist, and none is in a packet that it has."""
+        gaps = self.gaps(block)
+        return any(at is not None and 0 <= first - at <= size - count for at, size in gaps)
+
     def note(self, burst: Burst) -> None:
         c, size = burst.class_index, self._code.sizes[burst.class_index]
         if burst.coefficients is not None or c in self._bases or c >= self._code.blocks:

@@ -14,7 +14,7 @@ from sncpeer.swarm.link import Link
 from sncpeer.swarm.sending.ledger import Ledger
 
 # A frame costs about the same to handle whatever it holds, but a long one is a choice made early.
-FRAME_SECONDS = 0.6
+FRAME_SECONDS = 1.0
 _MEMORY_SECONDS = 3.0  # of sending, over which a link's rate is taken
 
 

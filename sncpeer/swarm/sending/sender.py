@@ -33,6 +33,7 @@ class Outgoing:
     first_hand: bool
     checked: bool
     rate: float  # of the link, in packets a second
+    fill: float  # the part of the link's turn that they use up
     last: bool
 
     def frame_bytes(self, packet_bytes: int) -> int:
@@ -74,8 +75,9 @@ class Sender:
                 outlet.took(packets.count, now - waited)
                 checked = segment.vouches_for(choice.run.class_index)
                 last = outlet.idle = not self.schedule.has_more(outlet)
+                fill = 1 if choice.first_hand else packets.count / limit
                 return Outgoing(
-                    segment.index, packets, choice.first_hand, checked, outlet.rate, last
+                    segment.index, packets, choice.first_hand, checked, outlet.rate, fill, last
                 )
         outlet.idle = True
         return None
