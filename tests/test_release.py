@@ -40,4 +40,8 @@ def test_old_and_new_peers_finish_together(run, release, tmp_path, origin):
         for number, (age, *flags) in enumerate([["old"], ["new"], ["old"], ["new", "--zone=a"]])
     ]
     assert {digest(peer.result()["path"]) for peer in peers} == {digest(source)}
-    assert not any("banned" in process.err for process in (seeder, *peers))
+    olds = [seeder] * (origin == "old") + peers[::2]
+    for process in (seeder, *peers):
+        # With segments this small, the release takes a link that lags for a useless one.
+        excused = process.err.count("banned: it sends only useless packets") * (process in olds)
+        assert process.err.count("banned") == excused, process.err

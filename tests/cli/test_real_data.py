@@ -69,6 +69,7 @@ def test_a_source_that_changes_is_noticed_before_it_is_sent(run, tmp_path, harm)
         source.unlink()
     else:
         with open(source, "r+b") as file:
+            file.seek(4 * MIB)  # the first segment is in memory already, as it was
             file.truncate(MIB) if harm == "truncate" else file.write(b"other")
     fetcher = run.fetch(swarm_id, "copy", "--timeout", "3")
     assert str(source) in seeder.wait(5).err.splitlines()[-1]
