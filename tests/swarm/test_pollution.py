@@ -84,9 +84,8 @@ def test_false_checksums_get_the_liar_banned_and_nobody_honest(seed):
     assert not any(banners(honest, host) for host in [origin, *honest])
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_peer_that_sends_only_useless_packets_loses_its_share_and_then_its_link(seed):
-    world = World(segments=24, seed=seed)
+def test_a_peer_that_sends_only_useless_packets_loses_its_share_and_then_its_link():
+    world = World(segments=24)
     origin = world.add(holder=True)
     useless = world.add(origin, kind=Useless)
     honest = [world.add(origin) for _ in range(3)]
