@@ -2,6 +2,7 @@ import pytest
 
 from sncpeer import limits
 from sncpeer.sim.swarm_network import Host
+from sncpeer.swarm.neighbours.contacts import Source
 from tests.rogues import Liar, Polluter, RarePolluter, Useless
 from tests.swarm.world import World
 
@@ -42,6 +43,18 @@ def test_far_from_the_origin_checksums_are_borrowed(monkeypatch):
     assert sum(audit.borrowed for audit in audits) >= len(far)
     assert world.finish(honest) < 2.5 * world.bound / 3
     assert not any(banners([origin, *honest], host) for host in [origin, *honest])
+
+
+def test_a_peer_whose_last_segment_proves_bad_dials_for_checksums():
+    world = World(segments=1)
+    origin, polluter = world.add(holder=True), world.add(holder=True, kind=Polluter)
+    host, spoil = world.add(polluter), polluter.emit
+    polluter.emit = lambda data: spoil(data) if data.burst.class_index == 7 else data
+    while not (host.alive and host.peer._guard.bad_at) and world.now < 2 * world.bound:
+        world.run(world.now + 0.01)
+    polluter.kill()
+    host.membership.book.learn((origin.address,), Source.GIVEN)
+    world.finish([host], within=1)
 
 
 def test_a_clean_swarm_never_asks_for_checksums():

@@ -58,7 +58,8 @@ class Receiver:
 
     @property
     def has_all(self) -> bool:
-        return 0 not in self._done
+        """As far as we know: some of it may have yet to be verified."""
+        return 0 not in self._done and not any(each.failed for each in self.receptions.values())
 
     @property
     def complete(self) -> bool:
