@@ -42,7 +42,10 @@ def make_versions(work: Path, size: int) -> tuple[Path, Path]:
     old, new, rng = work / "old" / "model", work / "new" / "model", random.Random(1)
     old.mkdir(parents=True)
     for number in range(SHARDS):
-        (old / f"shard-{number:02}.bin").write_bytes(rng.randbytes(size // SHARDS))
+        shard = old / f"shard-{number:02}.bin"
+        shard.write_bytes(rng.randbytes(size // SHARDS))
+        # rsync knows a renamed file by its size and its time in seconds, and the sizes are equal.
+        os.utime(shard, (time.time() - 60 * (SHARDS - number),) * 2)
     (old / CONFIG).write_text('{"layers": 32}\n')
     shutil.copytree(old, new, copy_function=os.link)
     (new / RENAMED).rename(new / NEW_NAME)
