@@ -60,7 +60,7 @@ def with_sncpeer(ours: Program, source: Path, work: Path, stack: ExitStack) -> T
     env = ours.env | {"SNCPEER_HOME": str(work / "home")}
     sender = start(stack, "seed", [*program.COMMAND, "seed", str(source), *local], work, env)
     # It lingers only so that its memory can be read; the clock stops at its JSON line.
-    fetch = ["fetch", "ID", "-o", str(work / content.NAME), "--json", "--linger", "forever"]
+    fetch = ["fetch", "LINE", "-o", str(work / content.NAME), "--json", "--linger", "forever"]
     receiver = start(stack, "fetch", module("sncpeer_peer", *fetch, *local), work, env)
     return timed(sender, receiver, sender.expect(TIME_LIMIT).text)
 

@@ -76,7 +76,7 @@ def with_sncpeer(
 
     origin = start(hosts[0], "seed", new)
     peers = [
-        start(host, "fetch", "ID", "--as", copy, "--force", "--json", "--linger", "forever")
+        start(host, "fetch", "LINE", "--as", copy, "--force", "--json", "--linger", "forever")
         for host, copy in zip(hosts[1:], copies, strict=True)
     ]
     for child in (origin, *peers):

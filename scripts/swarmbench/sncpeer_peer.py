@@ -1,7 +1,7 @@
 """One sncpeer peer: `python -m swarmbench.sncpeer_peer ARGUMENT...`.
 
 It says when everything is imported. Then it runs the command line, after it has read a line to put
-in the place of the word ID, if there is one.
+in the place of the word LINE, if there is one.
 
 This file imports nothing of the benchmark's, because its memory is measured.
 """
@@ -32,7 +32,7 @@ def main(argv: list[str]) -> object:
         sys.path.append(str(Path(__file__).resolve().parents[2]))
         program = importlib.import_module("tests.rogues")
     print("ready", flush=True)
-    return program.main([input() if word == "ID" else word for word in argv])
+    return program.main([input() if word == "LINE" else word for word in argv])
 
 
 if __name__ == "__main__":

@@ -44,10 +44,10 @@ class SncpeerRunner:
             if host.number < case.seeders:
                 argv = ["seed", str(source), *self.seed_arguments]
                 argv += ["--code", case.code] if case.code else []
-                argv += ["--peer", f"{hosts[0].address}:{PORT}"] if host.number else []
+                argv += ["--peer", "LINE"] if host.number else []
                 env["SNCPEER_SECRET"] = "one key makes one swarm of all the seeders"
             else:
-                argv = ["fetch", "ID", "-o", str(copy), "--json", "--linger", "forever"]
+                argv = ["fetch", "LINE", "-o", str(copy), "--json", "--linger", "forever"]
             if host.number in case.holders[case.seeders :]:
                 with shutil.copyfile(source, copy).open("rb") as file:
                     os.fsync(file.fileno())
@@ -59,8 +59,9 @@ class SncpeerRunner:
             child.expect()
         origin, *other_holders = children[: len(case.holders)]
         swarm_id = origin.expect(600).text
-        for holder in other_holders:
-            holder.tell(swarm_id)
+        # Seeders too start once the origin listens, so that it has met them before any fetcher.
+        for number, holder in enumerate(other_holders, 1):
+            holder.tell(f"{hosts[0].address}:{PORT}" if number < case.seeders else swarm_id)
         for holder in other_holders:
             holder.expect(600)
         return children, swarm_id
