@@ -4,6 +4,7 @@ import pytest
 
 from sncpeer import limits
 from sncpeer.coding.spec import DEFAULT_CODE
+from sncpeer.protocol.messages import Join, Pace, Stop
 from sncpeer.sim.swarm_network import Host
 from sncpeer.swarm.neighbours.contacts import Source
 from tests.swarm.world import World
@@ -172,3 +173,41 @@ def test_a_latecomer_gets_what_several_have_without_arithmetic():
     world.finish([world.add(*holders)])
     assert all(holder.sent_packets for holder in holders)
     assert sum(burst.count for burst in bursts if burst.coefficients) < 0.1 * 2 * 128
+
+
+class Buffered(Host):
+    """Its sockets swallow the first frames at once, so its first pace is far too high."""
+
+    def send(self, link, message):
+        if isinstance(message, Pace) and self.sent_packets < 32:
+            message = message.model_copy(update={"rate": 20 * message.rate})
+        super().send(link, message)
+
+
+def two_dealers(kind, uplink):
+    """The time over the bound, and how often a peer stopped the dealer that it had named."""
+    world = World(segments=8)
+    holders = world.add(holder=True), world.add(holder=True, kind=kind, uplink=uplink)
+    named, stops = set(), []
+
+    class Stopping(Host):
+        def send(self, link, message):
+            if isinstance(message, Join) and message.dealer == link.peer_id:
+                named.add((link, message.segment))
+            stops.append(isinstance(message, Stop) and (link, message.segment) in named)
+            super().send(link, message)
+
+    peers = [world.add(*holders, kind=Stopping, start=0.1, uplink=3) for _ in range(6)]
+    return world.finish(peers) * (1 + uplink) / world.bound, sum(stops)
+
+
+def test_a_dealers_first_burst_does_not_make_another_look_unfit():
+    late, stops = two_dealers(Buffered, 1)
+    assert not stops
+    assert late < 1.15
+
+
+def test_a_far_slower_dealer_is_relieved():
+    late, stops = two_dealers(Host, 0.05)
+    assert stops
+    assert late < 1.3

@@ -67,7 +67,9 @@ class Asker:
     def paid(self, link: Link, index: int) -> None:
         orders = self.book.get(index)
         if orders and (order := orders.open.pop(link, None)):
-            if order.packets and not (order.received or order.stopped):
+            if order.received:
+                self.sources.proven.add(link)
+            elif order.packets and not order.stopped:
                 orders.empty_at[link] = self._driver.now()
             if order.guess:
                 orders.trust[link] = 2 * order.gained if order.gained == order.received else 0

@@ -17,6 +17,7 @@ class Sources:
         self._links = links
         self._membership = membership
         self._joins: dict[Link, dict[int, Join]] = {}  # the deals that neighbours have joined
+        self.proven: set[Link] = set()  # have paid an order, so that their pace is no first burst
         self.joined: Join | None = None  # by ourselves, last
         self.front = 0  # where a holder said that the crowd is
 
@@ -28,6 +29,7 @@ class Sources:
 
     def forget(self, link: Link) -> None:
         self._joins.pop(link, None)
+        self.proven.discard(link)
 
     def has_joined(self, link: Link, deal: Join) -> bool:
         """Or may yet, as it is still in an earlier deal of the segment."""
@@ -48,7 +50,7 @@ class Sources:
         others = max(len(self._links), self._membership.book.count(self._membership.zone, now))
         if 2 * len(holders) > others + 1:
             return []
-        fastest = max((link.rate for link in holders), default=0)
+        fastest = max((link.rate for link in holders if link in self.proven), default=0)
         return sorted(link.peer_id for link in holders if not 0 < link.rate < _TOO_SLOW * fastest)
 
     def feeds_crowd(self, link: Link, now: float) -> bool:
