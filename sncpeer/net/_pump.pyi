@@ -31,6 +31,8 @@ class Stream:
         """Fill the buffer. True if that is done already; otherwise an event will say so."""
     def write(self, parts: list[bytes | memoryview], unsent: int, /) -> None:
         """An event says when the kernel has fewer than `unsent` bytes left to send."""
+    def copy_write(self) -> None:
+        """Let go of the parts of the write under way, if there is one, and go on from copies."""
     def await_write(self) -> bool:
         """Have that event make the pump readable, which it does not otherwise do.
 

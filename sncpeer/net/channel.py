@@ -70,6 +70,10 @@ class Channel(ABC):
     async def writable(self) -> None:
         """Wait until all that was written has gone, and the kernel is nearly out of it too."""
 
+    @abstractmethod
+    def copy_unsent(self) -> None:
+        """Let go of the payloads that were written. What is yet to be sent goes from copies."""
+
     def is_queueing(self) -> bool:
         """Whether the round trip is mostly spent in queues. Only Linux tells."""
         if sys.platform != "linux":

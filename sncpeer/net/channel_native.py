@@ -102,6 +102,11 @@ class NativeChannel(Channel):
             self._hurry()
             await self._drained
 
+    def copy_unsent(self) -> None:
+        if self._writing and not self.closed.done():
+            self._stream.copy_write()
+            self._queue = [memoryview(bytes(part)) for part in self._queue]
+
     def is_sending(self) -> bool:
         self._channels.collect()  # a write that nobody awaited may have ended long ago
         return super().is_sending()

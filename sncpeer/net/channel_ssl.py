@@ -83,6 +83,9 @@ class SslChannel(Channel):
         await self._drained.wait()
         self._check_open()
 
+    def copy_unsent(self) -> None:
+        self._plain = deque(memoryview(bytes(part)) for part in self._plain)
+
     async def _read(self, view: memoryview) -> None:
         while view:
             try:

@@ -38,9 +38,15 @@ class Connection:
         self._clock = clock
         self._header = memoryview(bytearray(frames.HEADER_BYTES))
         self._chunks: Iterator[messages.ManifestChunk] | None = None  # once they are asked for
+        self._under_way: set[int] = set()  # segments of which the channel may hold a view
 
     def send(self, message: Message) -> None:
         self.channel.write(frames.control_frame(message))
+
+    def release(self, segment: int) -> None:
+        if segment in self._under_way:
+            self._under_way.clear()
+            self.channel.copy_unsent()
 
     async def read_message(self) -> Message:
         """The next frame, where only a control message is acceptable."""
@@ -130,11 +136,13 @@ class Connection:
                 else:
                     frame = frames.data_frame(outgoing.data(packets), sparse=link.exact)
                     spend(sum(map(len, frame)))
+                    self._under_way.add(outgoing.segment)
                 channel.write(*frame)
             return min(seconds, FRAME_SECONDS)
 
         while await self.has_work.wait():
             await channel.writable()
+            self._under_way.clear()
             # A frame takes until it has gone, and until the rate limit has been paid for it.
             idle_since = self._clock.at(max(channel.drained_at, paid_at))
             if upload:

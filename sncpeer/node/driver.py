@@ -75,6 +75,10 @@ class NodeDriver:
         if connection := self.connections.get(link):
             connection.channel.close(reason)
 
+    def release(self, segment: int) -> None:
+        for connection in self.connections.values():
+            connection.release(segment)
+
     def work(self, job: Callable[[], T], then: Callable[[T], None]) -> None:
         self._run(self._workers, job, then)
 

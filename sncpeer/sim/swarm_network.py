@@ -195,6 +195,9 @@ class Host:
         if end := self._ends.get(link):
             self.network.at(self.network.now, self._close, end)
 
+    def release(self, segment: int) -> None:
+        """Simulated memory is not scarce."""
+
     def work(self, job: Callable[[], T], then: Callable[[T], None]) -> None:
         self._soon(lambda: then(job()))
 

@@ -31,6 +31,9 @@ class Driver(Protocol):
     def drop(self, link: Link, reason: str) -> None:
         """Close a link, and report that later through `Peer.disconnect`."""
 
+    def release(self, segment: int) -> None:
+        """The segment leaves memory: a frame of it on a slow link must not keep it there."""
+
     def work(self, job: Callable[[], T], then: Callable[[T], None]) -> None:
         """Run arithmetic where it holds up nothing else."""
 
@@ -47,7 +50,7 @@ class Muted:
     def __init__(self, driver: Driver) -> None:
         self._send = driver.send
         self.now, self.secret = driver.now, driver.secret
-        self.wake, self.drop = driver.wake, driver.drop
+        self.wake, self.drop, self.release = driver.wake, driver.drop, driver.release
         self.work, self.read, self.write = driver.work, driver.read, driver.write
 
     def send(self, link: Link, message: Message) -> None:

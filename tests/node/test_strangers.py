@@ -3,7 +3,11 @@
 import socket
 import ssl
 import struct
+import sys
 from contextlib import ExitStack, suppress
+from fcntl import ioctl
+from functools import partial
+from termios import FIONREAD
 
 import pytest
 
@@ -140,3 +144,30 @@ def test_members_that_stop_reading_hold_up_nobody_and_cost_little(swarm, run):
             sock.sendall(hello(number) + SUBSCRIBE)
         run.fetch(swarm_id.encode(), "during", "--linger", "0").wait()
     assert seeder.status("VmHWM") - before < 60_000  # kB; all that they asked for is 400 MB
+
+
+def test_members_that_stop_reading_keep_no_segment_in_memory(run, tmp_path):
+    """Each wants another segment, and leaves a frame of it under way."""
+    segments = 10
+    with (source := tmp_path / "source").open("wb") as file:
+        file.truncate(segments * limits.MAX_SEGMENT_BYTES)
+    seeder, text = run.seed(source, "--memory", "160MiB", code=())
+    swarm_id, members = SwarmId.parse(text), []
+
+    def is_served(sock, size):
+        for each in members:
+            each.sendall(frames.control_frame(messages.KeepAlive()))
+        return int.from_bytes(ioctl(sock, FIONREAD, bytes(4)), sys.byteorder) > size
+
+    with ExitStack() as held:
+        for number in range(segments):
+            sock = held.enter_context(connect(swarm_id, client(swarm_id.secret)))
+            done = messages.pack_bits(bytes(index != number for index in range(segments)))
+            subscribe = messages.Subscribe(done=done, terms={"share": 1, "sole": True})
+            sock.sendall(hello(number) + frames.control_frame(subscribe))
+            members.append(sock)
+            wait_for(partial(is_served, sock, 16 * limits.KIB))
+            if number == 4:
+                full = seeder.status("VmRSS")
+        assert seeder.status("VmRSS") - full < 80_000  # kB; the last five segments are 168 MB
+    seeder.stop()

@@ -58,6 +58,8 @@ typedef struct stream {
 int stream_serve(stream *, int work);
 /* Fills the start of `into` with what was read ahead, and returns the rest. */
 span stream_take_ahead(stream *, span into);
+/* Copies what is left of a part of the write, which goes on from there. For the owner, any time. */
+void stream_move_part(stream *, size_t part, uint8_t *to);
 
 /* pump.c. Those that return NULL or false have set errno. */
 pump *pump_new(int threads);

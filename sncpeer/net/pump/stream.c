@@ -101,6 +101,15 @@ span stream_take_ahead(stream *s, span into)
     return (span){into.at + count, into.size - count};
 }
 
+void stream_move_part(stream *s, size_t part, uint8_t *to)
+{
+    pthread_mutex_lock(&s->io);
+    span *left = &s->writing.parts[part];
+    if (left->size)
+        left->at = memcpy(to, left->at, left->size);
+    pthread_mutex_unlock(&s->io);
+}
+
 static void keep_unsent(stream *s, int bytes)
 {
 #ifdef TCP_NOTSENT_LOWAT

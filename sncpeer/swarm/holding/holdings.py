@@ -111,6 +111,10 @@ class Holdings:
         self.partial.pop(index, None)
         self._shelf.put(self, self.open.pop(index), self.layout.segment_bytes, self._driver.now())
 
+    def release(self, index: int) -> None:
+        """The segment is neither open nor on the shelf any more."""
+        self._driver.release(index)
+
     def keep_only(self, wanted: set[int]) -> None:
         self._shelf.keep_only(self, wanted)
 

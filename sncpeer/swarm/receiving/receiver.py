@@ -198,6 +198,7 @@ class Receiver:
         self._sender.schedule.deal_ended(index, None)
         self._sender.retract(index)
         del self.receptions[index], self._holdings.open[index]
+        self._holdings.release(index)
         for link in self._links:
             self.discard(link, index)
 
