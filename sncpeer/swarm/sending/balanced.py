@@ -101,7 +101,8 @@ class BalancedSchedule(Schedule):
                 self._wake((deal,) if self._dealer.busy or not deal.deck else ())
                 return Choice(segment, run, first_hand=True)
             unrelayed = runs.find(ledger) is None and self._dealer.has_spare(deal, outlet, now)
-            length = self._dealer.run_length(deal, outlet, limit)
+            # It goes to everybody, and should keep us from dealing no longer than one run does.
+            length = math.ceil(self._dealer.run_length(deal, outlet, limit) / len(deal.debts))
             if (
                 unrelayed
                 and self._has_quorum(deal, segment.index)
