@@ -112,3 +112,12 @@ def test_a_peer_completes_from_relays_none_of_which_could_decode(schedule):
     for relay in relays:
         assert 1 not in relay.held
         assert relay.peer.rank_bytes() < world.layout.size / 2
+
+
+def test_holders_that_share_a_mute_receiver_do_not_repeat_each_other():
+    world = World(segments=4)
+    holders = [world.add(holder=True) for _ in range(4)]
+    world.run(1)
+    mute = world.add(*holders, feedback=False)
+    world.finish([mute])
+    assert world.overhead(mute) < 1.2  # four times the same quarter would be 2.6

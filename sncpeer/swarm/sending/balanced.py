@@ -100,11 +100,11 @@ class BalancedSchedule(Schedule):
             if run := self._dealer.deal(deal, outlet, ledger, limit, now):
                 self._wake((deal,) if self._dealer.busy or not deal.deck else ())
                 return Choice(segment, run, first_hand=True)
-            unrelayed = runs.find(ledger) is None and self._dealer.has_spare(deal, outlet, now)
             # It goes to everybody, and should keep us from dealing no longer than one run does.
             length = math.ceil(self._dealer.run_length(deal, outlet, limit) / len(deal.debts))
             if (
-                unrelayed
+                runs.find(ledger) is None
+                and self._dealer.has_spare(deal, outlet, segment.index, now)
                 and self._has_quorum(deal, segment.index)
                 and (run := deal.deck.take(ledger, length))
             ):
@@ -113,7 +113,7 @@ class BalancedSchedule(Schedule):
         if outlet.link.near:
             whole_run = min(2 * limit, max_run(self._holdings.layout))  # rather than split it
             run = runs.take(ledger, whole_run if outlet.link.exact else limit)
-        elif run := self._dealer.cross(deal, outlet, ledger, limit, now):
+        elif run := self._dealer.cross(deal, outlet, segment.index, limit, now):
             self._world.wake(each for each in deal.debts if not each.link.near)
         return run and Choice(segment, run, first_hand=not outlet.link.near)
 
@@ -191,7 +191,8 @@ class BalancedSchedule(Schedule):
             raise ProtocolError("it asks for too many segments at once")
         complete = self._holdings.is_complete(index)
         if isinstance(asked, messages.Ask):
-            debt = debts[index] = counting.debt_for(asked, code, outlet.ledger(index), complete)
+            ledger, assumed = outlet.ledger(index), not outlet.link.exact
+            debt = debts[index] = counting.debt_for(asked, code, ledger, complete, assumed)
             if segment := self._holdings.open.get(index):
                 self._recoding.debts.setdefault(index, {})[outlet] = debt
                 for block in list(debt.quota):

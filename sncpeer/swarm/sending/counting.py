@@ -20,8 +20,11 @@ from sncpeer.swarm.sending.ledger import Ledger
 _TURN = 4  # packets of one bridge at a time, which one pass over it makes
 
 
-def debt_for(ask: Ask, code: Code, ledger: Ledger, complete: bool) -> Debt:
-    """`complete` says that we have all of the segment."""
+def debt_for(ask: Ask, code: Code, ledger: Ledger, complete: bool, assumed: bool = False) -> Debt:
+    """`complete` says that we have all of the segment.
+
+    An `assumed` ask was never sent, so other senders may have been given the same draws.
+    """
     if not ask.even:
         dense = ask.dense if complete else ask.packets
         return Debt(overlap(code, ask.packets, dense, ask.start), may_wait=ask.packets > code.k / 4)
@@ -36,7 +39,7 @@ def debt_for(ask: Ask, code: Code, ledger: Ledger, complete: bool) -> Debt:
     for block, count in shares.items():
         first = before.get(block, 0)
         # Nobody else sends these members, so mixing would buy nothing.
-        untouched = ledger.lacks(block, first, count)
+        untouched = not assumed and ledger.lacks(block, first, count)
         runs.append(Run(block, count, first if untouched else None))
     return Debt(runs, may_wait=True)
 

@@ -74,7 +74,7 @@ class Dealer:
             most = min(most, rate * FRAME_SECONDS)
         return max(1, min(limit, round(most)))
 
-    def has_spare(self, deal: Deal, idle: Outlet, now: float) -> bool:
+    def has_spare(self, deal: Deal, idle: Outlet, index: int, now: float) -> bool:
         """Whether our uplink is about to idle, as all relays are behind.
 
         A relay that takes packets far slower than the idle link would has no use for more.
@@ -83,19 +83,20 @@ class Dealer:
         keen = [each for each in deal.debts if not each.is_stuck(rate, now)]
         if any(self._has_room(each, now) for each in keen):
             return False
-        waiting = [deal.debts[each].runs.packets for each in keen if not 0 < each.rate < rate / 2]
+        fast = [each for each in keen if not 0 < each.rate < rate / 2]
+        waiting = [deal.debts[each].runs.packets_for(each.ledger(index)) for each in fast]
         return sum(waiting) <= len(waiting) * rate * FRAME_SECONDS
 
-    def cross(
-        self, deal: Deal, outlet: Outlet, ledger: Ledger, limit: int, now: float
-    ) -> Run | None:
+    def cross(self, deal: Deal, outlet: Outlet, index: int, limit: int, now: float) -> Run | None:
         """The next packets for another zone, if it is this link's turn. Turns go by pace."""
         zone = [each for each in deal.debts if each.link.zone == outlet.link.zone]
-        able = [each for each in zone if self.takes(each, now)]
+        runs = deal.debts[outlet].runs
+        # One that holds all that is waiting would never take its turn.
+        able = [e for e in zone if self.takes(e, now) and runs.find(e.ledger(index)) is not None]
         turn = min((self._turns.get(each, 0.0) for each in able), default=0.0)
         if able and (outlet not in able or self._turns.get(outlet, 0.0) > turn):
             return None
-        if run := deal.debts[outlet].runs.take(ledger, limit):
+        if run := runs.take(outlet.ledger(index), limit):
             rates = [each.link.rate for each in zone]
             cost = run.packets * (max(rates) / outlet.link.rate if all(rates) else 1)
             # A link that has been away must not make up for all the turns that it missed.

@@ -22,6 +22,11 @@ class Runs(deque[Run]):
     def packets(self) -> int:
         return sum(run.packets for run in self) if self else 0
 
+    def packets_for(self, ledger: Ledger) -> int:
+        """Of those runs that the link can use. It never takes the others."""
+        held = ledger.held
+        return sum(r.packets for r in self if r.class_index >= len(held) or not held[r.class_index])
+
     def find(self, ledger: Ledger) -> int | None:
         """The place of the first run that is not of a block which the link held from the start."""
         held = ledger.held
