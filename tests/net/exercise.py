@@ -37,7 +37,8 @@ def exchange(pump, context, rng):
                 pending[reader] = message, got
     sockets, *ends = pairs[0]
     if rng.random() < 0.5:
-        sockets[0].send(b"this is no TLS record")
+        with suppress(BlockingIOError):  # the pump may have filled the socket already
+            sockets[0].send(b"this is no TLS record")
     for stream in ends:
         stream.close()
         pending.pop(stream, None)
