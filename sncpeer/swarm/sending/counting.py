@@ -20,7 +20,7 @@ from sncpeer.swarm.sending.ledger import Ledger
 _TURN = 4  # packets of one bridge at a time, which one pass over it makes
 
 
-def debt_for(ask: Ask, code: Code, ledger: Ledger, complete: bool, assumed: bool = False) -> Debt:
+def debt_for(ask: Ask, code: Code, ledger: Ledger, complete: bool, assumed: bool) -> Debt:
     """`complete` says that we have all of the segment.
 
     An `assumed` ask was never sent, so other senders may have been given the same draws.

@@ -16,6 +16,10 @@ class Run(NamedTuple):
     first: int | None = None  # they are uncoded: the class's members from this one on
     made: Burst | None = None  # they are these, as they came; otherwise they are yet to be mixed
 
+    def is_for(self, ledger: Ledger) -> bool:
+        """Whether the link can use it: it is not of a block which the link held from the start."""
+        return self.class_index >= len(ledger.held) or not ledger.held[self.class_index]
+
 
 class Runs(deque[Run]):
     @property
@@ -24,14 +28,12 @@ class Runs(deque[Run]):
 
     def packets_for(self, ledger: Ledger) -> int:
         """Of those runs that the link can use. It never takes the others."""
-        held = ledger.held
-        return sum(r.packets for r in self if r.class_index >= len(held) or not held[r.class_index])
+        return sum(run.packets for run in self if run.is_for(ledger))
 
     def find(self, ledger: Ledger) -> int | None:
-        """The place of the first run that is not of a block which the link held from the start."""
-        held = ledger.held
+        """The place of the first run that the link can use."""
         for place, run in enumerate(self):
-            if run.class_index >= len(held) or not held[run.class_index]:
+            if run.is_for(ledger):
                 return place
         return None
 
