@@ -4,6 +4,9 @@ import math
 from dataclasses import dataclass, field
 from statistics import fmean
 
+# Longer than a round trip and a frame. What ends within this time is not worth moving elsewhere.
+PATIENCE_SECONDS = 0.3
+
 # How a neighbour stands with a segment.
 WANTED = 0
 GAINED = 1  # from this swarm, which shows how far its crowd has got

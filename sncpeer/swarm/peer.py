@@ -64,7 +64,9 @@ class Peer:
         self._driver = driver = Muted(driver) if membership.mute else driver
         self._conduct: dict[Link, Conduct] = {}
         self._holdings = Holdings(content, held, skipped, streams, shelf, driver, self._loaded)
-        self._sender = Sender(self._holdings, membership.peer_id, driver, schedule, random)
+        self._sender = Sender(
+            self._holdings, membership.peer_id, self.links, driver, schedule, random
+        )
         self._receiver: Receiver = Receiver(
             self._holdings,
             self._sender,

@@ -20,6 +20,14 @@ class Watched(Host):
         return data
 
 
+class Late(Host):
+    """Slow to join its first deal, as a process is that has yet to check the manifest."""
+
+    def send(self, link, message):
+        held_until = max(self.now(), self.started_at + 0.2)
+        self.network.at(held_until, super().send, link, message)
+
+
 def test_a_sole_source_sends_each_packet_once_and_uncoded():
     world = World(segments=5, padding=40)
     origin = world.add(holder=True, kind=Watched)
@@ -211,3 +219,22 @@ def test_a_far_slower_dealer_is_relieved():
     late, stops = two_dealers(Host, 0.05)
     assert stops
     assert late < 1.3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_share_of_small_content_is_kept_for_links_that_have_yet_to_join(seed):
+    world = World(segments=1, seed=seed, rate=25e6, delay=0.01)
+    origin = world.add(holder=True)
+    peers = [world.add(origin, kind=Late) for _ in range(6)]
+    peers += [world.add(origin, start=0.05) for _ in range(2)]
+    world.finish(peers)
+    fair = 128 * 7 / 8
+    assert max(peer.sent_packets for peer in peers) < 1.5 * fair
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_peers_that_only_dial_out_keep_the_other_uplinks_busy(seed):
+    world = World(segments=2, code=DEFAULT_CODE, seed=seed, rate=7.5e6)
+    origin = world.add(holder=True)
+    peers = [world.add(origin, listens=i < 2) for i in range(8)]
+    assert world.finish(peers) < 1.2 * world.bound * 6 / 3

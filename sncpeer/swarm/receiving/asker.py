@@ -15,10 +15,10 @@ from random import Random
 from sncpeer import limits
 from sncpeer.protocol.messages import Ask, Join, Stop
 from sncpeer.swarm.driver import Driver
-from sncpeer.swarm.link import SKIPPED, Link, paces
+from sncpeer.swarm.link import PATIENCE_SECONDS, SKIPPED, Link, paces
 from sncpeer.swarm.neighbours.membership import Membership
 from sncpeer.swarm.receiving.laggards import laggards
-from sncpeer.swarm.receiving.orders import PATIENCE_SECONDS, Book, Order, Orders
+from sncpeer.swarm.receiving.orders import Book, Order, Orders
 from sncpeer.swarm.receiving.reception import Reception
 from sncpeer.swarm.receiving.sources import Sources, nearest, split
 from sncpeer.swarm.sending.outlet import FRAME_SECONDS

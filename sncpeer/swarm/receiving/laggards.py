@@ -3,8 +3,8 @@
 import math
 
 from sncpeer import limits
-from sncpeer.swarm.link import Link
-from sncpeer.swarm.receiving.orders import PATIENCE_SECONDS, Book, Orders
+from sncpeer.swarm.link import PATIENCE_SECONDS, Link
+from sncpeer.swarm.receiving.orders import Book, Orders
 from sncpeer.swarm.receiving.sources import Sources
 from sncpeer.swarm.sending.outlet import FRAME_SECONDS
 

@@ -12,8 +12,6 @@ from sncpeer.protocol.messages import Join
 from sncpeer.swarm.link import Link
 from sncpeer.swarm.receiving.reception import Reception
 
-# Longer than a round trip and a frame. What ends within this time is not worth moving elsewhere.
-PATIENCE_SECONDS = 0.3
 _FLOW_SECONDS = 1.0
 
 

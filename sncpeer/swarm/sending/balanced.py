@@ -42,7 +42,7 @@ class BalancedSchedule(Schedule):
         self._clocks: dict[Outlet, Clock] = {}
         self._deferred: dict[Outlet, None] = {}  # links that wait for first-hand packets to clear
         self._deals = Deals()
-        self._dealer = Dealer()
+        self._dealer = Dealer(world.links)
         self._recoding = Recoding()
         self._reporter = Reporter(self._code)
         self._gained_at = self._now()
@@ -97,7 +97,7 @@ class BalancedSchedule(Schedule):
             return None
         if deal.deck:
             limit = self._capped(deal.deck, limit)
-            if run := self._dealer.deal(deal, outlet, ledger, limit, now):
+            if run := self._dealer.deal(deal, outlet, segment.index, limit, now):
                 self._wake((deal,) if self._dealer.busy or not deal.deck else ())
                 return Choice(segment, run, first_hand=True)
             # It goes to everybody, and should keep us from dealing no longer than one run does.

@@ -5,12 +5,12 @@ to everybody. That fills every uplink of a full mesh (Mutualcast: Li, Chou and Z
 """
 
 import math
+from collections.abc import Sequence
 
 from sncpeer.protocol.messages import Pace
-from sncpeer.swarm.link import paces
+from sncpeer.swarm.link import PATIENCE_SECONDS, Link, paces
 from sncpeer.swarm.sending.deals import Deal
 from sncpeer.swarm.sending.debt import Run
-from sncpeer.swarm.sending.ledger import Ledger
 from sncpeer.swarm.sending.outlet import FRAME_SECONDS, Outlet
 
 # Work that may wait at a relay beside one run: enough to keep it busy between two looks at it.
@@ -19,7 +19,8 @@ _TAPER = 5  # runs that each relay is still to get, at the least, unless they ar
 
 
 class Dealer:
-    def __init__(self) -> None:
+    def __init__(self, links: Sequence[Link]) -> None:
+        self._links = links
         self._free_at: dict[Outlet, float] = {}  # between a relay's reports, by our own reckoning
         self._run_seconds: dict[Outlet, float] = {}
         self.usual_rate = 0.0  # of our links
@@ -43,23 +44,39 @@ class Dealer:
         for notes in (self.busy, self._free_at, self._run_seconds, self._turns, self._blames):
             notes.pop(outlet, None)
 
-    def deal(
-        self, deal: Deal, outlet: Outlet, ledger: Ledger, limit: int, now: float
-    ) -> Run | None:
+    def deal(self, deal: Deal, outlet: Outlet, index: int, limit: int, now: float) -> Run | None:
         """The next packets of the deck, if this relay has room for them. Idle uplinks go first."""
-        if not self._has_room(outlet, now):
+        if not self._has_room(outlet, now) or self._is_ahead(deal, outlet.link, index, now):
             return None
         if outlet in self.busy and any(
-            self._has_room(each, now) and self.takes(each, now)
+            self._has_room(each, now)
+            and self.takes(each, now)
+            and deal.deck.find(each.ledger(index)) is not None
             for each in deal.debts
             if each not in self.busy and not 0 < each.rate < outlet.rate / 2
         ):
             return None
-        run = deal.deck.take(ledger, self.run_length(deal, outlet, limit))
+        run = deal.deck.take(outlet.ledger(index), self.run_length(deal, outlet, limit))
+        if run:
+            deal.dealt[outlet.link] += run.packets
+            deal.began_at = min(deal.began_at, now)
         if run and (rate := _pace(deal, outlet)):
             self._run_seconds[outlet] = run.packets / rate
             self._free_at[outlet] = max(now, self._free_at.get(outlet, now)) + run.packets / rate
         return run
+
+    def _is_ahead(self, deal: Deal, link: Link, index: int, now: float) -> bool:
+        """Whether it has had an equal share, and a new link has not.
+
+        Small content is dealt before any pace is known. The first to join would get most of it, and
+        have to send that to all the rest. So its share is kept for a new link, for a moment.
+        """
+        if now - deal.began_at >= PATIENCE_SECONDS:
+            return False
+        crowd = [each for each in self._links if each.near and each.wants(index)]
+        share = (deal.dealt.total() + deal.deck.packets + deal.beyond) / max(1, len(crowd))
+        new = (each for each in crowd if now - each.opened_at < PATIENCE_SECONDS)
+        return any(deal.dealt[each] < share <= deal.dealt[link] for each in new)
 
     def run_length(self, deal: Deal, outlet: Outlet, limit: int) -> int:
         """A relay sends each run once for every neighbour, and the swarm waits for the last one.

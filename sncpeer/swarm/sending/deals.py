@@ -6,10 +6,12 @@ repeat each other, so a link gets the packets of the one that it has named.
 """
 
 import math
+from collections import Counter
 from collections.abc import Container, Iterator
 from dataclasses import dataclass, field
 from statistics import median_low
 
+from sncpeer.swarm.link import Link
 from sncpeer.swarm.sending.debt import Debt, Run, Runs
 from sncpeer.swarm.sending.outlet import Outlet
 
@@ -24,6 +26,8 @@ class Deal:
     foreign: bool = False  # it comes from another zone, which sees to all the others too
     deck: Runs = field(default_factory=Runs)  # what a dealer has not dealt yet
     decked: set[int] = field(default_factory=set)  # blocks that have been put into it
+    dealt: Counter[Link] = field(default_factory=Counter)  # packets, to each relay
+    began_at: float = math.inf  # to be dealt
     beyond: int = 0  # packets that are wanted after this segment
     first_hand: list[Run] = field(default_factory=list)
     debts: dict[Outlet, Debt] = field(default_factory=dict)

@@ -1,6 +1,6 @@
 """Choosing the class at a transmission opportunity: the interface, and the paper's own rule."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from random import Random
 from typing import NamedTuple
@@ -27,7 +27,8 @@ class Surroundings:
 
     peer_id: bytes
     holdings: Holdings
-    outlets: Mapping[Link, Outlet]
+    links: Sequence[Link]
+    outlets: Mapping[Link, Outlet]  # of those that have subscribed
     driver: Driver
     random: Random
     wake: Callable[[Iterable[Outlet]], None]

@@ -4,7 +4,7 @@ Nothing is queued. Packets are chosen at the moment that their link can take the
 in the link's ledger at once.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from random import Random
 
@@ -46,7 +46,13 @@ class Outgoing:
 
 class Sender:
     def __init__(
-        self, holdings: Holdings, peer_id: bytes, driver: Driver, schedule: str, random: Random
+        self,
+        holdings: Holdings,
+        peer_id: bytes,
+        links: Sequence[Link],
+        driver: Driver,
+        schedule: str,
+        random: Random,
     ) -> None:
         self._holdings = holdings
         self._driver = driver
@@ -54,7 +60,7 @@ class Sender:
         self._longest = max_burst(holdings.layout, 0), max_run(holdings.layout)
         self.outlets: dict[Link, Outlet] = {}
         self.schedule = SCHEDULES[schedule](
-            Surroundings(peer_id, holdings, self.outlets, driver, random, self.wake)
+            Surroundings(peer_id, holdings, links, self.outlets, driver, random, self.wake)
         )
 
     def next_packets(
