@@ -238,3 +238,12 @@ def test_peers_that_only_dial_out_keep_the_other_uplinks_busy(seed):
     origin = world.add(holder=True)
     peers = [world.add(origin, listens=i < 2) for i in range(8)]
     assert world.finish(peers) < 1.2 * world.bound * 6 / 3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_holder_that_comes_a_moment_late_deals_the_second_segment(seed):
+    world = World(segments=2, seed=seed)
+    origin = world.add(holder=True)
+    second = world.add(origin, holder=True, start=0.1, kind=Watched)
+    world.finish([world.add(origin) for _ in range(6)])
+    assert sum(data.burst.count for data, _ in second.frames if data.first_hand) > 64

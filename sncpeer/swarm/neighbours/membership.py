@@ -67,10 +67,10 @@ class Membership:
         return now - self._linked_at > _SETTLE_SECONDS and not self._is_dialling(now, Source.GOSSIP)
 
     def is_arriving(self, now: float) -> bool:
-        """Whether the first peers that we were told of have yet to say what they hold."""
+        """Whether we have just begun, and may yet hear of another holder."""
         unheard = any(link.holder and not link.subscribed for link in self.links.values())
         young = now - self._first_link_at < _SLOW_DIAL
-        return young and (unheard or self._is_dialling(now, Source.GOSSIP))
+        return young and (unheard or not self.is_settled(now))
 
     def awaits_origin(self, now: float) -> bool:
         """Whether a peer that we were told of outright may be about to answer."""
@@ -268,9 +268,10 @@ class Membership:
         return entry
 
     def _is_worth_dialling(self, entry: Entry) -> bool:
-        """A holder waits to be dialled, except by those that may no longer know where it is."""
+        """A holder waits to be dialled, except by those that may not know where it is."""
         recalled = entry.lost and entry.failures < _RECALLS
-        return not self.sated or entry.source is not Source.GOSSIP or recalled
+        unknown = self._first_link_at == math.inf and not entry.failures
+        return not self.sated or entry.source is not Source.GOSSIP or recalled or unknown
 
     def _may_dial(self, entry: Entry, now: float) -> bool:
         known = entry.peer_id

@@ -43,6 +43,7 @@ class Receiver:
         self._membership = membership
         self._driver = driver
         self._width, self._slots = width, width + 1
+        self._at_first = True  # no segment has come yet
         self._intake = intake
         self._inactivation = inactivation
         self._decoded = decoded
@@ -169,7 +170,8 @@ class Receiver:
         unsolved = [index for index in self.receptions if not self._done[index]]
         # One place is for a segment that is being written, unless there is a place for them all.
         width = min(self._width, self._slots - (self._slots < self._layout.segments))
-        width = 1 if membership.is_arriving(now) else max(1, width)
+        # A segment is tied to its dealer, so a holder that is met a moment later would sit idle.
+        width = 1 if self._at_first and membership.is_arriving(now) else max(1, width)
         if (
             len(unsolved) < min(width, self._done.count(0))
             and len(self.receptions) < self._slots
@@ -248,7 +250,7 @@ class Receiver:
         self._decode(reception)
 
     def _unsubscribe(self, index: int) -> None:
-        self._done[index] = 1
+        self._done[index], self._at_first = 1, False
         self.asker.end(index)
         for link in self._terms:
             self._driver.send(link, Unsubscribe(segment=index))

@@ -100,16 +100,16 @@ class BalancedSchedule(Schedule):
             if run := self._dealer.deal(deal, outlet, segment.index, limit, now):
                 self._wake((deal,) if self._dealer.busy or not deal.deck else ())
                 return Choice(segment, run, first_hand=True)
-            # It goes to everybody, and should keep us from dealing no longer than one run does.
-            length = math.ceil(self._dealer.run_length(deal, outlet, limit) / len(deal.debts))
             if (
                 runs.find(ledger) is None
                 and self._dealer.has_spare(deal, outlet, segment.index, now)
                 and self._has_quorum(deal, segment.index)
-                and (run := deal.deck.take(ledger, length))
             ):
-                deal.add(run)
-                self._wake((deal,))
+                # It goes to everybody, and should keep us from dealing no longer than one run does.
+                length = math.ceil(self._dealer.run_length(deal, outlet, limit) / len(deal.debts))
+                if run := deal.deck.take(ledger, length):
+                    deal.add(run)
+                    self._wake((deal,))
         if outlet.link.near:
             whole_run = min(2 * limit, max_run(self._holdings.layout))  # rather than split it
             run = runs.take(ledger, whole_run if outlet.link.exact else limit)
