@@ -68,15 +68,16 @@ class Membership:
 
     def is_arriving(self, now: float) -> bool:
         """Whether we have just begun, and may yet hear of another holder."""
-        unheard = any(link.holder and not link.subscribed for link in self.links.values())
         young = now - self._first_link_at < _SLOW_DIAL
-        return young and (unheard or not self.is_settled(now))
+        return young and (self._has_unheard_holder() or not self.is_settled(now))
 
     def awaits_origin(self, now: float) -> bool:
         """Whether a peer that we were told of outright may be about to answer."""
-        unheard = any(link.holder and not link.subscribed for link in self.links.values())
         young = now - self._first_link_at < _SETTLE_SECONDS
-        return young and (unheard or self._is_dialling(now, Source.GIVEN))
+        return young and (self._has_unheard_holder() or self._is_dialling(now, Source.GIVEN))
+
+    def _has_unheard_holder(self) -> bool:
+        return any(link.holder and not link.subscribed for link in self.links.values())
 
     def _is_dialling(self, now: float, least: Source) -> bool:
         return any(e.source >= least and now - at < _SLOW_DIAL for e, at in self.dialling.items())

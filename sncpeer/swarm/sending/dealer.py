@@ -57,10 +57,11 @@ class Dealer:
         ):
             return None
         run = deal.deck.take(outlet.ledger(index), self.run_length(deal, outlet, limit))
-        if run:
-            deal.dealt[outlet.link] += run.packets
-            deal.began_at = min(deal.began_at, now)
-        if run and (rate := _pace(deal, outlet)):
+        if run is None:
+            return None
+        deal.dealt[outlet.link] += run.packets
+        deal.began_at = min(deal.began_at, now)
+        if rate := _pace(deal, outlet):
             self._run_seconds[outlet] = run.packets / rate
             self._free_at[outlet] = max(now, self._free_at.get(outlet, now)) + run.packets / rate
         return run
