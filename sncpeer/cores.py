@@ -1,4 +1,4 @@
-"""How many cores this process may use, which in a container is far fewer than the host has."""
+"""The cores and the memory that this process may use: in a container, far less than the host has."""
 
 import math
 import os
@@ -17,8 +17,16 @@ def usable_cores() -> int:
     return max(1, math.ceil(min([cores, *_quotas(mounts.SELF)])))
 
 
+def usable_memory() -> int:
+    """The least of the machine's memory and every limit above us, in bytes."""
+    names = "memory.max", "memory.high", "memory.limit_in_bytes"  # the last is version 1's
+    found = (text(group / name).strip() for group in _groups(mounts.SELF, "memory") for name in names)
+    machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return min([machine, *(int(limit) for limit in found if limit.isdigit())])
+
+
 def _quotas(process: Path) -> Iterator[float]:
-    for group in _groups(process):
+    for group in _groups(process, "cpu"):
         # Version 2 has both figures in one file. No quota is "max" there, and -1 in version 1.
         words = text(group / "cpu.max").split() or [
             text(group / name) for name in ("cpu.cfs_quota_us", "cpu.cfs_period_us")
@@ -29,12 +37,12 @@ def _quotas(process: Path) -> Iterator[float]:
                 yield quota / period
 
 
-def _groups(process: Path) -> Iterator[Path]:
+def _groups(process: Path, controller: str) -> Iterator[Path]:
     """The folders of the process's control groups and of all those above them that we can see."""
     table = mounts.table(process)
     for line in filter(None, text(process / "cgroup").split("\n")):
         _, controllers, group = line.split(":", 2)
-        if controllers and "cpu" not in controllers.split(","):
+        if controllers and controller not in controllers.split(","):
             continue
         for _, root, folder, kind in table:
             if kind != ("cgroup" if controllers else "cgroup2"):

@@ -22,13 +22,7 @@ PACKET_ALIGNMENT = 64
 MAX_PACKET_BYTES = 64 * KIB
 MAX_SEGMENT_BYTES = 32 * MIB
 WINDOW = 3  # segments that a link may carry unasked; part of the protocol
-MAX_WINDOW = 64  # segments that a receiver may ask one link for at once
-
-
-def resident_segments(window: int) -> int:
-    """In memory at once: a window being received, and as many being written or served."""
-    return 2 * window
-
+MAX_WINDOW = 64  # segments' worth of blocks that a receiver may have open, on the longest links
 
 # The swarm id, which must stay small enough to paste.
 MAX_ID_LENGTH = 4096
@@ -55,15 +49,18 @@ MANIFEST_CHUNK_BYTES_V1 = 256 * KIB  # for a request that names no start
 MAX_BACKLOG_BYTES = 4 * MIB  # written to a link and not yet taken by its socket
 
 # Links.
-MESH = 30  # up to this many others in its zone, a fetcher links to them all
+MESH = 16  # up to this many others in its zone, a fetcher links to them all
 NEIGHBOURS = 8  # in a larger crowd, it dials until it has this many
-MAX_NEIGHBOURS = 10  # and accepts up to this many; more would spread its uplink thinner than theirs
+MAX_NEIGHBOURS = 12  # and accepts up to this many; more would spread its uplink thinner than theirs
+ZONE_SHARES = 16  # into which blocks are split, each of which one peer brings into its zone
 ZONE_LINKS = 3  # into each other zone, so that no one death cuts a zone off
 MAX_HOLDER_LINKS = 64  # a complete holder needs nothing back, so it can afford more
-MAX_DIALS = MESH  # under way at once, for each swarm
+MAX_DIALS = 30  # under way at once, for each swarm
 MAX_HANDSHAKES = 128  # accepted connections that have not yet shown the swarm's certificate
 REQUESTS_PER_SECOND = 20  # control messages on a link, beyond those that a segment earns
 REQUEST_BURST = 200
+MAX_ORDERS = 256  # open on a link, and again requests for offers
+MAX_PARTIAL_BLOCKS = 4096  # of a neighbour, whose ranks are remembered
 
 # The fleet's view.
 MAX_FLEET = 10_000  # peers whose status is remembered

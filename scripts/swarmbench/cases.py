@@ -121,6 +121,10 @@ CASES = {
     case.name: case
     for case in [
         *_with_variants(Case("flash")),
+        Case("crowd-24", peers=24, mib=96, mbit=14),
+        Case("crowd-48", peers=48, mib=96, mbit=14),
+        Case("crowd-34", peers=34, mib=256, mbit=80),
+        Case("crowd-unshaped", peers=40, mib=256, mbit=0),
         _EIGHT,
         replace(_EIGHT, name="eight-no-feedback", feedback=False),
         replace(_EIGHT, name="eight-paper", schedule="paper"),

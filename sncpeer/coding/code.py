@@ -36,16 +36,6 @@ class Code:
         return self.k // self.block_size
 
     @cached_property
-    def with_whole(self) -> "Code":
-        """This code and one more class, of all k packets, which p never draws."""
-        return Code(f"{self.spec}+whole", self.k, (*self.classes, np.arange(self.k)), (*self.p, 0))
-
-    @property
-    def whole(self) -> int:
-        """The index of the class that `with_whole` added."""
-        return len(self.classes) - 1
-
-    @cached_property
     def classes_of(self) -> tuple[tuple[int, ...], ...]:
         """For each packet, the classes to which it belongs: the paper's lambda."""
         owners: list[list[int]] = [[] for _ in range(self.k)]

@@ -1,4 +1,4 @@
-"""Memory for payloads. Fresh pages cost more than decoding into them, so segments' are reused."""
+"""Memory for payloads. Fresh pages cost more than decoding into them, so blocks' are reused."""
 
 import weakref
 from collections import deque
@@ -8,6 +8,7 @@ import numpy as np
 from sncpeer.gf.reference import Matrix
 
 _PAGE = 4096  # stores that straddle cache lines are slower, and direct writes need whole pages
+_SPARE = 8  # arrays that wait to be used again
 
 
 def empty_rows(count: int, width: int) -> Matrix:
@@ -20,7 +21,7 @@ class Recycler:
     """Hands out arrays, and takes one back when the last view of it is gone, on whatever thread."""
 
     def __init__(self) -> None:
-        self._spare: deque[Matrix] = deque(maxlen=1)
+        self._spare: deque[Matrix] = deque(maxlen=_SPARE)
 
     def take(self, count: int, width: int) -> Matrix:
         """An array with arbitrary contents."""

@@ -10,8 +10,6 @@ class Pump:
     def __init__(self, threads: int, /) -> None: ...
     def fileno(self) -> int:
         """Readable until `collect` has returned None."""
-    def rest(self, resting: bool, /) -> None:
-        """While resting, only a stream that waits for nothing but its owner makes it readable."""
     def collect(self) -> tuple[Stream, int, OSError | None] | None:
         """A stream, which of READ and WRITE it has finished, and why it has failed if it has."""
 
@@ -31,8 +29,6 @@ class Stream:
         """Fill the buffer. True if that is done already; otherwise an event will say so."""
     def write(self, parts: list[bytes | memoryview], unsent: int, /) -> None:
         """An event says when the kernel has fewer than `unsent` bytes left to send."""
-    def copy_write(self) -> None:
-        """Let go of the parts of the write under way, if there is one, and go on from copies."""
     def await_write(self) -> bool:
         """Have that event make the pump readable, which it does not otherwise do.
 

@@ -10,8 +10,6 @@ import asyncio
 import os
 import socket
 import ssl
-import struct
-import sys
 from abc import ABC, abstractmethod
 
 from sncpeer import limits
@@ -19,8 +17,6 @@ from sncpeer.net.rate import RateLimit
 
 _LEAST_UNSENT = 16 * limits.KIB
 _LIMITED_READ_SECONDS = 0.02  # of a download limit, taken in one read
-_ROUND_TRIPS = struct.Struct("=68xI76xI")  # tcpi_rtt and tcpi_min_rtt, in struct tcp_info
-_QUEUE_MICROSECONDS = 10_000
 
 
 class Channel(ABC):
@@ -34,7 +30,6 @@ class Channel(ABC):
         self.server_name = ""  # on the side that accepted: the swarm that the other asked for
         self.sent = 0
         self.backlog = 0  # written, and not yet known to be with the kernel
-        self.drained_at = 0.0  # when the kernel was last seen to be nearly out of our bytes
         self.starved = False  # a read is waiting for the network
 
     @property
@@ -69,21 +64,6 @@ class Channel(ABC):
     @abstractmethod
     async def writable(self) -> None:
         """Wait until all that was written has gone, and the kernel is nearly out of it too."""
-
-    @abstractmethod
-    def copy_unsent(self) -> None:
-        """Let go of the payloads that were written. What is yet to be sent goes from copies."""
-
-    def is_queueing(self) -> bool:
-        """Whether the round trip is mostly spent in queues. Only Linux tells."""
-        if sys.platform != "linux":
-            return False
-        try:
-            facts = self._sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _ROUND_TRIPS.size)
-            usual, least = _ROUND_TRIPS.unpack(facts)
-        except (OSError, struct.error):
-            return False
-        return bool(usual > 2 * least + _QUEUE_MICROSECONDS)
 
     def is_sending(self) -> bool:
         return self.backlog > 0

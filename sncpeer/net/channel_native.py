@@ -10,13 +10,6 @@ from sncpeer.net.channel import Channel, describe
 from sncpeer.net.rate import RateLimit
 from sncpeer.net.tls import Credentials
 
-# Waking the loop costs more than most of what it then does. With many slow links it therefore rests
-# between looks, for less time than the kernel's buffers cover, and takes their events in a batch.
-_REST_SECONDS = 0.025
-_MANY_LINKS = 6
-_SLOW = 20e6  # bytes a second, in all
-_GREETING_SECONDS = 0.5  # after a link is made, when each step waits for the one before
-
 _context = lru_cache(maxsize=64)(_pump.context)
 
 
@@ -28,46 +21,22 @@ class NativeChannels:
         self.download = download
         self.pump: _pump.Pump | None = _pump.Pump(threads)
         self.open: dict[_pump.Stream, NativeChannel] = {}
-        self.moved = 0  # bytes, since the last rest began
         self._loop = asyncio.get_running_loop()
-        self._rest: asyncio.TimerHandle | None = None
-        self._restless_until = 0.0
         self._loop.add_reader(self.pump.fileno(), self.collect)
 
     def wrap(self, sock: socket.socket, credentials: Credentials | None) -> Channel:
-        self._restless_until = self._loop.time() + _GREETING_SECONDS
         return NativeChannel(self, sock, credentials)
 
     def close(self) -> None:
         assert self.pump is not None
-        if self._rest:
-            self._rest.cancel()
         self._loop.remove_reader(self.pump.fileno())
         for channel in list(self.open.values()):
             channel.close("shutting down")
         self.pump = None  # its threads end with the last reference
 
     def collect(self) -> None:
-        many = self._collect() and len(self.open) >= _MANY_LINKS
-        if many and self.pump and not self._rest and self._loop.time() > self._restless_until:
-            self.pump.rest(True)
-            self.moved, self._rest = 0, self._loop.call_later(_REST_SECONDS, self._rested)
-
-    def _rested(self) -> None:
-        assert self.pump is not None
-        self._rest = None
-        self.pump.rest(False)
-        # A few frames may fall together by chance, so it takes several times the rate to be fast.
-        if self.moved > 4 * _SLOW * _REST_SECONDS:
-            self._restless_until = self._loop.time() + _GREETING_SECONDS
-        self.collect()
-
-    def _collect(self) -> bool:
-        some = False
         while self.pump and (event := self.pump.collect()):
             self.open[event[0]].finished(event[1], event[2])
-            some = True
-        return some
 
 
 class NativeChannel(Channel):
@@ -102,11 +71,6 @@ class NativeChannel(Channel):
             self._hurry()
             await self._drained
 
-    def copy_unsent(self) -> None:
-        if self._writing and not self.closed.done():
-            self._stream.copy_write()
-            self._queue = [memoryview(bytes(part)) for part in self._queue]
-
     def is_sending(self) -> bool:
         self._channels.collect()  # a write that nobody awaited may have ended long ago
         return super().is_sending()
@@ -129,7 +93,6 @@ class NativeChannel(Channel):
                 self._submit()
                 self._hurry()
             else:
-                self.drained_at = self._loop.time()
                 _resolve(self._drained)
 
     def _choose(self, name: bytes) -> object | None:
@@ -139,7 +102,6 @@ class NativeChannel(Channel):
 
     async def _read(self, view: memoryview) -> None:
         self._check_open()
-        self._channels.moved += len(view)
         if not self._stream.read(view):
             self.starved = True
             self._filled = self._loop.create_future()
@@ -161,7 +123,6 @@ class NativeChannel(Channel):
     def _submit(self) -> None:
         parts, self._queue = self._queue[:4], self._queue[4:]
         self._writing = sum(map(len, parts))
-        self._channels.moved += self._writing
         self._stream.write(parts, self._unsent)
 
     def _let_go(self) -> None:

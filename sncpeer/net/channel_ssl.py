@@ -83,9 +83,6 @@ class SslChannel(Channel):
         await self._drained.wait()
         self._check_open()
 
-    def copy_unsent(self) -> None:
-        self._plain = deque(memoryview(bytes(part)) for part in self._plain)
-
     async def _read(self, view: memoryview) -> None:
         while view:
             try:
@@ -144,7 +141,6 @@ class SslChannel(Channel):
             self._flush()
         else:
             self._loop.remove_writer(self._fd)
-            self.drained_at = self._loop.time()
             self._drained.set()
 
     def _mark_unsent(self, count: int) -> None:

@@ -1,77 +1,59 @@
 """One link at work: a task that reads frames, one that sends packets, and one that keeps watch.
 
-Backpressure needs no queue. The sender asks the peer for packets only when the socket is about to
-run dry, and the reader stops reading while the peer is behind with its own work.
+Backpressure needs no queue. The peer hands over one frame at a time, and the next when the socket
+is about to run dry. The reader stops reading while the peer has no room for what comes unasked.
 """
 
 import asyncio
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Iterator
+from concurrent.futures import Executor
 
 import numpy as np
 
 from sncpeer import limits
-from sncpeer.errors import ProtocolError
 from sncpeer.net.channel import Channel
 from sncpeer.net.rate import RateLimit
 from sncpeer.node.clock import Clock
-from sncpeer.node.mixer import Mixer
 from sncpeer.node.traffic import Traffic
-from sncpeer.node.uplink import Uplink
 from sncpeer.protocol import frames, messages, zeros
 from sncpeer.protocol.fields import Message
 from sncpeer.protocol.frames import Header
-from sncpeer.swarm.holding.segment import Mix
+from sncpeer.swarm.holding.encoder import Mix, Outgoing
 from sncpeer.swarm.link import Link
 from sncpeer.swarm.peer import Peer
-from sncpeer.swarm.sending.outlet import FRAME_SECONDS
 
-_UNSENT_SECONDS = 0.03  # of a link's rate, left with the kernel so that it never runs dry
-_LIMITED_SECONDS = 0.05  # of an upload limit, in one frame: it goes at once and is paid for later
+_LIMITED_SECONDS = 0.05  # of an upload limit, in one write: it goes at once and is paid for later
+_SMALL_MIX = 4 * limits.MIB  # multiplications, which take less time than to hand them to a thread
 
 
 class Connection:
     def __init__(self, channel: Channel, traffic: Traffic, clock: Clock) -> None:
         self.channel = channel
-        self.has_work = asyncio.Event()
         self._traffic = traffic
         self._clock = clock
         self._header = memoryview(bytearray(frames.HEADER_BYTES))
+        self._has_work = asyncio.Event()
+        self._frame: Outgoing | None = None
         self._chunks: Iterator[messages.ManifestChunk] | None = None  # once they are asked for
-        self._under_way: set[int] = set()  # segments of which the channel may hold a view
+        self._behind: bytearray | None = None  # messages that wait for a frame to be written
 
     def send(self, message: Message) -> None:
-        self.channel.write(frames.control_frame(message))
+        frame = frames.control_frame(message)
+        if self._behind is None:
+            self.channel.write(frame)
+        elif len(self._behind) > limits.MAX_BACKLOG_BYTES:
+            self.channel.close("it asks for more than it reads")
+        else:
+            self._behind += frame
 
-    def release(self, segment: int) -> None:
-        if segment in self._under_way:
-            self._under_way.clear()
-            self.channel.copy_unsent()
+    def transmit(self, frame: Outgoing) -> None:
+        self._frame = frame
+        self._has_work.set()
 
     async def read_message(self) -> Message:
         """The next frame, where only a control message is acceptable."""
         await self.channel.read_into(self._header)
         return await self._read_control(Header.parse(self._header))
-
-    async def download_manifest(
-        self, manifest: bytearray, size: int, grew: Callable[[], None]
-    ) -> None:
-        """Add the rest to what earlier links have brought."""
-        self.send(messages.ManifestRequest(start=len(manifest)))
-        at = 0
-        while len(manifest) < size:
-            async with asyncio.timeout(limits.MANIFEST_CHUNK_SECONDS):
-                while not isinstance(chunk := await self.read_message(), messages.ManifestChunk):
-                    pass
-            at = at if chunk.start is None else chunk.start
-            least = min(limits.MANIFEST_CHUNK_BYTES, size - at)
-            if at > len(manifest) or not 0 < least <= len(chunk.data) <= size - at:
-                raise ProtocolError("its manifest has the wrong length")
-            if chunk.start is not None and at != len(manifest):
-                raise ProtocolError("its manifest is out of order")
-            manifest += chunk.data[len(manifest) - at :]
-            at += len(chunk.data)
-            grew()
 
     async def receive(self, peer: Peer, link: Link, manifest: bytes, worked: asyncio.Event) -> None:
         channel, layout = self.channel, peer.layout
@@ -80,87 +62,68 @@ class Connection:
             header = Header.parse(self._header)
             if header.kind != frames.CONTROL:
                 size = header.body_bytes(layout)
-                while peer.must_wait(header.value):
+                while peer.must_wait(link, header.value):
                     worked.clear()
                     await worked.wait()
-                body = peer.place(link, header) or np.empty(size, np.uint8).data
+                body = peer.buffer_for(header) or np.empty(size, np.uint8).data
                 if header.kind == frames.SPARSE:
                     size = await self._read_sparse(body)
                 else:
                     await channel.read_into(body)
                 self._traffic.received += frames.HEADER_BYTES + size
                 peer.receive_data(link, header.data(body, layout))
-                del body  # it would keep a segment in memory while the link waits
+                del body  # it would keep a block in memory while the link waits
                 continue
             message = await self._read_control(header)
-            if isinstance(message, messages.ManifestRequest) and self._chunks is None:
-                self._chunks = _chunks(manifest, message.start)
-                self.has_work.set()
+            may_ask = link.informed or self._chunks is None
+            if isinstance(message, messages.ManifestRequest) and may_ask:
+                self._chunks = _chunks(manifest, message.start, message.stop)
+                self._has_work.set()
             else:
                 peer.receive(link, message)
 
-    async def transmit(
-        self, peer: Peer, link: Link, upload: RateLimit | None, uplink: Uplink, mixer: Mixer
+    async def serve(
+        self, peer: Peer, link: Link, upload: RateLimit | None, workers: Executor
     ) -> None:
-        channel, packet_bytes, now = self.channel, peer.layout.packet_bytes, self._clock.now
-        most = (
-            max(1, int(upload.rate * _LIMITED_SECONDS / packet_bytes)) if upload else limits.MAX_K
-        )
-        paid_at = 0.0
-
-        def spend(size: int) -> None:
-            nonlocal paid_at
-            self._traffic.sent += size
-            if upload:
-                paid_at = upload.spend(size)
-
-        async def fill(idle_since: float, waited: float) -> float:
-            """Short frames go together, or a link that is behind would never catch up.
-
-            Returns how long they should take.
-            """
-            filled = seconds = 0.0
-            while filled < 1 / 2 and self.has_work.is_set():
-                outgoing = peer.next_packets(link, idle_since, most, waited)
-                if outgoing is None or outgoing.last:
-                    self.has_work.clear()
-                if outgoing is None:
-                    break
-                packets, rate = outgoing.packets, outgoing.rate
-                filled += outgoing.fill
-                seconds += packets.count / rate if rate else FRAME_SECONDS
-                channel.keep_unsent(int(rate * packet_bytes * _UNSENT_SECONDS))
-                if isinstance(packets, Mix):
-                    spend(outgoing.frame_bytes(packet_bytes))
-                    frame = frames.data_frame(outgoing.data(await mixer.mix(packets)))
-                else:
-                    frame = frames.data_frame(outgoing.data(packets), sparse=link.exact)
-                    spend(sum(map(len, frame)))
-                    self._under_way.add(outgoing.segment)
-                channel.write(*frame)
-            return min(seconds, FRAME_SECONDS)
-
-        while await self.has_work.wait():
-            await channel.writable()
-            self._under_way.clear()
-            # A frame takes until it has gone, and until the rate limit has been paid for it.
-            idle_since = self._clock.at(max(channel.drained_at, paid_at))
-            if upload:
-                await upload.turn()
-            if self._chunks and (chunk := next(self._chunks, None)):
-                self.send(chunk)
-                if upload:
-                    upload.spend(len(chunk.data))
-            elif peer.complete or link.holder or not channel.is_queueing():
-                await fill(idle_since, 0)
+        """Send the peer's frames, and the manifest if that is asked for."""
+        while await self._has_work.wait():
+            if self._frame:
+                await self._send_frame(link, upload, workers)
+                await self.channel.writable()
+                peer.drained(link)
+            elif self._chunks and (chunk := next(self._chunks, None)):
+                await self._write(frames.control_frame(chunk), None, upload)
+                await self.channel.writable()
             else:
-                wanted_at = now()
-                async with uplink.turn():
-                    # A slow receiver must not keep the others waiting.
-                    if seconds := await fill(idle_since, now() - wanted_at):
-                        with suppress(TimeoutError):
-                            async with asyncio.timeout(2 * seconds * uplink.share):
-                                await channel.writable()
+                self._has_work.clear()
+
+    async def _send_frame(self, link: Link, upload: RateLimit | None, workers: Executor) -> None:
+        frame, self._frame = self._frame, None
+        assert frame is not None
+        mix = frame.packets
+        if isinstance(mix, Mix) and len(mix.weights) * mix.width > _SMALL_MIX:
+            data = await asyncio.get_running_loop().run_in_executor(workers, frame.data)
+        else:
+            data = frame.data()
+        head, payloads = frames.data_frame(data, sparse=link.informed)
+        # What the kernel still holds must cover the time that it takes to make the next frame.
+        self.channel.keep_unsent(len(payloads) // 2)
+        await self._write(head, payloads, upload)
+        self._traffic.sent += len(head) + len(payloads)
+
+    async def _write(self, head: bytes, body: memoryview | None, upload: RateLimit | None) -> None:
+        if upload is None:
+            self.channel.write(head, body)
+            return
+        body, step = body or memoryview(b""), max(limits.KIB, int(upload.rate * _LIMITED_SECONDS))
+        for at in range(0, len(body) or 1, step):
+            await upload.turn()
+            upload.spend(len(head) + len(body[at : at + step]))
+            self.channel.write(head, body[at : at + step])
+            head, self._behind = b"", self._behind or bytearray()
+        behind, self._behind = self._behind, None
+        if behind:
+            self.channel.write(bytes(behind))
 
     async def watch(
         self, period: float = limits.KEEPALIVE_SECONDS, silence: float = limits.SILENCE_SECONDS
@@ -199,9 +162,9 @@ class Connection:
         return messages.decode(body)
 
 
-def _chunks(manifest: bytes, start: int | None) -> Iterator[messages.ManifestChunk]:
+def _chunks(manifest: bytes, start: int | None, stop: int | None) -> Iterator[messages.ManifestChunk]:
     step = limits.MANIFEST_CHUNK_BYTES_V1 if start is None else limits.MANIFEST_CHUNK_BYTES
-    for at in range(start or 0, len(manifest), step):
+    for at in range(start or 0, min(stop or len(manifest), len(manifest)), step):
         yield messages.ManifestChunk(
             data=manifest[at : at + step], start=None if start is None else at
         )

@@ -15,7 +15,7 @@ from sncpeer.protocol.fields import Message
 from sncpeer.storage.download import Download
 from sncpeer.storage.source import Source
 from sncpeer.storage.stream import Stream
-from sncpeer.swarm.holding.segment import Rows
+from sncpeer.swarm.holding.encoder import Outgoing, Rows
 from sncpeer.swarm.link import Link
 
 if TYPE_CHECKING:
@@ -60,6 +60,13 @@ class NodeDriver:
     def disk_busy(self) -> bool:
         return any(disk.count for disk in self._disks)
 
+    def later(self, seconds: float, then: Callable[[], None]) -> None:
+        # The loop's timers count whole milliseconds, and one that came early would be set again.
+        self._loop.call_later(seconds + 0.001, self._call, then)
+
+    def frame_cost(self) -> float:
+        return 0.0
+
     def secret(self, size: int) -> bytes:
         return secrets.token_bytes(size)
 
@@ -67,38 +74,30 @@ class NodeDriver:
         if connection := self.connections.get(link):
             connection.send(message)
 
-    def wake(self, link: Link) -> None:
+    def transmit(self, link: Link, frame: Outgoing) -> None:
         if connection := self.connections.get(link):
-            connection.has_work.set()
+            connection.transmit(frame)
 
     def drop(self, link: Link, reason: str) -> None:
         if connection := self.connections.get(link):
             connection.channel.close(reason)
 
-    def release(self, segment: int) -> None:
-        for connection in self.connections.values():
-            connection.release(segment)
-
     def work(self, job: Callable[[], T], then: Callable[[T], None]) -> None:
         self._run(self._workers, job, then)
 
-    def read(self, segment: int, into: Rows, then: Callable[[Rows], None]) -> None:
+    def read(self, block: int, into: Rows, then: Callable[[], None]) -> None:
         assert self.store is not None
-        self._on_disk(self._reader, partial(self.store.read_segment, segment, into), then)
+        self._on_disk(self._reader, partial(self.store.read_block, block, into), then)
 
-    def write(self, runs: list[tuple[int, Rows]], then: Callable[[], None]) -> None:
-        store = self.store
-        assert isinstance(store, Download | Stream)
+    def write(self, block: int, rows: Rows, then: Callable[[], None]) -> None:
+        assert isinstance(self.store, Download | Stream)
 
-        def write() -> None:
-            for first_block, rows in runs:
-                store.write_blocks(first_block, rows)
-
-        def written(_: None) -> None:
+        def written() -> None:
             then()
-            self.news.set()  # it may have been the last
+            if not self._writer.count:
+                self.news.set()  # it may have been the last
 
-        self._on_disk(self._writer, write, written)
+        self._on_disk(self._writer, partial(self.store.write_blocks, block, rows), written)
 
     async def stop(self) -> None:
         """Start nothing more, but let verified blocks reach the disk."""
@@ -109,10 +108,10 @@ class NodeDriver:
         if not isinstance(self.store, Stream):  # which keeps nothing
             await asyncio.wait([last], timeout=STOP_SECONDS)  # unless the disk hangs
 
-    def _on_disk(self, disk: _Disk, job: Callable[[], T], then: Callable[[T], None]) -> None:
-        def done(result: T) -> None:
+    def _on_disk(self, disk: _Disk, job: Callable[[], None], then: Callable[[], None]) -> None:
+        def done(_: None) -> None:
             disk.count, disk.since = disk.count - 1, self.now()
-            then(result)
+            then()
 
         disk.count, disk.since = disk.count + 1, disk.since if disk.count else self.now()
         self._run(disk.thread, job, done)
@@ -125,10 +124,15 @@ class NodeDriver:
     def _ended(self, then: Callable[[T], None], future: asyncio.Future[T]) -> None:
         if future.cancelled():
             return
+        if error := future.exception():
+            self._failed(error)
+            return
+        self._call(partial(then, future.result()))
+        self.worked.set()
+
+    def _call(self, action: Callable[[], None]) -> None:
         try:
-            result = future.result()
             if not self._stopped:
-                then(result)
+                action()
         except Exception as error:
             self._failed(error)
-        self.worked.set()

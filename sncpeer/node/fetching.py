@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from functools import partial
 
+from sncpeer import limits
 from sncpeer.errors import DiskError, IntegrityError, NetworkError, UsageError
 from sncpeer.node import progress
 from sncpeer.node.host import Host
@@ -61,6 +62,7 @@ class Fetch:
                 received_bytes=session.traffic.received,
                 reused_bytes=store.reused_bytes,
                 overhead=progress.overhead(session),
+                coded=progress.coded(session),
             )
             await self.completed(result, store)
             await self._linger(session)
@@ -84,12 +86,13 @@ class Fetch:
     async def _receive(self, session: Session, store: Store) -> None:
         layout = store.manifest.layout
         memory, now = session.host.memory, session.driver.now
-        most = min(layout.segments, session.host.window + 1)
+        most = min(layout.segments, limits.WINDOW + 1)
         with memory.share(layout.segment_bytes, most, now()) as share:
             peer = session.begin(store)
 
             def phase() -> str:
                 held = peer.resize(share.slots)
+                share.most = min(layout.segments, peer.window.wish)
                 # What a hung disk holds cannot be had back, and must not hold the others up.
                 hung, stalled = session.driver.disk_hangs, progress.is_stalled(session)
                 memory.update(

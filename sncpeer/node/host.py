@@ -23,7 +23,6 @@ from sncpeer.net.gate import Gate
 from sncpeer.net.rate import RateLimit
 from sncpeer.node.clock import Clock
 from sncpeer.node.memory import Memory
-from sncpeer.node.mixer import Mixer
 from sncpeer.node.options import Options, parse_memory
 from sncpeer.node.tasks import Tasks
 from sncpeer.protocol.address import DEFAULT_PORT, Address, parse_address
@@ -46,17 +45,11 @@ class Host:
         self.shared = shared
         self.clock = Clock()
         self.machine = mounts.text(Path("/etc/machine-id")).strip()
-        sharers = 2 if shared else 1
-        usual = (
-            sharers * (limits.resident_segments(limits.WINDOW) + shared) * limits.MAX_SEGMENT_BYTES
+        self.memory = Memory.for_process(
+            None if options.memory is None else parse_memory(options.memory), shared
         )
-        memory = usual if options.memory is None else parse_memory(options.memory)
-        self.memory = Memory(memory)
-        segments = memory // sharers // limits.MAX_SEGMENT_BYTES
-        self.window = min(max(limits.WINDOW, segments // 2), limits.MAX_WINDOW)
         cores = usable_cores()
         self.workers = ThreadPoolExecutor(cores, "sncpeer-work")
-        self.mixer = Mixer(self.workers)
         download = _limit(options.download_limit)
         self.channels = Channels(self.find, download, options.congestion, cores)
         self.tenants: dict[str, Tenant] = {}  # by TLS server name

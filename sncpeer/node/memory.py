@@ -1,17 +1,23 @@
 """Sharing one process's memory among its fetches, a segment at a time.
 
 Each gets one segment before any gets two, so a slow fetch holds no other up. If even that is too
-many, they take turns. What fetches do not get is the shelf's, from which all swarms serve.
+many, they take turns. What fetches do not get is the cache's, from which all swarms serve.
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Self
 
 from sncpeer import limits
-from sncpeer.swarm.holding.shelf import Shelf
+from sncpeer.cores import usable_memory
+from sncpeer.swarm.holding.cache import Cache
 
 _TURN_SECONDS = 15.0
+_SEGMENT = limits.MAX_SEGMENT_BYTES
+_USUAL = 2 * limits.WINDOW * _SEGMENT  # a window being received, and as much being served
+_USUAL_SHARED = 2 * (_USUAL + _SEGMENT)
+_PROGRAM = 96 * limits.MIB  # what the process takes besides, with its sockets and frames
 
 
 @dataclass(eq=False, slots=True)
@@ -28,10 +34,19 @@ class Share:
 
 
 class Memory:
-    def __init__(self, capacity: int) -> None:
-        self.shelf = Shelf(capacity)
-        self._pool = capacity - limits.MAX_SEGMENT_BYTES  # one is left, so that serving never stops
+    def __init__(self, usual: int, most: int = 0) -> None:
+        """It goes past the `usual` bytes only for links that are long and fast, up to `most`."""
+        self.cache = Cache(usual)
+        self.reserved = 0  # by the windows of fetches
+        self._usual, self._most = usual, max(usual, most)
         self._shares: list[Share] = []
+
+    @classmethod
+    def for_process(cls, given: int | None, shared: bool) -> Self:
+        """`given` is the user's limit. The machine's, or its container's, holds in any case."""
+        allowed = max(2 * _SEGMENT, (usable_memory() - _PROGRAM) * 3 // 4)
+        usual = given or (_USUAL_SHARED if shared else _USUAL)
+        return cls(min(usual, allowed), min(given or allowed // 2, allowed))
 
     @contextmanager
     def share(self, segment_bytes: int, most: int, now: float) -> Iterator[Share]:
@@ -42,7 +57,7 @@ class Memory:
             yield share
         finally:
             self._shares.remove(share)
-            self.shelf.reserved = sum(each.charge for each in self._shares)
+            self._resize_cache()
 
     def update(self, share: Share, held: int, kept_at: float, now: float) -> None:
         """Call often. To give way loses what a fetch has gained since `kept_at`."""
@@ -55,18 +70,25 @@ class Memory:
         self._divide(now)
 
     def _divide(self, now: float) -> None:
-        due, left = dict.fromkeys(self._shares, 0), self._pool
+        # A window that grows needs as much again for the cache, which always has a segment.
+        growth = sum(max(0, e.most - limits.WINDOW - 1) * e.segment_bytes for e in self._shares)
+        pool = self._usual - _SEGMENT + min(growth, (self._most - self._usual) // 2)
+        due, left = dict.fromkeys(self._shares, 0), pool
         for level in range(max(share.most for share in due)):
             for share in due:
                 if due[share] == level < share.most and share.segment_bytes <= left:
                     due[share], left = level + 1, left - share.segment_bytes
         for share in due:
             share.slots = min(share.slots, due[share])
-        free = self._pool - sum(share.charge for share in due)
+        free = pool - sum(share.charge for share in due)
         for share in due:
             free += share.charge
             share.since = share.since if share.slots else now
             share.slots = max(share.slots, min(due[share], free // share.segment_bytes))
             free -= share.charge
-        self.shelf.reserved = self._pool - free
-        self.shelf.trim(now)
+        self._resize_cache()
+
+    def _resize_cache(self) -> None:
+        self.reserved = sum(share.charge for share in self._shares)
+        total = min(self._most, max(self._usual, 2 * self.reserved - 2 * _SEGMENT))
+        self.cache.resize(max(_SEGMENT, total - self.reserved))

@@ -9,7 +9,7 @@ from sncpeer.discovery.tracker import check_tracker_url
 from sncpeer.errors import UsageError
 from sncpeer.net.channels import check_congestion
 from sncpeer.protocol.address import parse_address
-from sncpeer.swarm.sending.sender import SCHEDULES
+from sncpeer.swarm.peer import SCHEDULES
 from sncpeer.text import format_bytes, printable
 from sncpeer.units import parse_rate, parse_size
 

@@ -51,6 +51,7 @@ class Result:
     overhead: float
     reused_bytes: int = 0  # of the content, that came from older copies
     version: int = 0  # of a channel
+    coded: float = 0.0  # the share of received packets that were mixes
 
 
 OnProgress = Callable[[Progress], None]
@@ -59,6 +60,11 @@ OnProgress = Callable[[Progress], None]
 def overhead(session: Session) -> float:
     needed = session.peer.needed_packets * session.peer.layout.packet_bytes if session.peer else 0
     return max(0.0, session.traffic.received / needed - 1) if needed else 0.0
+
+
+def coded(session: Session) -> float:
+    peer = session.peer
+    return peer.coded_packets / peer.received_packets if peer and peer.received_packets else 0.0
 
 
 def idle_seconds(session: Session) -> float:

@@ -91,9 +91,7 @@ async def serving(
         if isinstance(offer.id, ChannelId):
             versions = await stack.enter_async_context(channels.remembered(presence, offer.id))
         session = await stack.enter_async_context(join(presence.host, offer.swarm_id, presence))
-        peer = session.begin(offer.source)
-        if not presence.host.shared:
-            peer.read_ahead()
+        session.begin(offer.source)
         if versions:
             await stack.enter_async_context(running(_yield(session, presence, versions)))
         yield await stack.enter_async_context(running(_serve(session, presence, report)))

@@ -11,8 +11,6 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from random import Random
 
-from blake3 import blake3
-
 from sncpeer import limits
 from sncpeer.errors import DiskError, IntegrityError, ProtocolError
 from sncpeer.net import tls
@@ -22,10 +20,10 @@ from sncpeer.node.connection import Connection
 from sncpeer.node.dialler import Dialler, addresses_of
 from sncpeer.node.driver import NodeDriver
 from sncpeer.node.host import Host, Tenant
+from sncpeer.node.manifest_download import ManifestDownload
 from sncpeer.node.presence import Presence
 from sncpeer.node.tasks import Tasks
 from sncpeer.node.traffic import Traffic
-from sncpeer.node.uplink import Uplink
 from sncpeer.protocol.address import Address
 from sncpeer.protocol.fields import PEER_ID_BYTES
 from sncpeer.protocol.manifest import Manifest
@@ -39,9 +37,7 @@ from sncpeer.swarm.link import Link
 from sncpeer.swarm.neighbours import contacts
 from sncpeer.swarm.neighbours.membership import Membership
 from sncpeer.swarm.peer import TICK_SECONDS, Peer
-from sncpeer.swarm.sending.sender import SCHEDULES
 from sncpeer.text import printable
-from sncpeer.units import parse_rate
 
 log = logging.getLogger("sncpeer")
 _ASLEEP_SECONDS = 30.0  # between looks at a holder that has no link and nobody to dial
@@ -66,7 +62,7 @@ class Session:
             self.random,
             self.driver.drop,
             zone=host.options.zone,
-            exact=SCHEDULES[host.options.schedule].exact,
+            informed=host.options.schedule != "paper",
             mute=not host.options.feedback,
         )
         self.manifest: Manifest | None = None
@@ -75,10 +71,8 @@ class Session:
         credentials = tls.credentials(swarm_id.secret)
         self.dialler = Dialler(credentials, host.channels)
         self.tenant = Tenant(credentials, self.tasks, 2 * limits.MAX_HOLDER_LINKS, self._converse)
-        self._uplink = Uplink(self.membership.links)
         self._failure: BaseException | None = None
-        self._manifest_so_far = bytearray()
-        self._manifest_turn = asyncio.Lock()
+        self._download = ManifestDownload(swarm_id, host.workers, self._manifest_grew)
         self._begun = asyncio.Event()
         self._ticking = asyncio.Event()
 
@@ -89,19 +83,16 @@ class Session:
         held, skipped = b"\1" * layout.blocks, b""
         if not isinstance(store, Source):
             held, skipped = bytes(store.held), store.choice.skipped
-        limit = self.host.options.download_limit
         self.peer = Peer(
             Content(layout, manifest.matches, layout.packet_bytes),
             held,
             self.membership,
-            self.host.memory.shelf,
+            self.host.memory.cache,
             self.driver,
             self.random,
             schedule=self.host.options.schedule,
-            window=self.host.window,
             skipped=skipped,
             streams=isinstance(store, Stream),
-            intake=parse_rate(limit) if limit else 0,
         )
         self._begun.set()
         self._dial_more()
@@ -231,6 +222,8 @@ class Session:
                 if self.peer:
                     self.peer.disconnect(link)
             await tasks.stop()
+        if self.peer and not self.membership.sated:
+            self._dial_more()
 
     async def _greet(
         self, connection: Connection, remote: Address, dialled: contacts.Entry | None
@@ -266,34 +259,20 @@ class Session:
         return None if isinstance(verdict, str) else verdict
 
     async def _serve(self, connection: Connection, link: Link, tasks: Tasks) -> None:
-        if not self.peer:
-            async with self._manifest_turn:
-                if not self.manifest:
-                    await self._get_manifest(connection)
-            await self._begun.wait()
+        if not self.manifest:
+            manifest = await self._download.run(connection, link.peer_id, link.informed)
+            self.manifest = self.manifest or manifest
+            self.driver.news.set()
+        await self._begun.wait()
         assert self.peer and self.manifest
         if not connection.channel.closed.done():
             self.peer.connect(link)
-            host = self.host
-            tasks.start(connection.transmit(self.peer, link, host.upload, self._uplink, host.mixer))
+            self._dial_more()
+            tasks.start(connection.serve(self.peer, link, self.host.upload, self.host.workers))
             await connection.receive(self.peer, link, self.manifest.encoded, self.driver.worked)
 
-    async def _get_manifest(self, connection: Connection) -> None:
-        data, pieced = self._manifest_so_far, bool(self._manifest_so_far)
-
-        def grew() -> None:
-            self.traffic.manifest_at = self.driver.now()
-
-        def decode() -> Manifest:
-            if blake3(data).digest() != self.swarm_id.digest:
-                # Of several links that brought parts, we cannot tell which to blame.
-                raise (ConnectionError if pieced else ProtocolError)("its manifest is not the id's")
-            return Manifest.decode(data)
-
-        await connection.download_manifest(data, self.swarm_id.manifest_bytes, grew)
-        self._manifest_so_far = bytearray()
-        self.manifest = await asyncio.get_running_loop().run_in_executor(self.host.workers, decode)
-        self.driver.news.set()
+    def _manifest_grew(self) -> None:
+        self.traffic.manifest_at = self.driver.now()
 
 
 @asynccontextmanager

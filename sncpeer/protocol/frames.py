@@ -20,7 +20,8 @@ from sncpeer.protocol.layout import Layout
 _HEADER = struct.Struct(">BBHHHI")
 HEADER_BYTES = _HEADER.size
 CONTROL, CODED, UNCODED, SPARSE = 0, 1, 2, 3
-_FIRST_HAND, _CHECKED = 1, 2
+_FIRST_HAND, _CHECKED, _DRY = 1, 2, 4
+_PROGRESS_SHIFT, MAX_PROGRESS = 3, 31
 _SPARSE_PART = 1 / 2  # of a frame, that must be zeros for leaving them out to be worth a copy
 
 
@@ -30,6 +31,9 @@ class Data:
     burst: Burst
     first_hand: bool = False  # dealt by a holder to this receiver and to nobody else
     checked: bool = False  # mixed only from packets that the sender verified or checked
+    dry: bool = False  # on an informed link: the sender has no other order waiting
+    # On a blind link, if not 0: the sender wants nothing before `segment` - WINDOW + `progress`.
+    progress: int = 0
 
 
 class Header(NamedTuple):
@@ -55,7 +59,7 @@ class Header(NamedTuple):
             return self.value
         if self.kind not in (CODED, UNCODED, SPARSE) or layout is None:
             raise ProtocolError("a frame is of an unexpected kind")
-        sizes = layout.wire_code.sizes
+        sizes = layout.code.sizes
         if self.value >= layout.segments or self.class_index >= len(sizes):
             raise ProtocolError("a frame names a segment or class that does not exist")
         size = sizes[self.class_index]
@@ -69,16 +73,18 @@ class Header(NamedTuple):
         split = len(body) - self.packets * layout.packet_bytes
         coefficients = bytes(body[:split]) if self.kind == CODED else None
         burst = Burst(self.class_index, self.packets, coefficients, body[split:], self.first)
-        return Data(self.value, burst, bool(self.flags & _FIRST_HAND), bool(self.flags & _CHECKED))
+        first_hand, checked = bool(self.flags & _FIRST_HAND), bool(self.flags & _CHECKED)
+        dry, progress = bool(self.flags & _DRY), self.flags >> _PROGRESS_SHIFT
+        return Data(self.value, burst, first_hand, checked, dry, progress)
 
 
 def max_burst(layout: Layout, class_index: int) -> int:
     """The most packets of a class that one frame may carry."""
-    return limits.MAX_BURST_BYTES // max(layout.packet_bytes, layout.wire_code.sizes[class_index])
+    return limits.MAX_BURST_BYTES // max(layout.packet_bytes, layout.code.sizes[class_index])
 
 
 def max_run(layout: Layout) -> int:
-    """The most uncoded packets in one frame, between peers that both ask for what they want."""
+    """The most uncoded packets in one frame, on an informed link."""
     return limits.MAX_RUN_BYTES // layout.packet_bytes
 
 
@@ -108,6 +114,7 @@ def data_frame(data: Data, sparse: bool = False) -> tuple[bytes, memoryview]:
         if sparse and (pages := zeros.zero_pages(payloads, _SPARSE_PART)) is not None:
             kind, head = SPARSE, np.packbits(pages, bitorder="little").tobytes()
             payloads = zeros.pack(payloads, pages)
-    flags = _FIRST_HAND * data.first_hand | _CHECKED * data.checked
+    flags = _FIRST_HAND * data.first_hand | _CHECKED * data.checked | _DRY * data.dry
+    flags |= data.progress << _PROGRESS_SHIFT
     header = _HEADER.pack(kind, flags, burst.class_index, burst.count, burst.first, data.segment)
     return header + head, payloads

@@ -39,11 +39,6 @@ class Layout:
         packets = min(packets, blocks * code.block_size)
         return cls(size, code, max(1, ceil_div(size, packets * step)) * step)
 
-    @property
-    def wire_code(self) -> Code:
-        """The classes that packets can travel in: the code's own, then the whole segment."""
-        return self.code.with_whole
-
     @cached_property
     def block_bytes(self) -> int:
         return self.code.block_size * self.packet_bytes

@@ -1,7 +1,7 @@
 """Control messages: msgpack maps, validated by pydantic.
 
-Nothing here can name a packet. Unknown fields and unknown kinds are ignored, which is
-how a later version adds to the protocol without breaking this one.
+Unknown fields and unknown kinds are ignored, which is how a later version adds to the protocol
+without breaking this one.
 """
 
 from collections.abc import Iterable
@@ -21,7 +21,10 @@ WIRE_VERSION = 1
 SegmentIndex = Annotated[int, Field(ge=0, lt=limits.MAX_SEGMENTS)]
 SegmentMap = Annotated[bytes, Field(max_length=limits.MAX_SEGMENTS // 8)]
 BlockMap = Annotated[bytes, Field(max_length=limits.MAX_CLASSES // 8)]
-Count = Annotated[int, Field(ge=0, le=limits.MAX_K)]
+Block = Annotated[int, Field(ge=0, lt=1 << 32)]
+Count = Annotated[int, Field(ge=0, le=limits.MAX_CLASS_SIZE)]
+Members = Annotated[bytes, Field(max_length=limits.MAX_CLASS_SIZE // 8)]
+Packets = tuple[Block, Count, Count | None]  # a block, how many, and the first if they are uncoded
 Seed = Annotated[bytes, Field(min_length=SEED_BYTES, max_length=SEED_BYTES)]
 
 
@@ -39,7 +42,8 @@ class Hello(Message):
     refusal: str = Field(default="", max_length=32)
     contacts: Contacts = ()
     zone: Name = ""
-    exact: bool = False  # asks for what it wants, and sends only what it is asked for
+    new: bool = False  # is making its first links, and asks for a slot in the same way
+    informed: bool = False  # tells its ranks, orders what it wants, and sends what is ordered
     mute: bool = False  # says nothing after subscribing
 
 
@@ -52,7 +56,8 @@ class KeepAlive(Message):
 
 
 class ManifestRequest(Message):
-    start: int | None = Field(default=None, ge=0)  # version 1 gives none, and ignores it
+    start: int | None = Field(default=None, ge=0)  # 0.1 gives none, and ignores it
+    stop: int | None = Field(default=None, ge=0)  # on an informed link, which may then ask again
 
 
 class ManifestChunk(Message):
@@ -61,7 +66,7 @@ class ManifestChunk(Message):
 
 
 class Terms(Message):
-    """What a receiver expects of a link that goes by the clock, for all segments alike."""
+    """What a receiver expects of a blind link, for all segments alike."""
 
     share: float = Field(ge=0, le=1)  # of each class
     dealers: int = Field(
@@ -78,62 +83,37 @@ class Subscribe(Message):
         default=(), max_length=limits.MAX_PARTIAL_SEGMENTS
     )
     terms: Terms
-    front: SegmentIndex = 0  # from a holder: the segment that its neighbours have got to
-    brought: SegmentMap = b""  # of those done: it had them before it joined
     skipped: SegmentMap = b""  # of those done: it does not have them, and wants none of them
     streams: bool = False  # whatever it finishes is skipped from then on
-    intake: float = Field(default=0, ge=0, le=1e12)  # its download limit in packets a second, or 0
 
 
-class Join(Message):
-    """Asks for all of a segment that comes first-hand from this dealer, who may be the sender."""
+class Blocks(Message):
+    """Bit maps of blocks from `first` on, with which an informed link begins."""
 
-    segment: SegmentIndex
-    dealer: PeerId
-    turn: int = Field(default=0, ge=0, le=255)  # deals of the segment that went before
-    packets: Count = 0  # if not 0, the crowd has part of it: deal so many packets of the overlap
-    dense: Count = 0  # of which so many mix the whole segment
-
-    @property
-    def name(self) -> bytes:
-        """Of the deal, among those of its segment."""
-        return self.dealer and self.dealer + bytes([self.turn])
+    first: Block
+    held: bytes
+    wanted: bytes
 
 
-class Ask(Message):
-    """Asks for a number of packets. The sender chooses their classes."""
+class Update(Message):
+    """All that one end of an informed link has to say at one time."""
 
-    segment: SegmentIndex
-    packets: Count
-    start: Count = 0  # how many were asked of others, so that senders take the classes in turn
-    even: bool = False  # the receiver has nothing that this sender does not know of
-    dense: Count = 0  # otherwise: how many of the packets should mix the whole segment
-
-
-class Stop(Message):
-    """Asks for whatever is left of a `Join` or an `Ask` to be handed back."""
-
-    segment: SegmentIndex
-
-
-class Paid(Message):
-    """Ends a `Join` or an `Ask`: all that it will bring has come."""
-
-    segment: SegmentIndex
+    # With the members that have gone into those packets, and whether they can be had uncoded.
+    ranks: tuple[tuple[Block, Count, Members, bool], ...] = ()
+    orders: tuple[Packets, ...] = ()
+    cancelled: tuple[Packets, ...] = ()  # its own orders, which it would like declined
+    declined: tuple[Packets, ...] = ()  # the other's orders, which it will not answer
+    offer_requests: tuple[tuple[Count, Block], ...] = ()  # so many packets, from before this block
+    offers: tuple[Packets, ...] = ()  # one for each request; of no packets if there are none
+    dealing: bool | None = None  # it begins, or ceases, to take orders only for what it offers
+    importers: tuple[tuple[int, int], ...] = Field(default=(), max_length=limits.ZONE_SHARES)
+    shares: int | None = None  # across a border: a bit for each share that it imports
 
 
-class Pace(Message):
-    """How fast the sender serves a typical link, and how far behind it is with first-hand ones."""
+class Suspects(Message):
+    """Tells a holder who sends bad packets. Each list replaces the last."""
 
-    rate: float = Field(ge=0, le=1e12)  # packets a second
-    backlog: int = Field(default=0, ge=0, le=1 << 32)  # packets
-    busy: bool = False  # it has other work to fill its uplink with
-
-
-class Blame(Message):
-    """Tells a dealer that this peer sends bad packets."""
-
-    peer_id: PeerId
+    peer_ids: tuple[PeerId, ...] = Field(max_length=limits.MAX_HOLDER_LINKS)
 
 
 class Trouble(Message):
@@ -174,12 +154,9 @@ _KINDS: dict[type[Message], str] = {
     ManifestChunk: "manifest-chunk",
     Terms: "terms",
     Subscribe: "subscribe",
-    Join: "join",
-    Ask: "ask",
-    Stop: "stop",
-    Paid: "paid",
-    Pace: "pace",
-    Blame: "blame",
+    Blocks: "blocks",
+    Update: "update",
+    Suspects: "suspects",
     Trouble: "trouble",
     Unsubscribe: "unsubscribe",
     Resubscribe: "resubscribe",
@@ -191,7 +168,9 @@ _MODELS = {kind: model for model, kind in _KINDS.items()}
 
 
 def encode(message: Message) -> bytes:
-    encoded: bytes = msgpack.packb([_KINDS[type(message)], message.model_dump()])
+    # Updates are most of all messages, and most of their fields are empty.
+    fields = message.model_dump(exclude_defaults=isinstance(message, Update))
+    encoded: bytes = msgpack.packb([_KINDS[type(message)], fields])
     return encoded
 
 

@@ -16,7 +16,6 @@ from sncpeer.sim.swarm_network import Host, Network
 from sncpeer.swarm.holding.holdings import Content
 
 _STEP = 0.01  # of the bound, between looks at whether the run is over
-_LEAST_STEP_SECONDS = 0.001
 _GIVE_UP_SECONDS = 60.0  # without any peer gaining anything
 
 
@@ -41,7 +40,7 @@ class Scenario:
     schedule: str = "balanced"
     feedback: bool = True
     inactivation: bool = True
-    window: int = limits.WINDOW
+    window: int = limits.MAX_WINDOW
     seed: int = 0
 
     @property
@@ -65,6 +64,7 @@ class Report:
     times: tuple[float, ...]  # from its own start, for each peer that finished; ascending
     unfinished: int  # peers that stayed alive and never finished
     overhead: float  # mean of (received - k) / k
+    coded: float  # the share of received packets that were mixes
     origin_copies: float
     most_sent: float  # copies, by any one peer
     most_links: int  # of any one peer, at any look
@@ -87,9 +87,9 @@ def simulate(scenario: Scenario, progress: Callable[[float], None] | None = None
     leaves_after = (scenario.origin_leaves_after or math.inf) * packets
     most_links, gained_at = 0, scenario.join_over
     while waiting := [host for host in living if host.finished_at == math.inf]:
-        network.run(network.now + max(_STEP * scenario.bound, _LEAST_STEP_SECONDS))
+        network.run(network.now + max(_STEP * scenario.bound, _STEP * network.now))
         running = [host for host in peers if host.alive]
-        most_links = max([most_links, *(len(host.peer.links) for host in running)])
+        most_links = max([most_links, *(len(host.peer.neighbours) for host in running)])
         gained_at = max([gained_at, *(host.peer.gained_at for host in waiting if host.alive)])
         if network.now > gained_at + _GIVE_UP_SECONDS:
             break
@@ -101,11 +101,14 @@ def simulate(scenario: Scenario, progress: Callable[[float], None] | None = None
         if progress and running:
             progress(fmean(host.peer.rank_bytes() for host in running) / scenario.size)
     done = [host for host in living if host.finished_at < math.inf]
+    started = [host for host in living if host.started_at < math.inf]
+    received = sum(host.peer.received_packets for host in started)
     return Report(
         bound=scenario.bound,
         times=tuple(sorted(host.finished_at - host.started_at for host in done)),
         unfinished=len(living) - len(done),
         overhead=fmean(host.peer.received_packets for host in done or living) / packets - 1,
+        coded=sum(host.peer.coded_packets for host in started) / max(1, received),
         origin_copies=origin.sent_packets / packets,
         most_sent=max(host.sent_packets for host in peers) / packets,
         most_links=most_links,
@@ -143,8 +146,8 @@ def _populate(network: Network, scenario: Scenario) -> tuple[list[Host], list[Ho
         met = (holder.address,), holder.membership.peer_id, "0", 0
         holders[0].membership.book.met(*met)
     for peer in peers:
-        # A little jitter keeps the peers' ticks from falling together.
-        start = network.random.uniform(0, max(scenario.join_over, 0.05))
+        # Peers that start together still do so about a round trip apart.
+        start = network.random.uniform(0, max(scenario.join_over, 2.5 * scenario.delay))
         network.at(start, peer.start, holders[0])
     for peer in peers[: scenario.deaths]:
         network.at(scenario.die_at * scenario.bound, peer.kill)

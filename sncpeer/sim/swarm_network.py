@@ -1,8 +1,8 @@
 """A network in virtual time, on which production peers run unchanged.
 
-Each host has an uplink, a downlink and a CPU, which serve its links in turn, a packet at a time. A
-link chooses its next frame when its last one has left, and frames arrive in order after a fixed
-delay. A link that is not read stops its sender. Disks and control messages take no time.
+Each host has an uplink, a downlink and a CPU, which serve its links in turn, a packet at a time.
+Frames arrive in order after a fixed delay, and a control message waits behind a frame on its link.
+A link that is not read stops its sender. Disks and control messages take no time.
 """
 
 import heapq
@@ -18,20 +18,18 @@ from sncpeer import limits
 from sncpeer.errors import ProtocolError
 from sncpeer.protocol.address import Address
 from sncpeer.protocol.fields import PEER_ID_BYTES, Message
-from sncpeer.protocol.frames import Data
+from sncpeer.protocol.frames import HEADER_BYTES, Data
 from sncpeer.protocol.messages import Hello
+from sncpeer.swarm.holding.cache import Cache
+from sncpeer.swarm.holding.encoder import Mix, Outgoing, Rows
 from sncpeer.swarm.holding.holdings import Content
-from sncpeer.swarm.holding.segment import Mix, Rows, compute
-from sncpeer.swarm.holding.shelf import Shelf
 from sncpeer.swarm.link import Link
 from sncpeer.swarm.neighbours.contacts import Entry, Source
 from sncpeer.swarm.neighbours.membership import Membership
 from sncpeer.swarm.peer import TICK_SECONDS, Peer
-from sncpeer.swarm.sending.sender import SCHEDULES
 
 T = TypeVar("T")
 _HANDSHAKE_DELAYS = 5  # TCP, TLS and the dialler's Hello, in one-way trips
-_RETRY_SECONDS = 0.01  # for a link that is not being read
 _OPERATIONS_PER_BYTE = 100  # in the field, that cost a CPU as much as moving one byte does
 
 
@@ -69,10 +67,8 @@ class _End:
     unsent: list[Data | Message] = field(default_factory=list)  # a data frame, and what follows it
     unread: deque[Data | Message] = field(default_factory=deque)
     arrives_at: float = 0.0  # the last of what was sent
-    free_since: float = 0.0
-    more: bool = False  # it has been woken, or its last frame was not the last
+    blocked: bool = False  # its last frame has gone, and the other end has not read it
     cut: bool = False  # by a partition
-    sending: bool = False
     open: bool = True
 
 
@@ -105,10 +101,9 @@ class Host:
         feedback: bool = True,
         schedule: str = "balanced",
         inactivation: bool = True,
-        window: int = limits.WINDOW,
+        window: int = limits.MAX_WINDOW,
         skipped: bytes = b"",
         streams: bool = False,
-        intake: float = 0,
     ) -> None:
         """Links are in bytes a second, and so is `cpu`, which counts those sent and received."""
         self.network = network
@@ -121,7 +116,7 @@ class Host:
         self.sent_packets = 0
         self.held = bytearray([holder]) * network.content.layout.blocks
         self._schedule, self._inactivation, self._window = schedule, inactivation, window
-        self.skipped, self.streams, self._intake = skipped, streams, intake
+        self.skipped, self.streams = skipped, streams
         self._random = Random(network.random.getrandbits(64))
         self._ends: dict[Link, _End] = {}
         self.membership = Membership(
@@ -129,7 +124,7 @@ class Host:
             self._random,
             self.drop,
             zone=zone,
-            exact=SCHEDULES[schedule].exact,
+            informed=schedule != "paper",
             mute=not feedback,
         )
 
@@ -140,14 +135,11 @@ class Host:
     def start(self, *known: "Host") -> None:
         self.started_at = self.network.now
         content = self.network.content
-        shelf = Shelf(limits.resident_segments(self._window) * limits.MAX_SEGMENT_BYTES)
-        if 0 in self.held:
-            shelf.reserved = (self._window + 1) * content.layout.segment_bytes
         self.peer = Peer(
             content,
             bytes(self.held),
             self.membership,
-            shelf,
+            Cache(limits.WINDOW * limits.MAX_SEGMENT_BYTES),
             self,
             self._random,
             schedule=self._schedule,
@@ -155,7 +147,6 @@ class Host:
             window=self._window,
             skipped=self.skipped,
             streams=self.streams,
-            intake=self._intake,
         )
         for host in known:
             self.membership.book.learn((host.address,), Source.GIVEN)
@@ -174,6 +165,13 @@ class Host:
     def now(self) -> float:
         return self.network.now
 
+    def later(self, seconds: float, then: Callable[[], None]) -> None:
+        time = math.nextafter(self.network.now + seconds, math.inf)
+        self.network.at(time, self._if_alive, then)
+
+    def frame_cost(self) -> float:
+        return 0.0
+
     def secret(self, size: int) -> bytes:
         return self._random.randbytes(size)
 
@@ -183,50 +181,51 @@ class Host:
             if len(end.unsent) == 1:
                 self._flush(end)
 
-    def wake(self, link: Link) -> None:
-        end = self._ends.get(link)
-        if end:
-            end.more = True
-        if end and not end.sending:
-            end.sending = True
-            self.network.at(self.network.now, self._pull, end)
+    def transmit(self, link: Link, frame: Outgoing) -> None:
+        end, packets = self._ends[link], frame.packets
+        end.unsent.append(self.emit(frame.data()))
+        width = self.network.content.layout.packet_bytes
+        size = width + (HEADER_BYTES + len(packets.coefficients or b"")) / packets.count
+        # Decoding a packet costs about what mixing it did.
+        inputs = len(packets.weights) / packets.count if isinstance(packets, Mix) else 0
+        self._push(end, packets.count, size, size + inputs * width / _OPERATIONS_PER_BYTE)
 
     def drop(self, link: Link, reason: str) -> None:
         if end := self._ends.get(link):
             self.network.at(self.network.now, self._close, end)
 
-    def release(self, segment: int) -> None:
-        """Simulated memory is not scarce."""
-
     def work(self, job: Callable[[], T], then: Callable[[T], None]) -> None:
         self._soon(lambda: then(job()))
 
-    def read(self, segment: int, into: Rows, then: Callable[[Rows], None]) -> None:
-        k = self.network.content.layout.code.k
-        into[:] = self.network.truth[segment * k : (segment + 1) * k]
-        self._soon(lambda: then(into))
+    def read(self, block: int, into: Rows, then: Callable[[], None]) -> None:
+        into[:] = self.network.truth[block * len(into) : (block + 1) * len(into)]
+        self._soon(then)
 
-    def write(self, runs: list[tuple[int, Rows]], then: Callable[[], None]) -> None:
+    def write(self, block: int, rows: Rows, then: Callable[[], None]) -> None:
         def written() -> None:
-            for first, rows in runs:
-                blocks = len(rows) // self.network.content.layout.code.block_size
-                self.held[first : first + blocks] = b"\1" * blocks
+            self.held[block] = 1
             then()
             if self.peer.complete:
                 self.finished_at = min(self.finished_at, self.network.now)
+            self._read_all()
 
         self._soon(written)
 
     # Links.
 
     def _soon(self, action: Callable[[], None]) -> None:
-        self.network.at(self.network.now, lambda: action() if self.alive else None)
+        self.network.at(self.network.now, self._if_alive, action)
+
+    def _if_alive(self, action: Callable[[], None]) -> None:
+        if self.alive:
+            action()
 
     def _tick(self) -> None:
         if not self.alive:
             return
         network = self.network
         self.peer.tick()
+        self._read_all()
         self._dial_more()
         network.at(network.now + TICK_SECONDS, self._tick)
 
@@ -249,6 +248,7 @@ class Host:
         theirs = far.membership.admit(hello := self._hello(), (self.address,), None, now)
         reply = far._hello(hello, theirs if isinstance(theirs, str) else "")
         ours = self.membership.admit(reply, (far.address,), entry, now)
+        network.at(now, self._if_alive, self._dial_more)
         if isinstance(theirs, str):
             return
         if isinstance(ours, str):
@@ -259,27 +259,6 @@ class Host:
         for end in (near_end, far_end):
             end.host._ends[end.link] = end
             end.host.peer.connect(end.link)
-        if far.membership.holder:
-            self._dial_more()  # a real peer does so once it has the manifest
-
-    def _pull(self, end: _End) -> None:
-        assert end.far is not None
-        network = self.network
-        if end.open and end.far.unread:
-            network.at(network.now + max(network.delay, _RETRY_SECONDS), self._pull, end)
-            return
-        outgoing = self.peer.next_packets(end.link, end.free_since) if end.open else None
-        if outgoing is None:
-            end.sending = False
-            return
-        end.more = not outgoing.last
-        packets, width = outgoing.packets, network.content.layout.packet_bytes
-        data = outgoing.data(compute([packets])[0] if isinstance(packets, Mix) else packets)
-        end.unsent.append(self.emit(data))
-        size = outgoing.frame_bytes(width) / packets.count
-        # Decoding a packet costs about what mixing it did.
-        inputs = len(packets.weights) / packets.count if isinstance(packets, Mix) else 0
-        self._push(end, packets.count, size, size + inputs * width / _OPERATIONS_PER_BYTE)
 
     def _push(self, end: _End, packets: int, size: float, work: float) -> None:
         if not end.open:
@@ -296,9 +275,10 @@ class Host:
             self.network.at(go_on, self._push, end, packets - 1, size, work)
             return
         self._flush(end)
-        end.free_since, end.sending = self.network.now, end.more or end.cut
-        if end.more and not end.cut:
-            self._pull(end)
+        assert end.far is not None
+        end.blocked = bool(end.far.unread) or end.cut
+        if not end.blocked:
+            self.peer.drained(end.link)
 
     def _flush(self, end: _End) -> None:
         assert end.far is not None
@@ -318,11 +298,15 @@ class Host:
         if len(end.unread) == 1:
             self._read(end)
 
+    def _read_all(self) -> None:
+        for end in list(self._ends.values()):
+            if end.unread:
+                self._read(end)
+
     def _read(self, end: _End) -> None:
         while end.open and end.unread:
             frame = end.unread[0]
-            if isinstance(frame, Data) and self.peer.must_wait(frame.segment):
-                self.network.at(self.network.now + _RETRY_SECONDS, self._read, end)
+            if isinstance(frame, Data) and self.peer.must_wait(end.link, frame.segment):
                 return
             end.unread.popleft()
             try:
@@ -331,7 +315,10 @@ class Host:
                 else:
                     self.peer.receive(end.link, frame)
             except ProtocolError as error:
-                self.membership.ban(end.link, str(error), self.network.now)
+                self.peer.ban(end.link, str(error))
+        if (far := end.far) and far.blocked and not far.cut:
+            far.blocked = False
+            far.host.later(self.network.delay, lambda: far.host.peer.drained(far.link))
 
     def _close(self, end: _End) -> None:
         if not end.open:
@@ -343,6 +330,8 @@ class Host:
         self.membership.remove(end.link, network.now)
         if end.cut:
             self.membership.lost(end.link)
-        self.peer.disconnect(end.link)
+        if self.alive:
+            self.peer.disconnect(end.link)
+            self._dial_more()
         wait = network.delay if end.far.host.side == self.side else limits.SILENCE_SECONDS
         network.at(network.now + wait, end.far.host._close, end.far)

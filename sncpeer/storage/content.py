@@ -6,7 +6,7 @@ thread has one file open at a time, so their number does not meet the limit on d
 
 import errno
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 
@@ -27,7 +27,7 @@ except ImportError:
     read_files = None  # type: ignore[assignment]
 
 Progress = Callable[[int, int], None]
-Segment = NDArray[np.uint8]
+Rows = NDArray[np.uint8]
 
 # Without O_NONBLOCK, a pipe put in a file's place would hang the open.
 READ = os.O_RDONLY | os.O_NONBLOCK
@@ -100,22 +100,12 @@ class Content:
             for place, block in enumerate(run):
                 yield block, buffer[place * size : (place + 1) * size]
 
-    def read_segment(
-        self, manifest: Manifest, index: int, wanted: Sequence[int], into: Segment | None
-    ) -> Segment:
-        """A segment's packets: the wanted blocks, verified, and zeros for all else."""
-        layout, size = manifest.layout, manifest.layout.block_bytes
-        packets = np.empty((layout.code.k, layout.packet_bytes), np.uint8) if into is None else into
-        if len(wanted) < layout.code.blocks:
-            packets.fill(0)
-        view, first = packets.data.cast("B"), layout.blocks_of(index).start
-        for run in _runs(layout, wanted):
-            data = view[(run.start - first) * size : (run.stop - first) * size]
-            self.read(run.start * size, data)
-            for place, block in enumerate(run):
-                if not manifest.matches(block, data[place * size : (place + 1) * size]):
-                    raise self.mismatch(layout.span(block))
-        return packets
+    def read_block(self, manifest: Manifest, block: int, into: Rows) -> None:
+        """A block's packets, verified, with the padding zeroed."""
+        data = into.data.cast("B")
+        self.read(block * manifest.layout.block_bytes, data)
+        if not manifest.matches(block, data):
+            raise self.mismatch(manifest.layout.span(block))
 
     def mismatch(self, span: range) -> IntegrityError:
         """The error for a block that differs. Small files share a digest, so their times tell."""

@@ -20,7 +20,7 @@ from sncpeer.errors import DiskError, IntegrityError
 from sncpeer.protocol.manifest import Buffer, Manifest, byte_view
 from sncpeer.storage import attributes, listing, output, skeleton, system
 from sncpeer.storage.choice import Choice
-from sncpeer.storage.content import READ, Content, Progress, Segment
+from sncpeer.storage.content import READ, Content, Progress, Rows
 from sncpeer.storage.destination import Destination
 from sncpeer.storage.gathering import Gathering
 from sncpeer.storage.hashing import verify
@@ -87,16 +87,14 @@ class Download:
             claim.done += len(view)
         self.held[blocks.start : blocks.stop] = b"\1" * len(blocks)
 
-    def read_segment(self, index: int, into: Segment | None = None) -> Segment:
-        """A segment's k packets: the blocks held when the call began, verified, and zeros."""
-        blocks = self.manifest.layout.blocks_of(index)
-        wanted = [block for block in blocks if self.held[block]]
+    def read_block(self, block: int, into: Rows) -> None:
+        """A held block's packets, verified, with the padding zeroed."""
         with self._in_use() as content:
             try:
-                return self.choice.view(content).read_segment(self.manifest, index, wanted, into)
+                self.choice.view(content).read_block(self.manifest, block, into)
             except IntegrityError:
                 # Somebody else wrote here, so `finish` must not vouch for it.
-                self.held[blocks.start : blocks.stop] = bytes(len(blocks))
+                self.held[block] = 0
                 raise
 
     def finish(self) -> None:

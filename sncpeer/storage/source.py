@@ -11,7 +11,7 @@ from sncpeer.errors import SncpeerError, UsageError
 from sncpeer.protocol.layout import Layout
 from sncpeer.protocol.manifest import DIGEST_BYTES, Manifest, check_limits
 from sncpeer.storage import listing, system
-from sncpeer.storage.content import READ, Content, Progress, Segment, read_error
+from sncpeer.storage.content import READ, Content, Progress, Rows, read_error
 from sncpeer.storage.hashing import hash_blocks, verify
 from sncpeer.storage.patterns import Patterns
 from sncpeer.text import printable
@@ -35,14 +35,13 @@ class Source:
         self._good_at = good_at
         self._doubted = range(min(1, manifest.layout.blocks))
 
-    def read_segment(self, index: int, into: Segment | None = None) -> Segment:
-        """A segment's k packets, verified, with the padding zeroed."""
-        blocks = self.manifest.layout.blocks_of(index)
+    def read_block(self, block: int, into: Rows) -> None:
+        """A block's packets, verified, with the padding zeroed."""
         try:
             with self._content() as content:
-                return content.read_segment(self.manifest, index, blocks, into)
+                content.read_block(self.manifest, block, into)
         except SncpeerError:
-            self._doubted = blocks
+            self._doubted = range(block, block + 1)
             raise
 
     def check(self) -> None:

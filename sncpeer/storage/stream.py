@@ -11,7 +11,7 @@ from sncpeer import limits
 from sncpeer.errors import DiskError, UsageError
 from sncpeer.protocol.manifest import Buffer, Manifest, byte_view
 from sncpeer.storage.choice import Choice
-from sncpeer.storage.content import Segment
+from sncpeer.storage.content import Rows
 from sncpeer.text import printable
 
 
@@ -52,10 +52,9 @@ class Stream:
         if start < self._stop:
             self._put(byte_view(data)[self._at - start : self._stop - start])
 
-    def read_segment(self, index: int, into: Segment) -> Segment:
-        """Only a segment that is still to come is read, and all that it holds are zeros."""
+    def read_block(self, block: int, into: Rows) -> None:
+        """Only a block that was held from the start is read, and those are zeros."""
         into.fill(0)
-        return into
 
     def finish(self) -> None:
         self._fill_to(self._stop)

@@ -1,5 +1,6 @@
 """One peer's decisions. No I/O: a `Driver` supplies time, threads, disk and links. Internal.
 
-The paper's loop is `sending/sender.py`: at each chance to send, choose a class, mix what is held
-of it, and push. `receiving/reception.py` feeds the paper's decoder. `peer.py` joins the rooms.
+Each link is run by one of two schedules. `informed/` orders what a neighbour's ranks show to be
+new. `blind/` is the paper's loop: draw a class, mix what is held of it, and push. Both send through
+`uplink.py`, and use the encoder and the decoder in `holding/`. `peer.py` joins the rooms.
 """

@@ -8,8 +8,7 @@ from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 from sncpeer.protocol.fields import Message
-from sncpeer.protocol.messages import ChecksumRequest, Checksums, Subscribe
-from sncpeer.swarm.holding.segment import Rows
+from sncpeer.swarm.holding.encoder import Outgoing, Rows
 from sncpeer.swarm.link import Link
 
 T = TypeVar("T")
@@ -19,40 +18,48 @@ class Driver(Protocol):
     def now(self) -> float:
         """Seconds on a clock that never goes back."""
 
+    def later(self, seconds: float, then: Callable[[], None]) -> None:
+        """Call once so much time has passed."""
+
+    def frame_cost(self) -> float:
+        """The seconds for which a frame has lately occupied the thread that owns the peer."""
+
     def secret(self, size: int) -> bytes:
         """Random bytes that no neighbour can predict."""
 
     def send(self, link: Link, message: Message) -> None:
         """Queue a control message behind whatever the link has already taken."""
 
-    def wake(self, link: Link) -> None:
-        """An idle link may have something to send: ask `Peer.next_packets` when it is writable."""
+    def transmit(self, link: Link, frame: Outgoing) -> None:
+        """Send packets, and call `Peer.drained` when the link could take more."""
 
     def drop(self, link: Link, reason: str) -> None:
         """Close a link, and report that later through `Peer.disconnect`."""
 
-    def release(self, segment: int) -> None:
-        """The segment leaves memory: a frame of it on a slow link must not keep it there."""
-
     def work(self, job: Callable[[], T], then: Callable[[T], None]) -> None:
         """Run arithmetic where it holds up nothing else."""
 
-    def read(self, segment: int, into: Rows, then: Callable[[Rows], None]) -> None:
-        """Fetch a segment's verified blocks from disk, as k rows with the padding zeroed."""
+    def read(self, block: int, into: Rows, then: Callable[[], None]) -> None:
+        """Fetch a verified block from disk, with its padding zeroed."""
 
-    def write(self, runs: list[tuple[int, Rows]], then: Callable[[], None]) -> None:
-        """Put runs of whole verified blocks on disk, each given with its first block."""
+    def write(self, block: int, rows: Rows, then: Callable[[], None]) -> None:
+        """Put a verified block on disk."""
 
 
-class Muted:
-    """A driver through which nothing is said but subscriptions, unless there is pollution."""
+class Alarm:
+    """Calls an action at the earliest time that it has been set for."""
 
-    def __init__(self, driver: Driver) -> None:
-        self._send = driver.send
-        self.now, self.secret = driver.now, driver.secret
-        self.wake, self.drop, self.release = driver.wake, driver.drop, driver.release
-        self.work, self.read, self.write = driver.work, driver.read, driver.write
+    def __init__(self, driver: Driver, action: Callable[[], None]) -> None:
+        self._driver = driver
+        self._action = action
+        self._times: list[float] = []  # of the calls that are on their way
 
-    def send(self, link: Link, message: Message) -> None:
-        if isinstance(message, (Subscribe, ChecksumRequest, Checksums)):
-            self._send(link, message)
+    def set(self, time: float) -> None:
+        """A call that is already due sooner will do, as the action then sets the alarm again."""
+        if not self._times or time < self._times[-1]:
+            self._times.append(time)
+            self._driver.later(time - self._driver.now(), self._ring)
+
+    def _ring(self) -> None:
+        self._times.pop()
+        self._action()

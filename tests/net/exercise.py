@@ -31,8 +31,6 @@ def exchange(pump, context, rng):
             got, cut = bytearray(len(message)), rng.randrange(len(message))
             writer.write([message[:cut], memoryview(message)[cut:]], 1 << 14)
             writer.await_write()
-            if rng.random() < 0.5:
-                writer.copy_write()
             if not reader.read(memoryview(got)):
                 pending[reader] = message, got
     sockets, *ends = pairs[0]

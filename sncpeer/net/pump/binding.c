@@ -133,23 +133,6 @@ static PyObject *stream_write(PyObject *object, PyObject *args)
     Py_RETURN_NONE;
 }
 
-/* The worker goes on from copies, so whatever the parts were cut from is free. */
-static PyObject *stream_copy_write(PyObject *object, PyObject *Py_UNUSED(args))
-{
-    Stream *self = (Stream *)object;
-    for (size_t i = 0; i < self->held; i++) {
-        Py_buffer before = self->parts[i];
-        PyObject *copy = PyBytes_FromStringAndSize(NULL, before.len);
-        if (!copy)
-            return NULL;
-        stream_move_part(self->core, i, (uint8_t *)PyBytes_AsString(copy));
-        (void)PyObject_GetBuffer(copy, &self->parts[i], PyBUF_SIMPLE); /* bytes cannot refuse */
-        Py_DECREF(copy);
-        PyBuffer_Release(&before);
-    }
-    Py_RETURN_NONE;
-}
-
 static PyObject *stream_await_write(PyObject *object, PyObject *Py_UNUSED(args))
 {
     Stream *self = (Stream *)object;
@@ -189,12 +172,6 @@ static PyObject *pump_fileno(PyObject *self, PyObject *Py_UNUSED(args))
     return PyLong_FromLong(pump_fd(((Pump *)self)->core));
 }
 
-static PyObject *pump_set_rest(PyObject *self, PyObject *resting)
-{
-    pump_rest(((Pump *)self)->core, resting == Py_True);
-    Py_RETURN_NONE;
-}
-
 static PyObject *pump_next(PyObject *self, PyObject *Py_UNUSED(args))
 {
     int events;
@@ -212,7 +189,6 @@ static PyMethodDef stream_methods[] = {
     {"handshake", stream_handshake, METH_NOARGS, NULL},
     {"read", stream_read, METH_O, NULL},
     {"write", stream_write, METH_VARARGS, NULL},
-    {"copy_write", stream_copy_write, METH_NOARGS, NULL},
     {"await_write", stream_await_write, METH_NOARGS, NULL},
     {"received", stream_received, METH_NOARGS, NULL},
     {"close", stream_close, METH_NOARGS, NULL},
@@ -220,7 +196,6 @@ static PyMethodDef stream_methods[] = {
 };
 static PyMethodDef pump_methods[] = {
     {"fileno", pump_fileno, METH_NOARGS, NULL},
-    {"rest", pump_set_rest, METH_O, NULL},
     {"collect", pump_next, METH_NOARGS, NULL},
     {0},
 };

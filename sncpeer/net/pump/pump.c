@@ -24,7 +24,7 @@ struct pump {
     pthread_mutex_t lock; /* never held across a wait, or any work on a stream */
     int bell[2];
     stream *first_event, **last_event;
-    bool rung, resting, stopping;
+    bool rung, stopping;
     int threads;
     worker workers[];
 };
@@ -80,9 +80,7 @@ static bool serve(pump *p, stream *s, int work)
     pthread_mutex_lock(&p->lock);
     if (!events || s->closed)
         return false;
-    bool wanted = events & s->awaited && (events & PRESSING || !p->resting);
-    bool wake = !p->rung && (wanted || events & FAILED);
-    events &= ~PRESSING;
+    bool wake = !p->rung && events & (s->awaited | FAILED);
     p->rung |= wake;
     s->awaited &= ~events;
     s->work &= events & FAILED ? 0 : ~events;
@@ -238,13 +236,6 @@ bool pump_await(pump *p, stream *s, int work)
     s->awaited |= s->work & work;
     pthread_mutex_unlock(&p->lock);
     return pending;
-}
-
-void pump_rest(pump *p, bool resting)
-{
-    pthread_mutex_lock(&p->lock);
-    p->resting = resting;
-    pthread_mutex_unlock(&p->lock);
 }
 
 void *pump_collect(pump *p, int *events)

@@ -14,7 +14,6 @@
 #include <stdint.h>
 
 enum { READ = 1, WRITE = 2, FAILED = 4 };  /* work, and events */
-enum { PRESSING = 8 };                     /* with an event: only the owner holds the stream up */
 enum { HUNG_UP = -1, BAD_TLS = -2 };       /* failures beside errno's */
 enum { MOST_PARTS = 4, AHEAD_BYTES = 2048, BATCH_BYTES = 136 << 10 };
 
@@ -58,8 +57,6 @@ typedef struct stream {
 int stream_serve(stream *, int work);
 /* Fills the start of `into` with what was read ahead, and returns the rest. */
 span stream_take_ahead(stream *, span into);
-/* Copies what is left of a part of the write, which goes on from there. For the owner, any time. */
-void stream_move_part(stream *, size_t part, uint8_t *to);
 
 /* pump.c. Those that return NULL or false have set errno. */
 pump *pump_new(int threads);
@@ -68,7 +65,6 @@ int pump_fd(const pump *);       /* readable when there are events */
 stream *pump_add(pump *, SSL *, int fd, void *owner); /* takes over `ssl`, if it succeeds */
 void pump_submit(pump *, stream *, int work);
 bool pump_await(pump *, stream *, int work); /* false if the event is there to collect already */
-void pump_rest(pump *, bool); /* while the owner rests, only pressing events wake it */
 void *pump_collect(pump *, int *events); /* a stream's owner and its events, or NULL */
 void pump_close(pump *, stream *);       /* on return, its buffers and socket are not in use */
 

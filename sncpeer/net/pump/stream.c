@@ -8,7 +8,6 @@
 #include <openssl/err.h>
 #include <poll.h>
 #include <string.h>
-#include <sys/ioctl.h>
 #include <sys/socket.h>
 
 enum { LONGEST_RECORD = (16 << 10) + 512, HIGHEST_LOW_WATER = 256 << 10 };
@@ -86,9 +85,7 @@ static int serve_read(stream *s)
     if (SSL_has_pending(s->ssl))
         s->reading.ahead_end = decrypt(s, s->reading.ahead, AHEAD_BYTES);
     ERR_clear_error();
-    int unread = 0;
-    ioctl(s->fd, FIONREAD, &unread);
-    return READ | (s->received - s->reading.accounted + (size_t)unread >= BATCH_BYTES ? PRESSING : 0);
+    return READ;
 }
 
 span stream_take_ahead(stream *s, span into)
@@ -99,15 +96,6 @@ span stream_take_ahead(stream *s, span into)
     memcpy(into.at, s->reading.ahead + s->reading.ahead_at, count);
     s->reading.ahead_at += count;
     return (span){into.at + count, into.size - count};
-}
-
-void stream_move_part(stream *s, size_t part, uint8_t *to)
-{
-    pthread_mutex_lock(&s->io);
-    span *left = &s->writing.parts[part];
-    if (left->size)
-        left->at = memcpy(to, left->at, left->size);
-    pthread_mutex_unlock(&s->io);
 }
 
 static void keep_unsent(stream *s, int bytes)
@@ -122,8 +110,7 @@ static void keep_unsent(stream *s, int bytes)
 static int serve_write(stream *s)
 {
     /* The mark is for choosing the next write. It must not make this one go in by the spoonful. */
-    bool at_once = !s->writing.begun;
-    if (at_once)
+    if (!s->writing.begun)
         keep_unsent(s, INT_MAX);
     s->writing.begun = true;
     while (s->writing.next < s->writing.count) {
@@ -146,7 +133,7 @@ static int serve_write(stream *s)
         s->writing.flushed = true;
         keep_unsent(s, s->writing.unsent);
     }
-    return poll(&(struct pollfd){s->fd, POLLOUT, 0}, 1, 0) > 0 ? WRITE | (at_once ? PRESSING : 0) : 0;
+    return poll(&(struct pollfd){s->fd, POLLOUT, 0}, 1, 0) > 0 ? WRITE : 0;
 }
 
 int stream_serve(stream *s, int work)

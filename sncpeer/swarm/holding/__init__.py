@@ -1,1 +1,1 @@
-"""What a peer holds: packets by class, and which segments are in memory."""
+"""What a peer holds: packets by class, the encoder and decoder at work on them, and blocks."""

@@ -9,33 +9,54 @@ Far from any holder, a peer borrows a neighbour's checksums instead, and that ne
 turn. Those are no secret from the lender, so they filter packets but convict nobody of lying.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain
 from random import Random
-from weakref import WeakKeyDictionary
+from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from sncpeer import limits
 from sncpeer.coding import checksum
 from sncpeer.errors import ProtocolError
-from sncpeer.protocol.messages import Blame, ChecksumRequest, Checksums
+from sncpeer.protocol.messages import ChecksumRequest, Checksums
 from sncpeer.swarm.driver import Driver
+from sncpeer.swarm.holding.encoder import Rows
+from sncpeer.swarm.holding.holdings import Holdings
+from sncpeer.swarm.holding.receiver import Receiver
+from sncpeer.swarm.holding.segment import Arrival, Segment
 from sncpeer.swarm.link import Link
-from sncpeer.swarm.receiving.receiver import Receiver
-from sncpeer.swarm.receiving.reception import Arrival, Reception
+from sncpeer.swarm.schedule import Neighbour
 
 _CLEAN_SEGMENTS = 8  # in a row, after which a wary peer stops paying for checks
 _PATIENCE = 2 * limits.STALL_SECONDS  # for a holder to answer, or to be found
-_GRACE = 3.0  # seconds for an honest relay's bad packets to drain after it is warned
+
+
+class Court(Protocol):
+    """What follows from the guard's findings."""
+
+    def warn(self, link: Link, segment: int) -> None:
+        """Tell it that it has sent bad packets."""
+
+    def ban(self, link: Link, reason: str) -> None: ...
+
+    def review_suspects(self) -> None:
+        """Somebody has come under suspicion, or been cleared of it."""
+
+
+class _Evidence(NamedTuple):
+    arrival: Arrival  # that was rejected
+    holder: Link | None  # by whose own checksums
+    guilty: bool  # if the packets are really bad, their sender knew it
 
 
 @dataclass(slots=True)
 class _Audit:
     """The checking of one open segment."""
 
-    since: float  # the request, the answer, or the last gain in rank
-    rank: int = 0
+    since: float  # the request, the answer, or the last packet that passed
     holder: Link | None = None
     seed: bytes = b""
     checker: checksum.Checker | None = None
@@ -43,29 +64,29 @@ class _Audit:
     lenders: set[Link] = field(default_factory=set)  # asked for whatever checksums they use
     borrowed: bool = False
     proven: bool = False  # the checker has passed a packet
-    pure: bool = False  # the decoder has had nothing that did not pass this checker
     rejected: bool = False  # the checker has refused a packet
-    evidence: dict[Link, tuple[Arrival, Link | None, bool]] = field(default_factory=dict)
+    evidence: dict[Link, _Evidence] = field(default_factory=dict)
     tried: set[bytes] = field(default_factory=set)
 
 
 class Guard:
     def __init__(
         self,
+        holdings: Holdings,
         receiver: Receiver,
-        links: Sequence[Link],
+        neighbours: Mapping[Link, Neighbour],
         driver: Driver,
         random: Random,
-        ban: Callable[[Link, str], None],
+        court: Court,
     ) -> None:
+        self._holdings = holdings
         self._receiver = receiver
-        self._links = links
+        self._neighbours = neighbours
         self._driver = driver
         self._random = random
-        self._ban = ban
+        self._court = court
         self._wary_for = 0  # segments
         self._audits: dict[int, _Audit] = {}
-        self._warned: WeakKeyDictionary[Link, float] = WeakKeyDictionary()
         self.bad_at: float | None = None  # when pollution was last seen
 
     @property
@@ -73,42 +94,41 @@ class Guard:
         now, audits = self._driver.now(), self._audits.values()
         return any(not each.holder and now - each.since > limits.STALL_SECONDS for each in audits)
 
-    def forget_closed(self) -> None:
-        self._audits = {
-            i: each for i, each in self._audits.items() if i in self._receiver.receptions
-        }
-
-    def is_wary(self, index: int) -> bool:
-        return index in self._audits
-
     def lend(self, index: int) -> Checksums | None:
         audit = self._audits.get(index)
         return audit.answer if audit and audit.checker and audit.proven else None
 
     def alarm(self) -> None:
         self._wary_for = _CLEAN_SEGMENTS
-        for reception in self._receiver.receptions.values():
-            self._begin(reception)
+        for segment in list(self._holdings.open.values()):
+            if segment.classes:
+                self._begin(segment)
 
-    def review(self, reception: Reception) -> None:
-        """A reception has opened, failed or completed."""
-        if reception.failed:
-            self._failed(reception)
-        elif not reception.segment.missing:
+    def review(self, segment: Segment) -> None:
+        """The segment has failed, or is complete."""
+        if self._holdings.done[segment.index]:
             self._wary_for = max(0, self._wary_for - 1)
-            if audit := self._audits.pop(reception.segment.index, None):
-                self._judge(reception, audit)
-        elif self._wary_for:
-            self._begin(reception)
+            if (audit := self._audits.pop(segment.index, None)) and audit.evidence:
+                self._holdings.gather(segment.index, partial(self._judge, audit))
+            return
+        self.bad_at = self._driver.now()
+        audit = self._audits.get(segment.index)
+        if audit and audit.checker and audit.holder:
+            if not audit.borrowed:
+                self._court.ban(audit.holder, "its checksums let bad packets through")
+            self._distrust(segment, audit)
+        self.alarm()
 
-    def admits(self, index: int, arrival: Arrival) -> bool:
-        audit = self._audits.get(index)
+    def admits(self, segment: Segment, arrival: Arrival) -> bool:
+        if self._wary_for:
+            self._begin(segment)
+        audit = self._audits.get(segment.index)
         if audit is None or audit.checker is None:
             return True
         if audit.checker.passes(arrival.burst):
-            audit.proven = True
+            audit.proven, audit.since = True, arrival.at
             return True
-        self._reject(index, audit, arrival)
+        self._reject(segment, audit, arrival)
         return False
 
     def answered(self, link: Link, message: Checksums) -> None:
@@ -117,44 +137,39 @@ class Guard:
             return
         if (audit.holder, audit.seed) != (link, message.seed) and link not in audit.lenders:
             return
+        code = self._holdings.code
+        if len(message.values) != code.k * checksum.SIZE:
+            raise ProtocolError("its checksums have the wrong length")
         audit.lenders.discard(link)
         audit.borrowed = (audit.holder, audit.seed) != (link, message.seed)
-        audit.holder, audit.answer, audit.proven = link, message, False
-        reception = self._receiver.receptions[message.segment]
-        segment = reception.segment
-        if len(message.values) != segment.code.k * checksum.SIZE:
-            raise ProtocolError("its checksums have the wrong length")
-        secret = checksum.Checksum(message.seed, segment.width)
-        audit.checker = checksum.Checker(secret, segment.code, message.values)
+        audit.holder, audit.answer = link, message
+        secret = checksum.Checksum(message.seed, self._holdings.content.width)
+        audit.checker = checksum.Checker(secret, code, message.values)
         audit.since, audit.rejected = self._driver.now(), False
-        audit.pure = not reception.gained
-        self._sift(reception, audit)
+        self._sift(self._holdings.open[message.segment], audit)
 
     def tick(self) -> None:
         now = self._driver.now()
         if now - self._receiver.gained_at > limits.STALL_SECONDS:
-            for link in self._links:
-                link.suspect = False  # we can no longer afford to do without anybody
+            for neighbour in self._neighbours.values():
+                neighbour.suspect = False  # we can no longer afford to do without anybody
         for index, audit in list(self._audits.items()):
-            reception = self._receiver.receptions[index]
-            if audit.checker and reception.rank != audit.rank:
-                audit.since, audit.rank = now, reception.rank
-            elif not (audit.holder or reception.gained):
+            segment = self._holdings.open[index]
+            if not (audit.holder or segment.classes):
                 audit.since = now  # nobody lends checksums before they have passed a packet
             waited = now - audit.since
             if audit.checker:
                 if audit.rejected and waited > limits.STALL_SECONDS and self._doubts(index, audit):
-                    self._distrust(reception, audit)
-            elif audit.holder and (audit.holder not in self._links or waited > _PATIENCE):
-                self._distrust(reception, audit)
+                    self._distrust(segment, audit)
+            elif audit.holder and (audit.holder not in self._neighbours or waited > _PATIENCE):
+                self._distrust(segment, audit)
             elif not audit.holder and not self._ask(index, audit) and waited > _PATIENCE:
-                self._go_unchecked(reception)
+                self._go_unchecked(segment)
 
-    def _begin(self, reception: Reception) -> None:
-        segment = reception.segment
-        if segment.missing and segment.index not in self._audits:
+    def _begin(self, segment: Segment) -> None:
+        if segment.index not in self._audits:
             audit = self._audits[segment.index] = _Audit(self._driver.now())
-            segment.sealed = True
+            self._receiver.seal(segment, True)
             self._ask(segment.index, audit)
 
     def _doubts(self, index: int, audit: _Audit) -> bool:
@@ -167,13 +182,14 @@ class Guard:
         return silent or any(link is not audit.holder for link in self._able(index, audit))
 
     def _able(self, index: int, audit: _Audit) -> list[Link]:
-        return [link for link in self._links if link.has(index) and link.peer_id not in audit.tried]
+        untried = (e for e in self._neighbours.values() if e.link.peer_id not in audit.tried)
+        return [neighbour.link for neighbour in untried if neighbour.has(index)]
 
     def _ask(self, index: int, audit: _Audit) -> bool:
         able = self._able(index, audit)
         if not able:
-            for link in self._links if not audit.tried else ():
-                if link.exact and link.subscribed and link not in audit.lenders:
+            for link, neighbour in self._neighbours.items() if not audit.tried else ():
+                if neighbour.subscribed and link not in audit.lenders:
                     audit.lenders.add(link)
                     seed = self._driver.secret(checksum.SEED_BYTES)
                     self._driver.send(link, ChecksumRequest(segment=index, seed=seed, borrow=True))
@@ -184,103 +200,78 @@ class Guard:
         self._driver.send(audit.holder, ChecksumRequest(segment=index, seed=audit.seed))
         return True
 
-    def _sift(self, reception: Reception, audit: _Audit) -> None:
+    def _sift(self, segment: Segment, audit: _Audit) -> None:
         """Check the packets that came before the checksums did."""
         assert audit.checker is not None
         good: list[Arrival] = []
         bad: list[Arrival] = []
-        for arrival in chain.from_iterable(reception.arrivals.values()):
-            (good if audit.checker.passes(arrival.burst) else bad).append(arrival)
+        for received in segment.classes.values():
+            for arrival in received.arrivals:
+                (good if audit.checker.passes(arrival.burst) else bad).append(arrival)
         audit.proven = bool(good)
-        if bad or reception.failed:
-            audit.pure = True
-            self._receiver.restart(reception, good)
-        reception.segment.checked = True
-        reception.segment.sealed = False
+        if bad or segment.failed or segment.overlap:
+            self._receiver.restart(segment, good)
+        segment.checked = True
+        self._receiver.seal(segment, False)
         for arrival in bad:
             if audit.checker:
-                self._reject(reception.segment.index, audit, arrival)
+                self._reject(segment, audit, arrival)
 
-    def _distrust(self, reception: Reception, audit: _Audit) -> None:
+    def _distrust(self, segment: Segment, audit: _Audit) -> None:
         """Set the holder's word aside, and ask another."""
         assert audit.holder is not None
         audit.tried.add(audit.holder.peer_id)
         audit.holder, audit.checker, audit.since = None, None, self._driver.now()
-        reception.segment.checked = False
-        reception.segment.sealed = True
-        self._receiver.ask_again(reception.segment.index)
-        self._ask(reception.segment.index, audit)
+        segment.checked = False
+        self._receiver.seal(segment, True)
+        self._ask(segment.index, audit)
 
-    def _go_unchecked(self, reception: Reception) -> None:
+    def _go_unchecked(self, segment: Segment) -> None:
         """With no holder to ask, all that is left is to try again and hope for clean packets."""
-        del self._audits[reception.segment.index]
-        reception.segment.sealed = False
-        if reception.failed:
-            self._receiver.restart(reception, [])
+        del self._audits[segment.index]
+        self._wary_for = 0
+        self._receiver.seal(segment, False)
+        if segment.failed:
+            self._receiver.restart(segment, [])
 
-    def _failed(self, reception: Reception) -> None:
-        self.bad_at = self._driver.now()
-        audit = self._audits.get(reception.segment.index)
-        if audit and audit.checker and audit.holder:
-            if audit.pure:
-                if not audit.borrowed:
-                    self._ban(audit.holder, "its checksums let bad packets through")
-                self._distrust(reception, audit)
-            else:
-                self._sift(reception, audit)
-        self.alarm()
-
-    def _reject(self, index: int, audit: _Audit, arrival: Arrival) -> None:
-        assert audit.holder is not None
+    def _reject(self, segment: Segment, audit: _Audit, arrival: Arrival) -> None:
         link, now = arrival.link, self._driver.now()
         self.bad_at, self._wary_for = now, _CLEAN_SEGMENTS
         audit.rejected = True
         if link is audit.holder and not audit.borrowed:
-            self._ban(link, "its packets fail its own checksums")
-            self._receiver.discard(link, index)
-            self._distrust(self._receiver.receptions[index], audit)
+            self._court.ban(link, "its packets fail its own checksums")
+            self._distrust(segment, audit)
             return
-        if link not in audit.evidence and link in self._links:
-            self._warned.setdefault(link, now)
-            self._receiver.resubscribe(link, index, polluted=True)
-        else:
-            self._receiver.discard(link, index)
-        guilty = arrival.checked or arrival.at > self._warned.get(link, now) + _GRACE
-        # An uncoded packet is as its sender got it, so no innocent mixing explains it.
-        if audit.proven and (guilty or arrival.burst.coefficients is None):
-            self._suspect(link)
+        guilty = arrival.checked or arrival.warned
+        if neighbour := self._neighbours.get(link):
+            if link not in audit.evidence:
+                neighbour.warned_at = min(neighbour.warned_at, now)
+                self._court.warn(link, segment.index)
+            # Judgement must wait for the segment, but nobody need rely on the link meanwhile.
+            if audit.proven and guilty and not neighbour.suspect:
+                neighbour.suspect = True
+                self._court.review_suspects()
         if guilty if link in audit.evidence else len(audit.evidence) < limits.MAX_HOLDER_LINKS:
-            # The packets may lie in the segment's own rows, where the truth will replace them.
-            arrival.burst = replace(
-                arrival.burst, payloads=memoryview(bytes(arrival.burst.payloads))
-            )
-            audit.evidence[link] = (arrival, None if audit.borrowed else audit.holder, guilty)
+            audit.evidence[link] = _Evidence(arrival, None if audit.borrowed else audit.holder, guilty)
 
-    def _suspect(self, link: Link) -> None:
-        """Judgement must wait for the segment, but nobody need rely on the link meanwhile."""
-        if not link.suspect:
-            link.suspect = True
-            for other in self._links:
-                if (
-                    other.exact
-                    and other.subscribed
-                    and other is not link
-                    and (other.holder or not other.near)
-                ):
-                    self._driver.send(other, Blame(peer_id=link.peer_id))
-
-    def _judge(self, reception: Reception, audit: _Audit) -> None:
+    def _judge(self, audit: _Audit, blocks: dict[int, Rows]) -> None:
         """The segment is known now, so each rejected packet can be compared with the truth."""
-        segment = reception.segment
-        for arrival, holder, guilty in audit.evidence.values():
-            truth = partial(checksum.combine, arrival.burst, segment.code, segment.data)
-            self._driver.work(truth, partial(self._sentence, arrival, holder, guilty))
+        evidence = list(audit.evidence.values())
 
-    def _sentence(self, arrival: Arrival, holder: Link | None, guilty: bool, truth: bytes) -> None:
-        arrival.link.suspect = False
-        if truth == bytes(arrival.burst.payloads):
-            self._warned.pop(arrival.link, None)
-            if holder:
-                self._ban(holder, "its checksums rejected good packets")
-        elif guilty:
-            self._ban(arrival.link, "it sends corrupt packets")
+        def were_good() -> list[bool]:
+            truth = np.concatenate([blocks[block] for block in sorted(blocks)])
+            bursts = (each.arrival.burst for each in evidence)
+            return [checksum.combine(b, self._holdings.code, truth) == b.payloads for b in bursts]
+
+        self._driver.work(were_good, partial(self._sentence, evidence))
+
+    def _sentence(self, evidence: list[_Evidence], were_good: list[bool]) -> None:
+        for (arrival, holder, guilty), was_good in zip(evidence, were_good, strict=True):
+            if neighbour := self._neighbours.get(arrival.link):
+                neighbour.suspect = False
+                neighbour.warned_at = math.inf if was_good else neighbour.warned_at
+            if was_good and holder:
+                self._court.ban(holder, "its checksums rejected good packets")
+            elif guilty and not was_good:
+                self._court.ban(arrival.link, "it sends corrupt packets")
+        self._court.review_suspects()

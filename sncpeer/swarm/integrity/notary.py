@@ -4,56 +4,58 @@ One evaluation runs at a time, and a link has at most a window of requests waiti
 that we lack, we can only lend the checksums that we use ourselves.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 
 from sncpeer import limits
 from sncpeer.coding.checksum import Checksum
 from sncpeer.protocol.messages import ChecksumRequest, Checksums
 from sncpeer.swarm.driver import Driver
+from sncpeer.swarm.holding.encoder import Rows, flat
 from sncpeer.swarm.holding.holdings import Holdings
-from sncpeer.swarm.holding.segment import flat
 from sncpeer.swarm.link import Link
+from sncpeer.swarm.schedule import Neighbour
 
 
 class Notary:
     def __init__(
-        self, holdings: Holdings, driver: Driver, lend: Callable[[int], Checksums | None]
+        self,
+        holdings: Holdings,
+        neighbours: Collection[Neighbour],
+        driver: Driver,
+        lend: Callable[[int], Checksums | None],
     ) -> None:
         self._holdings = holdings
+        self._neighbours = neighbours
         self._driver = driver
         self._lend = lend
-        self._requests: dict[tuple[Link, int], ChecksumRequest] = {}
         self._busy = False
 
-    @property
-    def segments(self) -> set[int]:
-        return {index for _, index in self._requests}
-
-    def request(self, link: Link, message: ChecksumRequest) -> None:
-        waiting = [key for key in self._requests if key[0] is link]
-        if len(waiting) > (limits.MAX_WINDOW if link.exact else limits.WINDOW):
-            del self._requests[waiting[0]]
-        self._requests[link, message.segment] = message
+    def request(self, neighbour: Neighbour, message: ChecksumRequest) -> None:
+        waiting = neighbour.checksum_requests
+        if len(waiting) > limits.MAX_WINDOW:
+            del waiting[next(iter(waiting))]
+        waiting[message.segment] = message
         self.serve()
 
-    def forget(self, link: Link) -> None:
-        self._requests = {key: each for key, each in self._requests.items() if key[0] is not link}
-
     def serve(self) -> None:
-        for link, index in sorted(self._requests, key=lambda key: key[1]):
-            request = self._requests[link, index]
+        waiting = [(index, each) for each in self._neighbours for index in each.checksum_requests]
+        for index, neighbour in sorted(waiting, key=lambda pair: pair[0]):
+            request = neighbour.checksum_requests[index]
             if request.borrow and (lent := self._lend(index)):
-                del self._requests[link, index]
-                self._driver.send(link, lent)
-                continue
-            segment = None if self._busy else self._holdings.find(index, urgent=True)
-            if segment and not segment.missing:
-                del self._requests[link, index]
-                job = partial(Checksum(request.seed, segment.width).of, flat(segment.data))
+                del neighbour.checksum_requests[index]
+                self._driver.send(neighbour.link, lent)
+            elif not self._busy and self._holdings.has(index):
+                del neighbour.checksum_requests[index]
                 self._busy = True
-                self._holdings.used(index)
-                self._driver.work(job, partial(self._answer, link, request))
+                self._holdings.gather(index, partial(self._evaluate, neighbour.link, request))
+
+    def _evaluate(self, link: Link, request: ChecksumRequest, blocks: dict[int, Rows]) -> None:
+        def job() -> bytes:
+            checksum = Checksum(request.seed, self._holdings.content.width)
+            return b"".join(checksum.of(flat(blocks[block])) for block in sorted(blocks))
+
+        self._driver.work(job, partial(self._answer, link, request))
 
     def _answer(self, link: Link, request: ChecksumRequest, values: bytes) -> None:
         self._busy = False

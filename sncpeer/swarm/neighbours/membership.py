@@ -1,8 +1,9 @@
 """Who our neighbours are: whom to dial, whom to let in, and whom to send away.
 
-In a small crowd everybody is linked to everybody in their zone. In a large one a peer has a few
-links, whatever the swarm's size. One that is cut off says so when it dials, and a full peer then
-makes room, so that peers without data cannot lock each other in.
+In a small swarm everybody is linked to everybody in their zone. In a crowd a peer has a few links,
+whatever the crowd's size. A full peer makes room for a newcomer by dropping a link at random, which
+keeps the graph random however the crowd grew. It does the same for one that is cut off, so that
+peers without data cannot lock each other in.
 """
 
 import math
@@ -17,8 +18,6 @@ from sncpeer.swarm.link import Link
 from sncpeer.swarm.neighbours.contacts import AddressBook, Entry, Source
 
 _GOSSIP_SECONDS = (0.25, 10.0)  # between peer lists, doubling from the first to the second
-_SETTLE_SECONDS = 0.3  # without a new link, after which we take it that no more are on their way
-_KEPT = limits.NEIGHBOURS / limits.MESH / 2  # of a full mesh, once the crowd is large
 _RECALLS = 12  # about a minute of them
 _SLOW_DIAL = 1.0  # seconds after which we stop counting on a dial
 _NEEDY_DIAL_SECONDS = 1.0
@@ -36,12 +35,12 @@ class Membership:
         drop: Callable[[Link, str], None],
         *,
         zone: str = "",
-        exact: bool = True,
+        informed: bool = True,
         mute: bool = False,
     ) -> None:
         self.peer_id = peer_id
         self.zone = zone
-        self.exact = exact and not mute
+        self.informed = informed and not mute
         self.mute = mute
         self.book = AddressBook(random)
         self.links: dict[bytes, Link] = {}
@@ -55,32 +54,10 @@ class Membership:
         self._random = random
         self._drop = drop
         self._bans: dict[bytes, tuple[float, float]] = {}  # peer id -> (until, length)
-        self._needy_dial_at = self._evict_at = self._linked_at = -math.inf
+        self._needy_dial_at = self._evict_at = -math.inf
         self._first_link_at = math.inf
-        self._early: dict[bytes, None] = {}  # peers that we dialled while the crowd seemed small
+        self._dialled = 0  # times
         self._gossip_at, self._gossip_gap, self._gossiped = -math.inf, _GOSSIP_SECONDS[0], 0
-
-    def is_settled(self, now: float) -> bool:
-        """Whether the links that we have are likely all that we shall get."""
-        if now - self._first_link_at > limits.STALL_SECONDS:
-            return True
-        return now - self._linked_at > _SETTLE_SECONDS and not self._is_dialling(now, Source.GOSSIP)
-
-    def is_arriving(self, now: float) -> bool:
-        """Whether we have just begun, and may yet hear of another holder."""
-        young = now - self._first_link_at < _SLOW_DIAL
-        return young and (self._has_unheard_holder() or not self.is_settled(now))
-
-    def awaits_origin(self, now: float) -> bool:
-        """Whether a peer that we were told of outright may be about to answer."""
-        young = now - self._first_link_at < _SETTLE_SECONDS
-        return young and (self._has_unheard_holder() or self._is_dialling(now, Source.GIVEN))
-
-    def _has_unheard_holder(self) -> bool:
-        return any(link.holder and not link.subscribed for link in self.links.values())
-
-    def _is_dialling(self, now: float, least: Source) -> bool:
-        return any(e.source >= least and now - at < _SLOW_DIAL for e, at in self.dialling.items())
 
     def hello(
         self,
@@ -102,9 +79,15 @@ class Membership:
             refusal=refusal,
             contacts=self.book.sample(self.links, now) if refusal or asked or self._informs else (),
             zone=self.zone,
-            exact=self.exact,
+            new=self._dialled <= limits.NEIGHBOURS + len(self.book.given),
+            informed=self.informed,
             mute=self.mute,
         )
+
+    @property
+    def _is_mesh(self) -> bool:
+        """Without ranks to go by, a few peers do best by passing all that they get on to all."""
+        return not (self.crowded or self.informed)
 
     @property
     def _informs(self) -> bool:
@@ -136,7 +119,6 @@ class Membership:
 
     def dials(self, now: float) -> list[Entry]:
         """Whom to dial now. Each must end in `admit` or in `dial_failed`."""
-        self._shed(now)
         chosen: list[Entry] = []
         if self.finishing:
             return chosen
@@ -144,7 +126,7 @@ class Membership:
             welcome = not entry.declined or self.needy or not self.links
             if welcome and self._may_dial(entry, now) and (self.needy or self._has_room(self.zone)):
                 chosen.append(self._begin(entry, now))
-        if self.links and not self.ready:
+        if self.links and not self.ready and now - self._first_link_at < _SLOW_DIAL:
             return chosen  # the manifest is on its way
         extra = self.needy and now >= self._needy_dial_at
         if extra:
@@ -156,32 +138,22 @@ class Membership:
         ]
         if not others:
             return chosen
-        planned = Counter(link.zone for link in self.links.values())
+        # The origin's link brings little, as all of a crowd share it.
+        origin = next((link for link in self.links.values() if link.holder), None)
+        planned = Counter(link.zone for link in self.links.values() if link is not origin)
         planned.update(entry.zone for entry, at in self.dialling.items() if now - at < _SLOW_DIAL)
-        wanted = limits.NEIGHBOURS if self.crowded else limits.MESH
-        # Links across cost nothing unused, and spread what crosses evenly.
-        across = limits.ZONE_LINKS if len(self.book.entries) > limits.MESH else limits.MESH
+        wanted = limits.MESH if self._is_mesh else limits.NEIGHBOURS
         if planned[self.zone] >= wanted and not extra:
             others = [entry for entry in others if entry.zone != self.zone]
         self._random.shuffle(others)
         for entry in sorted(others, key=lambda entry: entry.failures > 0):
             zone = entry.zone if entry.peer_id else self.zone
-            short = planned[zone] < (wanted if zone == self.zone else across)
+            short = planned[zone] < (wanted if zone == self.zone else limits.ZONE_LINKS)
             if self._may_dial(entry, now) and (extra or (short and self._has_room(zone))):
                 chosen.append(self._begin(entry, now))
                 planned[zone] += 1
                 extra = False
-                if entry.peer_id and zone == self.zone and not self.crowded:
-                    self._early[entry.peer_id] = None
         return chosen
-
-    def _shed(self, now: float) -> None:
-        """The first peers of a large crowd knew only each other. They must not stay a clique."""
-        for peer_id in [each for each in self._early if each in self.links] if self.crowded else ():
-            del self._early[peer_id]
-            link = self.links[peer_id]
-            if not link.holder and self._random.random() > _KEPT:
-                self.dismiss(link, "made room", now)
 
     def dial_failed(self, entry: Entry, now: float) -> None:
         self.dialling.pop(entry, None)
@@ -210,21 +182,20 @@ class Membership:
             outgoing=dialled is not None,
             holder=hello.holder,
             ready=hello.ready,
-            exact=hello.exact and self.exact,
+            informed=hello.informed and self.informed,
             mute=hello.mute,
             zone=hello.zone,
             near=hello.zone == self.zone,
-            deals=hello.holder,
+            complete=hello.holder or hello.sated,
             useful_at=now,
         )
-        self._first_link_at, self._linked_at = min(self._first_link_at, now), now
+        self._first_link_at = min(self._first_link_at, now)
         self.links[link.peer_id] = link
         return link
 
     def remove(self, link: Link, now: float) -> None:
         if self.links.get(link.peer_id) is link:
             del self.links[link.peer_id]
-            self._early.pop(link.peer_id, None)
             for entry in self.book.entries.values():
                 if entry.peer_id == link.peer_id and now - link.opened_at > _TENURE_SECONDS:
                     entry.failures = 0
@@ -258,14 +229,18 @@ class Membership:
     def is_banned(self, peer_id: bytes | None, now: float) -> bool:
         return peer_id in self._bans and now < self._bans[peer_id][0]
 
+    def banned(self, now: float) -> frozenset[bytes]:
+        return frozenset(peer_id for peer_id in self._bans if self.is_banned(peer_id, now))
+
     def _has_room(self, zone: str) -> bool:
         if len(self.links) >= limits.MAX_HOLDER_LINKS:
             return False
-        mates = sum(link.near for link in self.links.values())
-        return self.holder or zone != self.zone or not self.crowded or mates < limits.MAX_NEIGHBOURS
+        mates = sum(link.near and not link.holder for link in self.links.values())
+        return self.holder or zone != self.zone or self._is_mesh or mates < limits.MAX_NEIGHBOURS
 
     def _begin(self, entry: Entry, now: float) -> Entry:
         self.dialling[entry] = now
+        self._dialled += entry.zone == self.zone or entry.source is Source.GIVEN
         return entry
 
     def _is_worth_dialling(self, entry: Entry) -> bool:
@@ -300,11 +275,19 @@ class Membership:
             if twin.outgoing == outgoing or outgoing != (self.peer_id < hello.peer_id):
                 return "duplicate"
             self.dismiss(twin, "duplicate", now)
-        if not self._has_room(hello.zone) and not (
-            (hello.needy or self.needy) and self._evict(now)
-        ):
-            return "full"
-        return ""
+        if self._has_room(hello.zone) or ((hello.needy or self.needy) and self._evict(now)):
+            return ""
+        return "" if (hello.new or outgoing) and self._swap(hello.zone, now) else "full"
+
+    def _swap(self, zone: str, now: float) -> bool:
+        """Drop links at random to make room for a newcomer."""
+        others = [link for link in self.links.values() if link.near and not link.holder]
+        if self.holder or zone != self.zone:
+            return False
+        self._random.shuffle(others)
+        while others and not self._has_room(zone):
+            self.dismiss(others.pop(), "made room", now)
+        return self._has_room(zone)
 
     def _evict(self, now: float) -> bool:
         old = [link for link in self.links.values() if now - link.opened_at > _TENURE_SECONDS]

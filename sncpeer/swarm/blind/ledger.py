@@ -8,6 +8,7 @@ is sure to be dependent. Uncoded packets are only ticked off, until a coded one 
 from sncpeer import gf
 from sncpeer.coding.burst import Burst, unit_rows
 from sncpeer.coding.code import Code
+from sncpeer.swarm import bits
 
 
 class Ledger:
@@ -15,10 +16,10 @@ class Ledger:
         """`held` has a byte for each block, set if the neighbour has verified that block."""
         self._code = code
         self._bases: dict[int, gf.Basis] = {}
-        self._uncoded = bytearray(code.k)
-        self.held = held
+        self._uncoded = [0] * code.blocks  # a bit for each member
         self.known = [has * code.block_size for has in held]  # the rank that it has for sure
         self.known += [0] * (len(code.sizes) - code.blocks)
+        self.sent = [0] * len(code.sizes)  # by us
         self.spent: dict[int, int] = {}  # our rank in a class when we found nothing new to mix
 
     @property
@@ -30,33 +31,20 @@ class Ledger:
         """How many packets a class of that rank could still add."""
         return rank - self.known[class_index] if rank > self.spent.get(class_index, 0) else 0
 
-    def gaps(self, block: int) -> list[tuple[int | None, int]]:
-        """What would fill a block, as (first, count). `first` is None if it must be coded."""
+    def missing(self, block: int) -> int:
+        """A bit for each member that it is not known to have. None are if it has had mixes."""
         size = self._code.block_size
-        if self.known[block] == size:
-            return []
-        if block in self._bases:
-            return [(None, size - self.known[block])]
-        ticks, stop = self._uncoded[block * size : (block + 1) * size] + b"\1", 0
-        gaps: list[tuple[int | None, int]] = []
-        while (first := ticks.find(0, stop)) >= 0:
-            stop = ticks.find(1, first)
-            gaps.append((first, stop - first))
-        return gaps
-
-    def lacks(self, block: int, first: int, count: int) -> bool:
-        """Whether these members of a block exist, and none is in a packet that it has."""
-        gaps = self.gaps(block)
-        return any(at is not None and 0 <= first - at <= size - count for at, size in gaps)
+        if self.known[block] == size or block in self._bases:
+            return 0
+        return bits.span(0, size) & ~self._uncoded[block]
 
     def note(self, burst: Burst) -> None:
         c, size = burst.class_index, self._code.sizes[burst.class_index]
         if burst.coefficients is not None or c in self._bases or c >= self._code.blocks:
             self.note_rows(c, burst.rows(size))
         elif self.known[c] < size:
-            start = c * size + burst.first
-            self.known[c] += self._uncoded.count(0, start, start + burst.count)
-            self._uncoded[start : start + burst.count] = b"\1" * burst.count
+            self._uncoded[c] |= bits.span(burst.first, burst.count)
+            self.known[c] = self._uncoded[c].bit_count()
 
     def note_rows(self, class_index: int, rows: bytes) -> list[int]:
         """Record that the neighbour has these coefficient rows, and say which of them were new."""
@@ -67,8 +55,8 @@ class Ledger:
         if basis is None:
             basis = self._bases[class_index] = gf.Basis(size)
             if self.known[class_index]:
-                ticks = self._uncoded[class_index * size : (class_index + 1) * size]
-                basis.add(b"".join(unit_rows(size, i, 1) for i in range(size) if ticks[i]))
+                ticked = bits.each(self._uncoded[class_index])
+                basis.add(b"".join(unit_rows(size, member, 1) for member in ticked))
         new = basis.add(rows)
         self.known[class_index] = basis.rank
         if basis.rank == size:

@@ -1,0 +1,224 @@
+"""The paper's rule, drawing without replacement. A link gets the first of these that there is.
+
+1. From a holder, the next packets that it has given to nobody yet. These are *first-hand*.
+2. In a swarm where all are linked to all, the first-hand packets that we got, as they came.
+3. Our share of each block, mixed from whatever we hold of it. The receiver's other links send
+   theirs, so its blocks fill evenly.
+4. Mixes of the overlapping classes, which make up for whichever blocks fell short.
+"""
+
+import math
+from random import Random
+
+from sncpeer.protocol.frames import max_burst
+from sncpeer.swarm import bits
+from sncpeer.swarm.blind.neighbour import BlindNeighbour
+from sncpeer.swarm.holding.encoder import Outgoing
+from sncpeer.swarm.holding.holdings import Holdings
+from sncpeer.swarm.informed.choice import X
+from sncpeer.swarm.neighbours.membership import Membership
+
+_DRAWS = 4  # a useful mix fails one time in 256, so this many failures mean that there is none
+
+
+class Balanced:
+    def __init__(
+        self,
+        holdings: Holdings,
+        neighbours: list[BlindNeighbour],
+        membership: Membership,
+        random: Random,
+    ) -> None:
+        self._holdings = holdings
+        self._code = holdings.code
+        self._neighbours = neighbours
+        self._membership = membership
+        self._random = random
+        self._dealt = 0  # packets, counted through the whole content
+        self._is_reading = False  # what was chosen is on its way from the disk
+
+    def next_frame(self, neighbour: BlindNeighbour, frame: int) -> Outgoing | None:
+        self._is_reading = False
+        for step in (self._deal, self._pass_on, self._mix):
+            if (outgoing := step(neighbour, frame)) or self._is_reading:
+                return outgoing
+        return None
+
+    def links_changed(self) -> None:
+        if not any(map(self._is_dealt_to, self._neighbours)):
+            self._dealt = 0  # for the next crowd
+
+    # Uncoded packets.
+
+    def _is_dealt_to(self, neighbour: BlindNeighbour) -> bool:
+        return neighbour.subscribed and neighbour.terms.dealers > 0 and self._membership.holder
+
+    def _deal(self, neighbour: BlindNeighbour, frame: int) -> Outgoing | None:
+        if not self._is_dealt_to(neighbour):
+            return None
+        size, step = self._code.block_size, self._code.blocks
+
+        def lacks(each: BlindNeighbour) -> bool:
+            return each.may_take(index) and each.ledger(index).known[block % step] < size
+
+        while (block := self._dealt // size) < self._holdings.layout.blocks:
+            index, first = block // step, self._dealt % size
+            if lacks(neighbour):
+                frame = min(frame, X.get("bdeal", 4)) if self._membership.crowded else frame
+                outgoing = self._uncoded(neighbour, block, first, min(frame, size - first))
+                if outgoing:
+                    self._dealt += outgoing.packets.count
+                    outgoing.first_hand, neighbour.reached = True, max(index, neighbour.reached)
+                    if block + 1 < self._holdings.layout.blocks:
+                        self._holdings.load(block + 1)
+                return outgoing
+            relays = list(filter(self._is_dealt_to, self._neighbours))
+            is_early = not any(each.may_take(index) or each.finished[index] for each in relays)
+            if is_early or any(map(lacks, relays)):
+                break
+            self._dealt = (block + 1) * size
+        return None
+
+    def _pass_on(self, neighbour: BlindNeighbour, frame: int) -> Outgoing | None:
+        while neighbour.first_hand:
+            block, first, count = neighbour.first_hand[0]
+            index, class_index = divmod(block, self._code.blocks)
+            neighbour.reached = max(index, neighbour.reached)
+            if not neighbour.finished[index] and not neighbour.may_take(index):
+                return None
+            outgoing = None
+            if not neighbour.finished[index] and not self._holdings.is_gone(block):
+                if bits.span(first, count) & neighbour.ledger(index).missing(class_index):
+                    outgoing = self._uncoded(neighbour, block, first, count)
+            if not self._is_reading:
+                neighbour.first_hand.popleft()
+            if outgoing or self._is_reading:
+                return outgoing
+        return None
+
+    def _uncoded(
+        self, neighbour: BlindNeighbour, block: int, first: int, count: int
+    ) -> Outgoing | None:
+        holdings = self._holdings
+        index, class_index = divmod(block, self._code.blocks)
+        self._is_reading = bool(holdings.verified[block]) and not holdings.load(block)
+        if self._is_reading or not (burst := holdings.uncoded(block, first, count)):
+            return None
+        neighbour.ledger(index).note(burst)
+        return Outgoing(index, burst, holdings.vouches_for(index, class_index))
+
+    # Mixes.
+
+    def _mix(self, neighbour: BlindNeighbour, frame: int) -> Outgoing | None:
+        holdings, crowded = self._holdings, self._membership.crowded
+        overdue = [index for index in neighbour.window if self._is_overdue(index)]
+        tries = [(index, self._share) for index in self._shared_segments(neighbour)]
+        rest = [(index, self._overlap) for index in overdue]
+        if crowded and neighbour.shows_progress and X.get("bfirst", 1):
+            tries = rest[:1] + tries
+        tries += rest
+        if crowded or self._membership.needy:
+            tries += [(index, self._anything) for index in neighbour.window]
+        for index, draw in tries:
+            while drawn := draw(neighbour, index):
+                class_index, count = drawn[0], min(drawn[1], frame)
+                missing = class_index < self._code.blocks and neighbour.terms.sole
+                block = index * self._code.blocks + class_index
+                if missing and holdings.verified[block]:
+                    if members := neighbour.ledger(index).missing(class_index):
+                        first = bits.lowest(members)
+                        count = min(count, bits.run_length(members, first))
+                        return self._uncoded(neighbour, block, first, count)
+                if (outgoing := self._encode(neighbour, index, class_index, count)) or (
+                    self._is_reading
+                ):
+                    return outgoing
+        return None
+
+    def _is_overdue(self, index: int) -> bool:
+        """Whether a neighbour that has not finished the segment is likely to need more from us.
+
+        Where first-hand packets are all passed on, everybody finishes together. There we wait until
+        we have the next segment too.
+        """
+        holdings = self._holdings
+        if not holdings.is_complete(index):
+            return False
+        return self._membership.crowded or 0 not in holdings.done[index + 1 : index + 2]
+
+    def _shared_segments(self, neighbour: BlindNeighbour) -> list[int]:
+        """A neighbour that shows nothing gets our share of all segments before it gets more."""
+        if not neighbour.link.mute or neighbour.shows_progress:
+            return neighbour.window
+        stored = neighbour.stored
+        while neighbour.reached < len(stored) and stored[neighbour.reached]:
+            index = neighbour.reached
+            if not neighbour.finished[index] and self._share(neighbour, index):
+                return [index]
+            if self._is_dealt_to(neighbour) and self._dealt < (index + 1) * self._code.k:
+                break
+            neighbour.reached += 1
+        return neighbour.window
+
+    def _share(self, neighbour: BlindNeighbour, index: int) -> tuple[int, int] | None:
+        """A block of which we have yet to send our share, and how many packets of it."""
+        if self._is_dealt_to(neighbour):
+            return None
+        share = neighbour.terms.share
+        if not (neighbour.stored[index] or neighbour.terms.sole):
+            relays = sum(not each.link.holder for each in self._neighbours)
+            share = self._membership.crowded * X.get("bshare", 1) / max(1, relays)
+        if not share:
+            return None
+        ledger, size, due = neighbour.ledger(index), self._code.block_size, {}
+        for block in range(self._code.blocks):
+            # A mix is of no use to one that has all that went into it, so it goes as our rank grows.
+            rank = self._holdings.rank(index, block)
+            allowed = math.ceil(share * min(size, rank * X.get("blead", 1)))
+            if (count := min(allowed - ledger.sent[block], ledger.room(block, rank))) > 0:
+                due[block] = count
+        if not due:
+            return None
+        drawn = self._random.choice(list(due)) if not neighbour.terms.sole else min(due)
+        return drawn, due[drawn]
+
+    def _overlap(self, neighbour: BlindNeighbour, index: int) -> tuple[int, int] | None:
+        """Of the overlapping classes, or at last of the blocks, one that it has had least of."""
+        code = self._code
+        classes = range(code.blocks, len(code.sizes))
+        return self._least(neighbour, index, classes) or self._anything(neighbour, index)
+
+    def _anything(self, neighbour: BlindNeighbour, index: int) -> tuple[int, int] | None:
+        classes = range(self._code.blocks)
+        return self._least(neighbour, index, classes)
+
+    def _least(
+        self, neighbour: BlindNeighbour, index: int, classes: range
+    ) -> tuple[int, int] | None:
+        code, ledger = self._code, neighbour.ledger(index)
+        ranks = {c: self._holdings.rank(index, c) for c in classes}
+        parts = {c: ledger.known[c] / rank for c, rank in ranks.items() if ledger.room(c, rank) > 0}
+        if not parts:
+            return None
+        least = min(parts.values())
+        tied = [c for c, part in parts.items() if part == least]
+        (drawn,) = self._random.choices(tied, [code.p[c] for c in tied])
+        return drawn, min(ledger.room(drawn, ranks[drawn]), X.get("bframe", 2))
+
+    def _encode(
+        self, neighbour: BlindNeighbour, index: int, class_index: int, count: int
+    ) -> Outgoing | None:
+        """Mix packets that are new to the link, and enter them in its ledger."""
+        holdings, ledger = self._holdings, neighbour.ledger(index)
+        if source := holdings.source(index, class_index):
+            for _ in range(_DRAWS):
+                mix = source.mix(min(count, max_burst(holdings.layout, class_index)), self._random)
+                if new := ledger.note_rows(class_index, mix.coefficients):
+                    mix.keep(new)
+                    ledger.sent[class_index] += mix.count
+                    return Outgoing(index, mix, holdings.vouches_for(index, class_index))
+        elif not any(map(holdings.is_gone, holdings.layout.blocks_of(index))):
+            self._is_reading = True
+            return None
+        ledger.spent[class_index] = holdings.rank(index, class_index)
+        return None

@@ -1,0 +1,42 @@
+"""Verified blocks that are kept in memory to be served. Several swarms may share one cache."""
+
+from collections import OrderedDict
+
+from sncpeer.coding.memory import Recycler
+from sncpeer.swarm.holding.encoder import Rows
+
+
+class Cache:
+    def __init__(self, capacity: int) -> None:
+        self.recycler = Recycler()
+        self._capacity = capacity
+        self._used = 0
+        # With its size in bytes, which a simulated block only pretends to have. Oldest use first.
+        self._blocks: OrderedDict[tuple[object, int], tuple[Rows, int]] = OrderedDict()
+
+    def get(self, owner: object, block: int) -> Rows | None:
+        if (entry := self._blocks.get((owner, block))) is None:
+            return None
+        self._blocks.move_to_end((owner, block))
+        return entry[0]
+
+    def put(self, owner: object, block: int, rows: Rows, size: int) -> None:
+        self.discard(owner, block)
+        self._blocks[owner, block] = rows, size
+        self._used += size
+        self.resize(self._capacity)
+
+    def discard(self, owner: object, block: int) -> None:
+        if entry := self._blocks.pop((owner, block), None):
+            self._used -= entry[1]
+
+    def resize(self, capacity: int) -> None:
+        self._capacity = capacity
+        while self._used > capacity:
+            self.discard(*next(iter(self._blocks)))
+
+    def clear(self, owner: object) -> None:
+        for key in [key for key in self._blocks if key[0] is owner]:
+            self.discard(*key)
+        if not self._blocks:
+            self.recycler = Recycler()

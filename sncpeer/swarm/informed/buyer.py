@@ -1,0 +1,279 @@
+"""The receiving half: keep every link supplied with orders, within the window."""
+
+import math
+from collections.abc import Callable, Iterator
+from random import Random
+
+from sncpeer import limits
+from sncpeer.protocol.frames import Data, max_burst
+from sncpeer.swarm import bits
+from sncpeer.swarm.driver import Alarm, Driver
+from sncpeer.swarm.holding.holdings import Holdings
+from sncpeer.swarm.informed.choice import NOTHING, Position, X, new_packets, next_order
+from sncpeer.swarm.informed.neighbour import InformedNeighbour
+from sncpeer.swarm.informed.orders import Order, Packets, State
+from sncpeer.swarm.informed.supplier import Supplier
+from sncpeer.swarm.window import Window
+
+# An order moves on to its next state after so many times what an idle link would have taken.
+_PATIENCE = {State.OPEN: X.get("p1", 2), State.CANCELLED: X.get("p2", 4)}
+_SLOW = X.get('slow', 4)  # times the latency of the usual link
+
+
+class Buyer:
+    def __init__(
+        self,
+        holdings: Holdings,
+        window: Window,
+        neighbours: list[InformedNeighbour],
+        supplier: Supplier,
+        driver: Driver,
+        random: Random,
+        act: Callable[[], None],
+    ) -> None:
+        self._holdings = holdings
+        self._window = window
+        self._neighbours = neighbours
+        self._say = supplier.say
+        self._driver = driver
+        self._random = random
+        self._act = act
+        self._alarm = Alarm(driver, self._wake)
+        self._size = holdings.code.block_size
+        self._most_mixes = max_burst(holdings.layout, 0)
+        self._unbegun = holdings.wanted
+        self._was_full = False
+        self.begun: dict[int, Position] = {}
+        self.imports = -1  # a bit for each block that may be ordered from another zone
+        self.unpassed: dict[int, int] = {}  # packets dealt to us and not yet passed on, by block
+        self.stale: dict[InformedNeighbour, None] = {}  # links that may have something to order
+
+    def look_again(self) -> None:
+        self.stale = dict.fromkeys(self._neighbours)
+
+    def _wake(self) -> None:
+        self.look_again()
+        self._act()
+
+    # Placing orders.
+
+    def act(self) -> None:
+        if self._was_full and self._has_room():
+            self._was_full = False
+            self.look_again()
+        while self.stale:
+            neighbour = next(iter(self.stale))
+            del self.stale[neighbour]
+            if neighbour.subscribed and self._holdings.wanted and not neighbour.suspect:
+                if neighbour.link.holder:
+                    self._ask_for_offers(neighbour)
+                if not neighbour.deals:
+                    self._order_from(neighbour)
+
+    def _has_room(self) -> bool:
+        return len(self.begun) + len(self._holdings.pinned) < self._window.blocks
+
+    def _new_blocks(self) -> int:
+        if not self._has_room():
+            self._was_full = True
+            return 0
+        if (limit := self._window.limit) < self._holdings.layout.blocks:
+            self._was_full = True
+            return self._unbegun & bits.span(0, limit)
+        return self._unbegun
+
+    def _order_from(self, neighbour: InformedNeighbour) -> None:
+        stock, pace = neighbour.stock, neighbour.pace
+        while len(neighbour.orders) < pace.depth:
+            others = [e.stock for e in self._neighbours if e is not neighbour and e.link.near]
+            begun, new = self.begun, self._new_blocks()
+            if not neighbour.link.near:
+                begun, new = self._importable(neighbour, new)
+            packets = next_order(stock, others, begun, new, pace.frame, self._random)
+            if packets is None:
+                if not neighbour.orders and not new & stock.held and not (new and self._unbegun):
+                    self._take_over(neighbour)
+                return
+            self._place(neighbour, packets, dealt=False)
+
+    def _importable(self, far: InformedNeighbour, new: int) -> tuple[dict[int, Position], int]:
+        """Of the blocks that are ours to import, those that nobody in our zone is ahead with."""
+        near = [each.stock for each in self._neighbours if each.link.near and not each.suspect]
+        begun = {
+            block: position
+            for block, position in self.begun.items()
+            if self.imports >> block & 1 and not any(new_packets(e, block, position) for e in near)
+        }
+        for each in near:
+            new &= ~each.held
+            for block in each.partial:
+                new &= ~(1 << block)
+        return begun, new & self.imports
+
+    def _place(self, neighbour: InformedNeighbour, packets: Packets, dealt: bool) -> None:
+        if packets.first is None:
+            packets = packets._replace(amount=min(packets.amount, self._most_mixes))
+        block, now, exchanged = packets.block, self._driver.now(), neighbour.stock.exchanged
+        support = packets.members or neighbour.stock[block].support
+        neighbour.orders.append(Order(packets, support, now, neighbour.pace.delivered, dealt, now))
+        exchanged[block] = exchanged.get(block, 0) + packets.amount
+        if (position := self.begun.get(block)) is None:
+            position = self.begun[block] = Position()
+            self._unbegun &= ~(1 << block)
+        position.rank += packets.amount
+        position.uncoded &= packets.first is not None
+        position.support |= support
+        self._say(neighbour, "orders", packets)
+
+    # A holder's offers.
+
+    def _ask_for_offers(self, holder: InformedNeighbour) -> None:
+        """For as much as we can pass on: one frame while the last is on its way out."""
+        if not holder.has_offers or (not self._new_blocks() and not self.begun):
+            return
+        if not any(each.link.near and not each.link.complete for each in self._neighbours):
+            return
+        run = holder.pace.frame
+        waiting = holder.offers_asked * run + sum(self.unpassed.values())
+        waiting += sum(order.packets.amount for order in holder.orders if order.dealt)
+        allowed = (X.get("tok", 2) + holder.offers_spare) * run
+        while waiting + run <= allowed and self._has_room():
+            if len(holder.orders) + holder.offers_asked >= limits.MAX_ORDERS // 2:
+                break
+            self._say(holder, "offer_requests", (run, self._window.limit))
+            holder.offers_asked += 1
+            waiting += run
+
+    def offered(self, holder: InformedNeighbour, offer: Packets) -> None:
+        """Order all of it that we still lack."""
+        holder.offers_asked -= 1
+        holder.has_offers = offer.amount > 0
+        block = offer.block
+        if block not in self.begun and not self._new_blocks() >> block & 1:
+            return
+        members = offer.members & bits.span(0, self._size)
+        while len(holder.orders) < limits.MAX_ORDERS and (
+            left := members & ~self.begun.get(block, NOTHING).support
+        ):
+            first = bits.lowest(left)
+            amount = min(bits.run_length(left, first), self._window.frame)
+            self._place(holder, Packets(block, amount, first), dealt=True)
+
+    def passed_on(self, block: int, amount: int) -> None:
+        if (left := self.unpassed.get(block)) is not None:
+            if left > amount:
+                self.unpassed[block] = left - amount
+            else:
+                del self.unpassed[block]
+            self.stale.update((each, None) for each in self._neighbours if each.link.holder)
+
+    # Orders end.
+
+    def find(self, neighbour: InformedNeighbour, data: Data) -> Order | None:
+        burst = data.burst
+        block = data.segment * self._holdings.code.blocks + burst.class_index
+        packets = block, burst.count, burst.first if burst.coefficients is None else None
+        if burst.class_index >= self._holdings.code.blocks:
+            return None
+        return next((order for order in neighbour.orders if order.packets == packets), None)
+
+    def answered(self, neighbour: InformedNeighbour, order: Order, dry: bool, gained: int) -> None:
+        block, stock = order.packets.block, neighbour.stock
+        neighbour.orders.remove(order)
+        neighbour.pace.answered(order, dry, self._longest_frame(neighbour, order), self._driver.now())
+        if order.dealt:
+            neighbour.offers_spare += dry and neighbour.offers_spare < self._window.blocks
+            self.unpassed[block] = self.unpassed.get(block, 0) + gained
+        if gained < order.packets.amount and block in self.begun:
+            if stock[block] is not stock.whole:
+                stock.spent[block] = stock[block].rank
+            self.look_again()
+        self.recount(block)
+        self.stale[neighbour] = None
+
+    def _longest_frame(self, neighbour: InformedNeighbour, order: Order) -> int:
+        """A link that is much slower than most gets shorter orders, until it keeps step."""
+        latencies = sorted(each.pace.latency for each in self._neighbours if each.pace.rate)
+        usual = latencies[(len(latencies) - 1) // 2] if latencies else math.inf
+        if not order.dealt and self._driver.now() - order.placed_at > _SLOW * usual:
+            return max(1, neighbour.pace.frame // 2)
+        return self._window.frame
+
+    def declined(self, neighbour: InformedNeighbour, packets: Packets) -> None:
+        alike = [order for order in neighbour.orders if order.packets == packets]
+        if alike:
+            neighbour.orders.remove(max(alike, key=lambda order: order.state.value))
+            if packets.block in neighbour.stock.exchanged:
+                neighbour.stock.exchanged[packets.block] -= packets.amount
+            self.recount(packets.block)
+            # The others get the first look.
+            self.stale = dict.fromkeys(sorted(self._neighbours, key=lambda e: e is neighbour))
+
+    def recount(self, block: int) -> None:
+        """Our packets or our orders of the block have changed."""
+        holdings = self._holdings
+        if holdings.verified[block]:
+            self.begun.pop(block, None)
+            self._unbegun &= ~(1 << block)
+            return
+        index, class_index = divmod(block, holdings.code.blocks)
+        segment = holdings.open.get(index)
+        received = segment and segment.classes.get(class_index)
+        position = Position()
+        if received:
+            uncoded = received.members.bit_count() == received.rank
+            position = Position(received.rank, received.support, uncoded)
+        for neighbour in self._neighbours:
+            for order in neighbour.orders:
+                if order.packets.block == block and order.state is not State.ABANDONED:
+                    position.rank += order.packets.amount
+                    position.support |= order.support
+                    position.uncoded &= order.packets.first is not None
+        if position.rank:
+            if block not in self.begun:
+                self._unbegun &= ~(1 << block)
+            self.begun[block] = position
+        elif self.begun.pop(block, None):
+            self._unbegun |= 1 << block
+
+    def _counted(self) -> Iterator[tuple[InformedNeighbour, Order]]:
+        for neighbour in self._neighbours:
+            for order in neighbour.orders:
+                if order.state is not State.ABANDONED:
+                    yield neighbour, order
+
+    # Nobody waits for the slowest.
+
+    def _take_over(self, idle: InformedNeighbour) -> None:
+        """There is nothing left to begin. Take back the late orders that this link could answer."""
+        now, due_at = self._driver.now(), math.inf
+        for neighbour, order in list(self._counted()):
+            block, amount, _ = order.packets
+            if (position := self.begun.get(block)) is None:
+                continue
+            support = position.support & ~(order.packets.members * position.uncoded)
+            without = Position(position.rank - amount, support, position.uncoded)
+            if not idle.link.near and (neighbour.link.near or not self.imports >> block & 1):
+                continue
+            if new_packets(idle.stock, block, without) - new_packets(idle.stock, block, position) < amount:
+                continue
+            usual = idle.pace.latency * max(1, amount / idle.pace.frame)
+            if (at := order.since + _PATIENCE[order.state] * usual) > now:
+                due_at = min(due_at, at)
+            else:
+                self.hurry(neighbour, order)
+                self.stale[idle] = None
+        if due_at < math.inf:
+            self._alarm.set(due_at)
+
+    def hurry(self, neighbour: InformedNeighbour, order: Order) -> None:
+        """Move an order on to its next state."""
+        order.since = self._driver.now()
+        if order.state is State.OPEN:
+            order.state = State.CANCELLED
+            self._say(neighbour, "cancelled", order.packets)
+        else:
+            order.state = State.ABANDONED
+            neighbour.pace.frame = 1
+            self.recount(order.packets.block)
+            self.look_again()

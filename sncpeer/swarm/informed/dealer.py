@@ -1,0 +1,97 @@
+"""A holder's part: give each packet out once, before giving any out twice.
+
+Its uplink is the only way into the swarm, so a packet that it sends twice delays everybody. A relay
+asks for an offer whenever it has passed the last one on, and then orders what it was offered. So a
+slow relay is dealt little, and no pace need be told.
+
+Other orders are taken only while no relay is waiting: at the end, or when the relays' uplinks are
+the limit. They also bring whatever was offered and never passed on.
+"""
+
+from random import Random
+
+from sncpeer.swarm import bits
+from sncpeer.swarm.holding.holdings import Holdings
+from sncpeer.swarm.informed.neighbour import InformedNeighbour
+from sncpeer.swarm.informed.orders import Packets
+
+NO_OFFER = Packets(0, 0, None)
+_STREAK = 4  # first copies in a row, which show that the deal needs all of the uplink
+
+
+class Dealer:
+    def __init__(
+        self, holdings: Holdings, neighbours: list[InformedNeighbour], random: Random
+    ) -> None:
+        self._layout = holdings.layout
+        self._neighbours = neighbours
+        self._random = random
+        self._whole = bits.span(0, holdings.code.block_size)
+        self._deck = 0  # blocks of which some packets may not have been given out
+        self._begun = 0  # blocks of which we have given some out
+        self._relays: list[InformedNeighbour] = []
+        self._block = 0  # being dealt
+        self._streak = 0
+        self.dealing = False
+
+    def review(self) -> None:
+        """Neighbours or their suspects have changed. What only they were given is dealt again."""
+        # A word cannot be checked, so one peer's counts against a quarter of the links at most.
+        most = max(1, len(self._neighbours) // 4)
+        blamed = {name for each in self._neighbours for name in sorted(each.suspects)[:most]}
+        relays = [each for each in self._neighbours if each.link.peer_id not in blamed]
+        self._relays = [each for each in relays if each.link.near] or relays
+        held = wanted = 0
+        for each in self._relays:
+            held |= each.stock.held
+            wanted |= each.stock.wanted
+        self._deck = wanted & ~held
+
+    def held(self, neighbour: InformedNeighbour, block: int) -> None:
+        """The neighbour has verified a block."""
+        if self._begun >> block & 1 and neighbour in self._relays:
+            for each in self._neighbours:
+                each.offered.pop(block, None)
+
+    def offer(self, neighbour: InformedNeighbour, amount: int, limit: int) -> Packets:
+        """The next packets that nobody has been given, of a block before `limit` that it wants."""
+        while amount and neighbour in self._relays:
+            able = self._deck & neighbour.stock.wanted & bits.span(0, limit)
+            if not able:
+                break
+            if not able >> self._block & 1:
+                self._block = self._draw(able)
+            if left := self._ungiven(self._block):
+                first = bits.lowest(left)
+                packets = Packets(self._block, min(amount, bits.run_length(left, first)), first)
+                self.give(neighbour, packets)
+                return packets
+            self._deck &= ~(1 << self._block)
+        return NO_OFFER
+
+    def give(self, neighbour: InformedNeighbour, packets: Packets) -> None:
+        if self._deck >> packets.block & 1:
+            self._begun |= 1 << packets.block
+            offered = neighbour.offered.get(packets.block, 0)
+            neighbour.offered[packets.block] = offered | packets.members
+
+    def sent(self, first_copy: bool) -> None:
+        self._streak = self._streak + 1 if first_copy else 0
+        self.dealing |= self._streak >= _STREAK
+
+    def ran_dry(self) -> None:
+        self._streak, self.dealing = 0, False
+
+    def _draw(self, blocks: int) -> int:
+        """From the first segment that has any, and at random, so that holders seldom coincide."""
+        step = self._layout.code.blocks
+        start = bits.lowest(blocks) // step * step
+        return start + self._random.choice(list(bits.each(blocks >> start & bits.span(0, step))))
+
+    def _ungiven(self, block: int) -> int:
+        given = 0
+        for each in self._relays:
+            given |= each.offered.get(block, 0) | each.stock[block].support
+        if given and not self._begun >> block & 1:  # another holder is dealing it
+            return 0
+        return self._whole & ~given

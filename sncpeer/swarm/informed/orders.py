@@ -1,0 +1,76 @@
+"""An order's life, and what a link's answers show of it."""
+
+import math
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
+
+from sncpeer import limits
+
+_MEMORY = 0.75  # of a link's past, with each answer
+_MOST_SPARE = 4
+
+
+class Packets(NamedTuple):
+    """One frame's worth: mixes of a block or, if `first` is given, a run of its members."""
+
+    block: int
+    amount: int
+    first: int | None
+
+    @property
+    def members(self) -> int:
+        return 0 if self.first is None else ((1 << self.amount) - 1) << self.first
+
+
+class State(Enum):
+    """An order moves down this list. It ends in any state, when it is answered or declined."""
+
+    OPEN = auto()
+    CANCELLED = auto()  # we have asked for it to be declined, and still count on its packets
+    ABANDONED = auto()  # even that got no answer, so they may be ordered elsewhere
+
+
+@dataclass(eq=False, slots=True)
+class Order:
+    packets: Packets
+    support: int  # a bit for each member that they were to be mixed from
+    placed_at: float
+    delivered: int  # by its link, until then
+    dealt: bool  # a holder offered these packets to us alone
+    since: float  # in its present state
+    state: State = State.OPEN
+
+
+@dataclass(slots=True)
+class Pace:
+    """How a link answers orders, and so how many it should have."""
+
+    round_trip: float = math.inf  # the least time that an order has taken
+    latency: float = 0.0  # the usual time
+    rate: float = 0.0  # packets a second
+    delivered: int = 0
+    frame: int = 1  # grows with each answer, so that a slow link never gets a long order
+    spare: float = 0.0  # orders to keep waiting there, as its sender has been running dry
+
+    @property
+    def in_flight(self) -> float:
+        """The packets that it takes to cover a round trip."""
+        return self.rate * self.round_trip if self.rate else 0.0
+
+    @property
+    def depth(self) -> int:
+        """Twice the round trip, so that the rate can grow."""
+        depth = 1 + math.ceil(self.spare) + int(2 * self.in_flight / self.frame)
+        return min(depth, limits.MAX_ORDERS // 2)
+
+    def answered(self, order: Order, dry: bool, longest: int, now: float) -> None:
+        self.delivered += order.packets.amount
+        self.spare = min(self.spare + 1, _MOST_SPARE) if dry else self.spare // 2
+        self.frame = min(2 * self.frame if order.state is State.OPEN else self.frame, longest)
+        if (latency := now - order.placed_at) > 0:
+            memory = _MEMORY if self.rate else 0
+            rate = (self.delivered - order.delivered) / latency
+            self.rate = memory * self.rate + (1 - memory) * rate
+            self.latency = memory * self.latency + (1 - memory) * latency
+            self.round_trip = min(self.round_trip, latency)

@@ -1,1 +1,0 @@
-"""What each link gets next. Start at `sender.py`."""

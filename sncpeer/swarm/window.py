@@ -1,0 +1,61 @@
+"""How much a peer may be receiving at once, which sets its memory, and in what size of frame."""
+
+import math
+
+from sncpeer import limits
+from sncpeer.protocol.frames import max_run
+from sncpeer.swarm.holding.holdings import Holdings
+from sncpeer.swarm.informed.choice import X
+
+_HOPS = 4  # round trips for which a block stays open, as it spreads
+_FRAMES = X.get("parts", 512)  # into which the content is cut, at the least
+
+
+class Window:
+    def __init__(self, holdings: Holdings, most: int) -> None:
+        """`most` segments' worth is all that the memory could ever allow."""
+        self._holdings = holdings
+        self._most = most
+        self._bytes = (holdings.wanted or holdings.held).bit_count() * holdings.layout.block_bytes
+        self._longest = min(holdings.code.block_size, max_run(holdings.layout))
+        self.granted = most + 1  # segments' worth, of which one is for blocks on their way to disk
+        self.wish = limits.WINDOW + 1  # segments' worth that would keep the links busy
+        self.in_order = False  # it has a link that sends the first segments, whatever we do
+        self.frame = self._frame()
+
+    def cover(self, in_flight: float) -> None:
+        """It takes so many packets to cover the round trips of all links."""
+        extra = math.floor(_HOPS * in_flight / self._holdings.code.k)
+        self.wish = min(limits.WINDOW + extra, self._most) + 1
+
+    @property
+    def segments(self) -> int:
+        return min(self.granted, self.wish)
+
+    @property
+    def blocks(self) -> int:
+        """That may be begun and not yet written."""
+        return self.segments * self._holdings.code.blocks
+
+    @property
+    def limit(self) -> int:
+        """No block from this one on may be begun."""
+        holdings = self._holdings
+        if not (self.in_order or holdings.streams):
+            return holdings.layout.blocks
+        first = self._first_segments()
+        return (first[-1] + 1) * holdings.code.blocks if first else 0
+
+    def takes(self, segment: int) -> bool:
+        """Whether there is room for packets of it that come unasked."""
+        return segment in self._first_segments()
+
+    def _first_segments(self) -> list[int]:
+        holdings = self._holdings
+        writing = {block // holdings.code.blocks for block in holdings.pinned}
+        return holdings.unfinished(self.segments - sum(holdings.done[each] for each in writing))
+
+    def _frame(self) -> int:
+        """A frame's time is lost at each relay on the way, so it is a small part of the content."""
+        frame = max(1, math.isqrt(self._bytes * X.get('g', 1024)) // self._holdings.layout.packet_bytes)
+        return min(1 << frame.bit_length() - 1, self._longest)
