@@ -60,6 +60,7 @@ MAX_HANDSHAKES = 128  # accepted connections that have not yet shown the swarm's
 REQUESTS_PER_SECOND = 20  # control messages on a link, beyond those that a segment earns
 REQUEST_BURST = 200
 MAX_ORDERS = 256  # open on a link, and again requests for offers
+MAX_SAMPLE_BYTES = MAX_CLASS_SIZE  # of coefficients that go with a rank
 MAX_PARTIAL_BLOCKS = 4096  # of a neighbour, whose ranks are remembered
 
 # The fleet's view.

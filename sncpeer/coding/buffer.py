@@ -9,19 +9,19 @@ from sncpeer.coding.burst import Burst
 
 
 class ClassBuffer:
-    __slots__ = ("_basis", "bursts", "rank", "rows", "size")
+    __slots__ = ("basis", "bursts", "rank", "rows", "size")
 
     def __init__(self, size: int) -> None:
         self.size = size
         self.rank = 0
         self.bursts: list[Burst] = []
         self.rows = bytearray()  # the kept packets' coefficients, in the order of `bursts`
-        self._basis = gf.Basis(size)
+        self.basis = gf.Basis(size)
 
     def add(self, burst: Burst) -> int:
         """Keep the burst's innovative packets, as the last of `bursts`, and count them."""
         rows = burst.rows(self.size)
-        innovative = self._basis.add(rows)
+        innovative = self.basis.add(rows)
         if not innovative:
             return 0
         if len(innovative) < burst.count:

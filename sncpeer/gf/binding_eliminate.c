@@ -157,12 +157,49 @@ static PyObject *basis_add(PyObject *object, PyObject *rows)
     return found;
 }
 
+static PyObject *rank_with(const gf_echelon *e, const Py_buffer *view)
+{
+    size_t count = (size_t)view->len / e->width;
+    /* One allocation: the rows, those of them that are kept, two pivots for each, and a copy. */
+    size_t head = count * (2 * sizeof(uint8_t *) + sizeof(long) + sizeof(uint32_t));
+    uint8_t **rows = PyMem_Malloc(head + (size_t)view->len + 1);
+    if (!rows)
+        return PyErr_NoMemory();
+    long *pivots = (long *)(rows + 2 * count);
+    gf_echelon rest = {rows + count, (uint32_t *)(pivots + count), 0, e->columns, e->width};
+    uint8_t *copy = memcpy((uint8_t *)rows + head, view->buf, (size_t)view->len);
+    for (size_t i = 0; i < count; i++)
+        rows[i] = copy + i * e->width;
+    gf_reduce(kernel_in_use, e, rows, count);
+    gf_absorb(kernel_in_use, &rest, rows, count, pivots);
+    PyMem_Free(rows);
+    return PyLong_FromSize_t(e->rank + rest.rank);
+}
+
+static PyObject *basis_rank_with(PyObject *object, PyObject *rows)
+{
+    Basis *self = (Basis *)object;
+    Py_buffer view;
+    if (self->busy)
+        return PyErr_Format(PyExc_RuntimeError, "another thread is adding to this basis");
+    if (PyObject_GetBuffer(rows, &view, PyBUF_SIMPLE) < 0)
+        return NULL;
+    bool fits = check_rows(&view, (Py_ssize_t)self->echelon.width) == 0;
+    PyObject *rank = fits ? rank_with(&self->echelon, &view) : NULL;
+    PyBuffer_Release(&view);
+    return rank;
+}
+
 static PyObject *basis_rank(PyObject *self, void *Py_UNUSED(closure))
 {
     return PyLong_FromSize_t(((Basis *)self)->echelon.rank);
 }
 
-static PyMethodDef methods[] = {{"add", basis_add, METH_O, NULL}, {0}};
+static PyMethodDef methods[] = {
+    {"add", basis_add, METH_O, NULL},
+    {"rank_with", basis_rank_with, METH_O, NULL},
+    {0},
+};
 static PyGetSetDef attributes[] = {{"rank", basis_rank, NULL, NULL, NULL}, {0}};
 static PyType_Slot slots[] = {
     {Py_tp_new, basis_new},

@@ -24,6 +24,11 @@ static void clear(const gf_kernel *kernel, const gf_echelon *e, size_t first,
     }
 }
 
+void gf_reduce(const gf_kernel *kernel, const gf_echelon *e, uint8_t *const *rows, size_t count)
+{
+    clear(kernel, e, 0, rows, count);
+}
+
 void gf_absorb(const gf_kernel *kernel, gf_echelon *e, uint8_t *const *rows, size_t count,
                long *pivots)
 {

@@ -46,8 +46,11 @@ typedef struct {
 
 enum { GF_BATCH = 16, GF_DEPENDENT = -1 };
 
-/* Reduces `count` <= GF_BATCH rows in place, in order, and appends the innovative ones to the
+/* Reduces rows in place, best GF_BATCH at a time, in order, and appends the innovative ones to the
  * echelon, which must have room. Reports each row's pivot, or GF_DEPENDENT. */
 void gf_absorb(const gf_kernel *, gf_echelon *, uint8_t *const *rows, size_t count, long *pivots);
+
+/* Takes from the rows whatever the echelon's span explains, and leaves the echelon as it is. */
+void gf_reduce(const gf_kernel *, const gf_echelon *, uint8_t *const *rows, size_t count);
 
 #endif

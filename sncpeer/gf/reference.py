@@ -100,6 +100,12 @@ class Basis:
         self._rows = stacked[innovative]
         return [int(i) for i in np.flatnonzero(innovative[old:])]
 
+    def rank_with(self, rows: Buffer, /) -> int:
+        """The rank that adding the rows would give. They are not added."""
+        width = self._rows.shape[1]
+        pivots = eliminate(np.vstack([self._rows, _rows(rows, width)]), width, width)
+        return sum(pivot >= 0 for pivot in pivots)
+
 
 def _rows(buffer: Any, width: int) -> Matrix:
     entries = np.frombuffer(buffer, np.uint8)

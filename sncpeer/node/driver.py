@@ -37,7 +37,7 @@ class NodeDriver:
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self._workers = workers
-        self.now = clock.now
+        self.now, self.load = clock.now, clock.load
         self._failed = failed
         # Each swarm has its own disk threads, so that a slow disk holds up no other.
         self._reader = _Disk(ThreadPoolExecutor(1, "sncpeer-read"))
@@ -63,9 +63,6 @@ class NodeDriver:
     def later(self, seconds: float, then: Callable[[], None]) -> None:
         # The loop's timers count whole milliseconds, and one that came early would be set again.
         self._loop.call_later(seconds + 0.001, self._call, then)
-
-    def frame_cost(self) -> float:
-        return 0.0
 
     def secret(self, size: int) -> bytes:
         return secrets.token_bytes(size)

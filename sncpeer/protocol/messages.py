@@ -24,6 +24,7 @@ BlockMap = Annotated[bytes, Field(max_length=limits.MAX_CLASSES // 8)]
 Block = Annotated[int, Field(ge=0, lt=1 << 32)]
 Count = Annotated[int, Field(ge=0, le=limits.MAX_CLASS_SIZE)]
 Members = Annotated[bytes, Field(max_length=limits.MAX_CLASS_SIZE // 8)]
+Sample = Annotated[bytes, Field(max_length=limits.MAX_SAMPLE_BYTES)]
 Packets = tuple[Block, Count, Count | None]  # a block, how many, and the first if they are uncoded
 Seed = Annotated[bytes, Field(min_length=SEED_BYTES, max_length=SEED_BYTES)]
 
@@ -98,8 +99,8 @@ class Blocks(Message):
 class Update(Message):
     """All that one end of an informed link has to say at one time."""
 
-    # With the members that have gone into those packets, and whether they can be had uncoded.
-    ranks: tuple[tuple[Block, Count, Members, bool], ...] = ()
+    # With the members that those packets are, or else the coefficients of a few mixes of them.
+    ranks: tuple[tuple[Block, Count, Members, Sample], ...] = ()
     orders: tuple[Packets, ...] = ()
     cancelled: tuple[Packets, ...] = ()  # its own orders, which it would like declined
     declined: tuple[Packets, ...] = ()  # the other's orders, which it will not answer

@@ -169,7 +169,7 @@ class Host:
         time = math.nextafter(self.network.now + seconds, math.inf)
         self.network.at(time, self._if_alive, then)
 
-    def frame_cost(self) -> float:
+    def load(self) -> float:
         return 0.0
 
     def secret(self, size: int) -> bytes:

@@ -21,8 +21,8 @@ class Driver(Protocol):
     def later(self, seconds: float, then: Callable[[], None]) -> None:
         """Call once so much time has passed."""
 
-    def frame_cost(self) -> float:
-        """The seconds for which a frame has lately occupied the thread that owns the peer."""
+    def load(self) -> float:
+        """The share of the time for which the peer's thread has lately had work to do."""
 
     def secret(self, size: int) -> bytes:
         """Random bytes that no neighbour can predict."""

@@ -254,6 +254,7 @@ class Peer:
         membership.needy = stalled or self._guard.needs_holder
         for neighbour in self.neighbours.values():
             neighbour.conduct.rest(elapsed)
+        self.window.fit_frame(self._driver.load())
         self._informed.stalled(stalled)
         if stalled:
             self._blind.wake()

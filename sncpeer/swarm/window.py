@@ -8,7 +8,8 @@ from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.informed.choice import X
 
 _HOPS = 4  # round trips for which a block stays open, as it spreads
-_FRAMES = X.get("parts", 512)  # into which the content is cut, at the least
+_FRAME_COST_BYTES = 1024
+_BUSY = X.get('busy', 0.25)
 
 
 class Window:
@@ -16,12 +17,15 @@ class Window:
         """`most` segments' worth is all that the memory could ever allow."""
         self._holdings = holdings
         self._most = most
-        self._bytes = (holdings.wanted or holdings.held).bit_count() * holdings.layout.block_bytes
         self._longest = min(holdings.code.block_size, max_run(holdings.layout))
         self.granted = most + 1  # segments' worth, of which one is for blocks on their way to disk
         self.wish = limits.WINDOW + 1  # segments' worth that would keep the links busy
         self.in_order = False  # it has a link that sends the first segments, whatever we do
-        self.frame = self._frame()
+        # A frame's time is lost at each relay on the way, and its handling at every frame. The sum
+        # is least when frames grow with the root of the content's size.
+        size = (holdings.wanted or holdings.held).bit_count() * holdings.layout.block_bytes
+        packets = max(1, math.isqrt(size * _FRAME_COST_BYTES) // holdings.layout.packet_bytes)
+        self.frame = self._shortest = min(1 << packets.bit_length() - 1, self._longest)
 
     def cover(self, in_flight: float) -> None:
         """It takes so many packets to cover the round trips of all links."""
@@ -55,7 +59,12 @@ class Window:
         writing = {block // holdings.code.blocks for block in holdings.pinned}
         return holdings.unfinished(self.segments - sum(holdings.done[each] for each in writing))
 
-    def _frame(self) -> int:
-        """A frame's time is lost at each relay on the way, so it is a small part of the content."""
-        frame = max(1, math.isqrt(self._bytes * X.get('g', 1024)) // self._holdings.layout.packet_bytes)
-        return min(1 << frame.bit_length() - 1, self._longest)
+    def fit_frame(self, load: float) -> None:
+        """The thread that handles frames has lately been busy for this share of the time.
+
+        A frame costs it about the same whatever its size, so on fast links frames must be long.
+        """
+        if load > _BUSY:
+            self.frame = min(2 * self.frame, self._longest)
+        elif load < _BUSY / 4:
+            self.frame = max(self.frame // 2, self._shortest)

@@ -22,13 +22,12 @@ class Arrival:
 class Received(ClassBuffer):
     """A class's innovative packets, and where each came from."""
 
-    __slots__ = ("arrivals", "members", "support")
+    __slots__ = ("arrivals", "members")
 
     def __init__(self, size: int) -> None:
         super().__init__(size)
         self.arrivals: list[Arrival] = []
         self.members = 0  # a bit for each that came uncoded
-        self.support = 0  # and for each that has gone into any of the packets
 
 
 @dataclass(eq=False, slots=True)
@@ -56,8 +55,4 @@ class Segment:
             received.arrivals.append(arrival)
             if burst.coefficients is None:
                 received.members |= bits.span(burst.first, burst.count)
-                received.support |= received.members
-            else:
-                received.support |= bits.from_flags(burst.coefficients[: received.size])
-                received.support |= bits.from_flags(burst.coefficients[-received.size :])
         return gained

@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable, Iterator
 from random import Random
 
-from sncpeer import limits
+from sncpeer import gf, limits
+from sncpeer.coding.buffer import mix_rows
+from sncpeer.coding.burst import unit_rows
 from sncpeer.protocol.frames import Data, max_burst
 from sncpeer.swarm import bits
 from sncpeer.swarm.driver import Alarm, Driver
 from sncpeer.swarm.holding.holdings import Holdings
-from sncpeer.swarm.informed.choice import NOTHING, Position, X, new_packets, next_order
+from sncpeer.swarm.informed.choice import NOTHING, Position, X, Told, new_packets, next_order, sample
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
 from sncpeer.swarm.informed.orders import Order, Packets, State
 from sncpeer.swarm.informed.supplier import Supplier
@@ -41,6 +43,7 @@ class Buyer:
         self._alarm = Alarm(driver, self._wake)
         self._size = holdings.code.block_size
         self._most_mixes = max_burst(holdings.layout, 0)
+        self._no_packets = gf.Basis(self._size)
         self._unbegun = holdings.wanted
         self._was_full = False
         self.begun: dict[int, Position] = {}
@@ -102,7 +105,7 @@ class Buyer:
         begun = {
             block: position
             for block, position in self.begun.items()
-            if self.imports >> block & 1 and not any(new_packets(e, block, position) for e in near)
+            if self.imports >> block & 1 and not any(new_packets(e[block], position, self._size) for e in near)
         }
         for each in near:
             new &= ~each.held
@@ -113,17 +116,25 @@ class Buyer:
     def _place(self, neighbour: InformedNeighbour, packets: Packets, dealt: bool) -> None:
         if packets.first is None:
             packets = packets._replace(amount=min(packets.amount, self._most_mixes))
-        block, now, exchanged = packets.block, self._driver.now(), neighbour.stock.exchanged
-        support = packets.members or neighbour.stock[block].support
-        neighbour.orders.append(Order(packets, support, now, neighbour.pace.delivered, dealt, now))
-        exchanged[block] = exchanged.get(block, 0) + packets.amount
+        block, now = packets.block, self._driver.now()
+        expected = self._expected(neighbour.stock[block], packets)
+        order = Order(packets, expected, now, neighbour.pace.delivered, dealt, now)
+        neighbour.orders.append(order)
         if (position := self.begun.get(block)) is None:
-            position = self.begun[block] = Position()
+            position = self.begun[block] = Position(self._no_packets)
             self._unbegun &= ~(1 << block)
-        position.rank += packets.amount
-        position.uncoded &= packets.first is not None
-        position.support |= support
+        _count(position, order)
         self._say(neighbour, "orders", packets)
+
+    def _expected(self, told: Told, packets: Packets) -> bytes:
+        size, amount = self._size, packets.amount
+        if packets.first is not None:
+            return unit_rows(size, packets.first, amount)
+        if told.rank == size:
+            return self._random.randbytes(amount * size)
+        if told.sample or not told.members:
+            return told.sample[: amount * size]
+        return mix_rows(self._random.randbytes(amount * told.rank), sample(told, size), size)
 
     # A holder's offers.
 
@@ -136,7 +147,7 @@ class Buyer:
         run = holder.pace.frame
         waiting = holder.offers_asked * run + sum(self.unpassed.values())
         waiting += sum(order.packets.amount for order in holder.orders if order.dealt)
-        allowed = (X.get("tok", 2) + holder.offers_spare) * run
+        allowed = (X.get("tok", 1) + holder.offers_spare) * run
         while waiting + run <= allowed and self._has_room():
             if len(holder.orders) + holder.offers_asked >= limits.MAX_ORDERS // 2:
                 break
@@ -152,8 +163,10 @@ class Buyer:
         if block not in self.begun and not self._new_blocks() >> block & 1:
             return
         members = offer.members & bits.span(0, self._size)
+        if block in self.begun and not self.begun[block].is_uncoded:
+            members &= bits.span(bits.lowest(members or 1), self._size - self.begun[block].rank)
         while len(holder.orders) < limits.MAX_ORDERS and (
-            left := members & ~self.begun.get(block, NOTHING).support
+            left := members & ~(self.begun[block].members if block in self.begun else 0)
         ):
             first = bits.lowest(left)
             amount = min(bits.run_length(left, first), self._window.frame)
@@ -185,8 +198,9 @@ class Buyer:
             neighbour.offers_spare += dry and neighbour.offers_spare < self._window.blocks
             self.unpassed[block] = self.unpassed.get(block, 0) + gained
         if gained < order.packets.amount and block in self.begun:
+            # By chance, or its word was false. Short of full rank it must give that again.
             if stock[block] is not stock.whole:
-                stock.spent[block] = stock[block].rank
+                stock.tell(block, NOTHING)
             self.look_again()
         self.recount(block)
         self.stale[neighbour] = None
@@ -203,8 +217,6 @@ class Buyer:
         alike = [order for order in neighbour.orders if order.packets == packets]
         if alike:
             neighbour.orders.remove(max(alike, key=lambda order: order.state.value))
-            if packets.block in neighbour.stock.exchanged:
-                neighbour.stock.exchanged[packets.block] -= packets.amount
             self.recount(packets.block)
             # The others get the first look.
             self.stale = dict.fromkeys(sorted(self._neighbours, key=lambda e: e is neighbour))
@@ -216,25 +228,27 @@ class Buyer:
             self.begun.pop(block, None)
             self._unbegun &= ~(1 << block)
             return
-        index, class_index = divmod(block, holdings.code.blocks)
-        segment = holdings.open.get(index)
-        received = segment and segment.classes.get(class_index)
-        position = Position()
-        if received:
-            uncoded = received.members.bit_count() == received.rank
-            position = Position(received.rank, received.support, uncoded)
-        for neighbour in self._neighbours:
-            for order in neighbour.orders:
-                if order.packets.block == block and order.state is not State.ABANDONED:
-                    position.rank += order.packets.amount
-                    position.support |= order.support
-                    position.uncoded &= order.packets.first is not None
+        position = self._position(block)
         if position.rank:
             if block not in self.begun:
                 self._unbegun &= ~(1 << block)
             self.begun[block] = position
         elif self.begun.pop(block, None):
             self._unbegun |= 1 << block
+
+    def _position(self, block: int, without: Order | None = None) -> Position:
+        index, class_index = divmod(block, self._holdings.code.blocks)
+        segment = self._holdings.open.get(index)
+        if segment and (received := segment.classes.get(class_index)):
+            position = Position(received.basis, received.rank, received.members)
+        else:
+            position = Position(self._no_packets)
+        for neighbour in self._neighbours:
+            for order in neighbour.orders:
+                if order.packets.block == block and order.state is not State.ABANDONED:
+                    if order is not without:
+                        _count(position, order)
+        return position
 
     def _counted(self) -> Iterator[tuple[InformedNeighbour, Order]]:
         for neighbour in self._neighbours:
@@ -249,13 +263,12 @@ class Buyer:
         now, due_at = self._driver.now(), math.inf
         for neighbour, order in list(self._counted()):
             block, amount, _ = order.packets
-            if (position := self.begun.get(block)) is None:
+            if block not in self.begun:
                 continue
-            support = position.support & ~(order.packets.members * position.uncoded)
-            without = Position(position.rank - amount, support, position.uncoded)
             if not idle.link.near and (neighbour.link.near or not self.imports >> block & 1):
                 continue
-            if new_packets(idle.stock, block, without) - new_packets(idle.stock, block, position) < amount:
+            told, size = idle.stock[block], self._size
+            if not told.rank or new_packets(told, self._position(block, order), size) < amount:
                 continue
             usual = idle.pace.latency * max(1, amount / idle.pace.frame)
             if (at := order.since + _PATIENCE[order.state] * usual) > now:
@@ -277,3 +290,9 @@ class Buyer:
             neighbour.pace.frame = 1
             self.recount(order.packets.block)
             self.look_again()
+
+
+def _count(position: Position, order: Order) -> None:
+    position.rank += order.packets.amount
+    position.members |= order.packets.members
+    position.expected += order.expected

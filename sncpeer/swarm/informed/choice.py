@@ -1,61 +1,80 @@
-"""What to order next from one neighbour. Pure functions of what we hold and what we were told."""
+"""What to order next from one neighbour. Pure functions of what we hold and what we were told.
+
+A neighbour of rank s has at least s - r new packets for a peer of rank r. Two peers' mixes seldom
+span the same space, so it often has more, even when its rank is the lower. Its sample shows that:
+if the coefficients of a few of its mixes would raise our rank, so will as many fresh mixes.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from random import Random
+from typing import NamedTuple
 
+from sncpeer import gf
+from sncpeer.coding.burst import unit_rows
 from sncpeer.swarm import bits
 from sncpeer.swarm.informed.orders import Packets
 
-SLACK = 2  # packets that are ordered beyond what the ranks prove to be new
+import json, os
+X = json.loads(os.environ.get('X', '{}'))
 _DRAWN_FROM = 16  # of the rarest blocks that we have not begun, the first so many
+
+
+class Told(NamedTuple):
+    """Where a neighbour stands in one block. Short of full rank it gives members or a sample."""
+
+    rank: int = 0
+    members: int = 0  # a bit for each, if its packets can all be had uncoded
+    sample: bytes = b""  # otherwise the coefficients of a few mixes of them
 
 
 @dataclass(slots=True)
 class Position:
-    """Where a peer stands in one block."""
+    """Where we shall stand in one block, once all that is on order has come."""
 
+    basis: gf.Basis  # of the packets that have come
     rank: int = 0
-    support: int = 0  # a bit for each member that has gone into any of its packets
-    uncoded: bool = True  # its packets are just those members, and can be ordered by name
+    members: int = 0  # a bit for each packet that is uncoded
+    expected: bytes = b""  # coefficients like those of the packets on order
+
+    @property
+    def is_uncoded(self) -> bool:
+        """If so we know just which members we lack, and can order them by name."""
+        return self.members.bit_count() == self.rank
 
 
-NOTHING = Position()
+NOTHING = Told()
 
 
-class Stock(dict[int, Position]):
-    """What a neighbour has told us. Indexed by block, it gives the neighbour's position there."""
+class Stock(dict[int, Told]):
+    """What a neighbour has told us, by block."""
 
     def __init__(self, size: int) -> None:
-        self.whole = Position(size, bits.span(0, size))
+        self.whole = Told(size, bits.span(0, size))
         self.held = 0  # a bit for each block that it has verified
         self.wanted = 0
         self.partial: set[int] = set()  # the blocks that it is receiving
-        self.exchanged: dict[int, int] = {}  # packets that went either way, or are on order
-        self.spent: dict[int, int] = {}  # its rank when it last sent us something useless
 
-    def __missing__(self, block: int) -> Position:
-        position = self[block] = self.whole if self.held >> block & 1 else NOTHING
-        return position
+    def __missing__(self, block: int) -> Told:
+        told = self[block] = self.whole if self.held >> block & 1 else NOTHING
+        return told
 
-    def tell(self, block: int, position: Position) -> None:
-        if position.rank == self.whole.rank:
-            position = self.whole
+    def tell(self, block: int, told: Told) -> None:
+        if told.rank == self.whole.rank:
+            told = self.whole
             self.held |= 1 << block
             self.wanted &= ~(1 << block)
         elif self[block] is self.whole:
             self.held &= ~(1 << block)
-        self[block] = position
-        if position is self.whole or not position.rank:
+        self[block] = told
+        if told is self.whole or not told.rank:
             self.partial.discard(block)
         else:
             self.partial.add(block)
 
     def forget(self, block: int) -> None:
-        """Drop what is only of use while we are receiving the block."""
-        self.exchanged.pop(block, None)
-        self.spent.pop(block, None)
+        """We have the block, so all that matters now is whether the neighbour has it."""
         if block not in self.partial:
             self.pop(block, None)
 
@@ -70,49 +89,48 @@ def next_order(
 ) -> Packets | None:
     """Up to a frame of something new, in the block that the fewest others could give us.
 
-    `begun` has the blocks that we are receiving, with all that is on order counted as come.
-    `new` has a bit for each block that we may begin.
+    `begun` has the blocks that we are receiving, and `new` a bit for each that we may begin.
     """
+    size, ranked = stock.whole.rank, []
     blocks = [*begun, *(block for block in stock.partial if new >> block & 1)]
     if whole := stock.held & new:
         blocks.append(_rare_block(whole, others, random))
-    best, least = None, len(others) + 1.0
     for block in blocks:
-        ours = begun.get(block, NOTHING)
-        if stock[block].rank and new_packets(stock, block, ours):
-            rank, rivals = ours.rank, random.random()
+        rank = begun[block].rank if block in begun else 0
+        if stock[block].rank and rank < size:
+            rivals = random.random()
             for other in others:
                 rivals += other[block].rank > rank
-            if rivals < least:
-                best, least = block, rivals
-    return None if best is None else _packets(stock, best, begun.get(best, NOTHING), frame, random)
+            ranked.append((rivals, block))
+    for _, block in sorted(ranked):
+        told, ours = stock[block], begun.get(block)
+        if not (amount := new_packets(told, ours, size)):
+            continue
+        if told.members and (ours is None or ours.is_uncoded):
+            return _run(block, told.members & ~(ours.members if ours else 0), size, frame, random)
+        return Packets(block, min(frame, amount), None)
+    return None
 
 
-def new_packets(stock: Stock, block: int, ours: Position) -> int:
-    """How many packets of the block are worth ordering from that neighbour."""
-    theirs = stock[block]
-    outside = (theirs.support & ~ours.support).bit_count()
-    if theirs.uncoded and ours.uncoded:
-        return outside
-    # The two of us together cannot have more packets than members went into them.
-    most = outside + ours.support.bit_count() - ours.rank
-    if most <= 0 or stock.spent.get(block) == theirs.rank:
-        return 0
-    sure = theirs.rank - ours.rank
-    if outside:
-        sure = max(sure, 1, theirs.rank * outside // theirs.support.bit_count())
-    # Two peers' mixes seldom span the same space, so a little more is likely to be new. That
-    # cannot be so of what has gone between the two of us.
-    likely = min(theirs.rank - ours.rank + SLACK, theirs.rank - stock.exchanged.get(block, 0))
-    return max(0, min(max(sure, likely), most))
+def new_packets(told: Told, ours: Position | None, size: int) -> int:
+    """How many packets of a block the neighbour is known to have that would be new to us."""
+    if ours is None or not told.rank:
+        return told.rank
+    if told.members and ours.is_uncoded:
+        return (told.members & ~ours.members).bit_count()
+    together = told.rank
+    if together < size:
+        together = max(together, ours.basis.rank_with(ours.expected + sample(told, size)))
+    return max(0, together - ours.rank)
 
 
-def _packets(stock: Stock, block: int, ours: Position, frame: int, random: Random) -> Packets:
-    theirs = stock[block]
-    if not (theirs.uncoded and ours.uncoded):
-        return Packets(block, min(frame, new_packets(stock, block, ours)), None)
-    # Neighbours that order different members can trade them afterwards.
-    members, start = theirs.support & ~ours.support, random.randrange(0, stock.whole.rank, frame)
+def sample(told: Told, size: int) -> bytes:
+    return told.sample or b"".join([unit_rows(size, each, 1) for each in bits.each(told.members)])
+
+
+def _run(block: int, members: int, size: int, frame: int, random: Random) -> Packets:
+    """From a random place, since neighbours that order different members can trade them."""
+    start = random.randrange(0, size, frame)
     first = bits.lowest(members >> start << start or members)
     return Packets(block, min(frame, bits.run_length(members, first)), first)
 
@@ -122,7 +140,3 @@ def _rare_block(blocks: int, others: Iterable[Stock], random: Random) -> int:
     for other in others:
         blocks = blocks & ~other.held or blocks
     return random.choice(list(islice(bits.each(blocks), _DRAWN_FROM)))
-
-
-import json, os
-X = json.loads(os.environ.get("X", "{}"))

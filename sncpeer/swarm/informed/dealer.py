@@ -89,9 +89,10 @@ class Dealer:
         return start + self._random.choice(list(bits.each(blocks >> start & bits.span(0, step))))
 
     def _ungiven(self, block: int) -> int:
-        given = 0
+        given = rank = 0
         for each in self._relays:
-            given |= each.offered.get(block, 0) | each.stock[block].support
-        if given and not self._begun >> block & 1:  # another holder is dealing it
+            given |= each.offered.get(block, 0) | each.stock[block].members
+            rank = max(rank, each.stock[block].rank)
+        if rank and not self._begun >> block & 1:  # another holder is dealing it
             return 0
         return self._whole & ~given

@@ -34,7 +34,7 @@ class State(Enum):
 @dataclass(eq=False, slots=True)
 class Order:
     packets: Packets
-    support: int  # a bit for each member that they were to be mixed from
+    expected: bytes  # coefficients that are like theirs
     placed_at: float
     delivered: int  # by its link, until then
     dealt: bool  # a holder offered these packets to us alone

@@ -14,7 +14,7 @@ from sncpeer.swarm.holding.encoder import Outgoing
 from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.informed import zones
 from sncpeer.swarm.informed.buyer import Buyer
-from sncpeer.swarm.informed.choice import Position, Stock
+from sncpeer.swarm.informed.choice import Stock, Told
 from sncpeer.swarm.informed.dealer import Dealer
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
 from sncpeer.swarm.informed.orders import Packets, State
@@ -45,7 +45,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         self._window = window
         self._membership = membership
         self._driver = driver
-        self._supplier = Supplier(holdings, self.neighbours, random, membership)
+        self._supplier = Supplier(holdings, self.neighbours, random, membership, window)
         self._dealer = Dealer(holdings, self.neighbours, random)
         self._buyer = Buyer(holdings, window, self.neighbours, self._supplier, driver, random, act)
         self._tickets = [random.randrange(1, zones.NOBODY) for _ in range(limits.ZONE_SHARES)]
@@ -124,9 +124,8 @@ class InformedSchedule(Schedule[InformedNeighbour]):
 
     def _update(self, neighbour: InformedNeighbour, update: messages.Update) -> None:
         buyer, supplier, dealer = self._buyer, self._supplier, self._dealer
-        for block, rank, support, uncoded in update.ranks:
-            position = Position(rank, bits.from_bytes(support), uncoded)
-            self._told(neighbour, self._check(block), position)
+        for block, rank, members, sample in update.ranks:
+            self._told(neighbour, self._check(block), Told(rank, bits.from_bytes(members), sample))
         for packets in map(Packets._make, update.orders):
             self._ordered(neighbour, packets)
         for packets in map(Packets._make, update.cancelled):
@@ -149,14 +148,13 @@ class InformedSchedule(Schedule[InformedNeighbour]):
             supplier.due[neighbour] = None
         buyer.stale[neighbour] = None
 
-    def _told(self, neighbour: InformedNeighbour, block: int, position: Position) -> None:
-        stock, holdings, rank = neighbour.stock, self._holdings, position.rank
-        members = position.support.bit_count()
-        is_odd = rank < self._size and position.uncoded and members != rank
-        if rank > self._size or position.support >> self._size or is_odd:
+    def _told(self, neighbour: InformedNeighbour, block: int, told: Told) -> None:
+        stock, holdings, rank = neighbour.stock, self._holdings, told.rank
+        is_odd = told.members.bit_count() not in (0, rank) or len(told.sample) % self._size
+        if rank > self._size or told.members >> self._size or is_odd:
             raise ProtocolError("it told a rank that cannot be")
         if rank == self._size or len(stock.partial) < limits.MAX_PARTIAL_BLOCKS or not rank:
-            stock.tell(block, position)
+            stock.tell(block, told)
         if rank == self._size:
             neighbour.link.complete = not stock.wanted
             self._dealer.held(neighbour, block)
@@ -171,9 +169,6 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         offered = packets.members and not packets.members & ~neighbour.offered.get(block, 0)
         is_first = offered or block in self._buyer.unpassed
         self._supplier.take(neighbour, packets, FIRST_COPY if is_first else ANOTHER_COPY)
-        if block in self._buyer.begun:
-            exchanged = neighbour.stock.exchanged
-            exchanged[block] = exchanged.get(block, 0) + packets.amount
 
     # Packets.
 
@@ -201,8 +196,6 @@ class InformedSchedule(Schedule[InformedNeighbour]):
 
     def retracted(self, segment: int) -> None:
         for block in self._layout.blocks_of(segment):
-            for each in self.neighbours:
-                each.stock.forget(block)
             self._buyer.passed_on(block, self._size)
         self._buyer.look_again()
 

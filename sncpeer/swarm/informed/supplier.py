@@ -11,13 +11,14 @@ from sncpeer.protocol.frames import max_burst, max_run
 from sncpeer.swarm import bits
 from sncpeer.swarm.holding.encoder import Mix, Outgoing
 from sncpeer.swarm.holding.holdings import Holdings
-from sncpeer.swarm.informed.choice import NOTHING, SLACK, X, Position
+from sncpeer.swarm.informed.choice import X
 from sncpeer.swarm.informed.neighbour import InformedNeighbour, Request
 from sncpeer.swarm.informed.orders import Packets
 from sncpeer.swarm.neighbours.membership import Membership
+from sncpeer.swarm.window import Window
 
 FIRST_COPY, ANOTHER_COPY = 0, 1  # priorities: a whole swarm is waiting for the first
-_ENOUGH = X.get('enough', 4)  # orders that are waiting or being answered
+_ENOUGH = X.get('enough', 3)  # orders that are waiting or being answered
 _MOST_UNTOLD = 32  # blocks, after which even a neighbour with no use for the news is told
 
 
@@ -28,13 +29,16 @@ class Supplier:
         neighbours: list[InformedNeighbour],
         random: Random,
         membership: Membership,
+        window: Window,
     ) -> None:
         self._holdings = holdings
         self._neighbours = neighbours
         self._random = random
+        self._window = window
         self._membership = membership
         self._size, self._step = holdings.code.block_size, holdings.code.blocks
         self._numbers = count()
+        self._tellings: dict[int, tuple[int, int, bytes, bytes]] = {}
         self._may_advertise = False
         self.eager: dict[InformedNeighbour, None] = {}  # could use our news; longest waiting first
         self.due: dict[InformedNeighbour, None] = {}  # those that get an update after this event
@@ -45,32 +49,37 @@ class Supplier:
 
     # Ranks. They go along with any order or frame. Only an idle link gets them by themselves.
 
-    def position(self, block: int) -> Position:
-        """In a block, as it is told."""
-        holdings = self._holdings
+    def _told(self, block: int) -> tuple[int, int, bytes, bytes]:
+        holdings, size = self._holdings, self._size
         if holdings.verified[block]:
-            return NOTHING if holdings.is_gone(block) else Position(self._size)
+            return block, 0 if holdings.is_gone(block) else size, b"", b""
         received = holdings.offered(*divmod(block, self._step))
         if not received:
-            return NOTHING
-        # Full rank is told once the block has been verified.
-        rank = min(received.rank, self._size - 1)
-        # Mixes spread sooner through a crowd. Where all see each other they only cost arithmetic.
-        uncoded = received.members.bit_count() == rank and not self._membership.crowded
-        return Position(rank, received.support, uncoded)
+            return block, 0, b"", b""
+        rank = min(received.rank, size - 1)  # full rank is told once the block has been verified
+        # Mixes spread sooner through a crowd. Among a few peers they only cost arithmetic.
+        if received.members.bit_count() == received.rank and not self._membership.crowded:
+            members = received.members & received.members - (rank < received.rank)
+            return block, rank, bits.to_bytes(members), b""
+        rows = min(rank, self._window.frame, limits.MAX_SAMPLE_BYTES // size)
+        weights = self._random.randbytes(rows * received.rank)
+        return block, rank, b"", received.coefficients(weights)
 
-    def changed(self, block: int) -> None:
+    def changed(self, block: int, source: InformedNeighbour | None = None) -> None:
+        self._tellings.pop(block, None)
         received = self._holdings.offered(*divmod(block, self._step))
         if received and received.rank == self._size:
             return
-        position = self.position(block)
+        members = received.members if received and not self._membership.crowded else 0
         for neighbour in self._neighbours:
             if neighbour.greeted:
                 neighbour.untold.add(block)
                 if len(neighbour.untold) > _MOST_UNTOLD or not self._holdings.wanted:
                     self.due[neighbour] = None
-                elif neighbour not in self.eager and self._is_news(neighbour, block, position):
-                    self.eager[neighbour] = None
+                elif neighbour not in self.eager and neighbour.stock.wanted >> block & 1:
+                    is_known = members and not members & ~neighbour.stock[block].members
+                    if neighbour.imports(block) and not (is_known or neighbour is source):
+                        self.eager[neighbour] = None
         self._may_advertise = True
 
     def advertise(self) -> None:
@@ -86,19 +95,20 @@ class Supplier:
     def drained(self) -> None:
         self._may_advertise = True
 
-    def _is_news(self, neighbour: InformedNeighbour, block: int, ours: Position) -> bool:
-        theirs = neighbour.stock[block]
-        if theirs.rank == self._size or neighbour.link.complete or not neighbour.imports(block):
-            return False
-        if ours.support & ~theirs.support or ours.rank > theirs.rank:
-            return True
-        return ours.rank + SLACK > theirs.rank < theirs.support.bit_count()
-
-    def ranks(self, neighbour: InformedNeighbour) -> list[tuple[int, int, bytes, bool]]:
-        told = [(block, self.position(block)) for block in neighbour.untold]
+    def ranks(self, neighbour: InformedNeighbour) -> list[tuple[int, int, bytes, bytes]]:
+        ranks = []
+        for block in neighbour.untold:
+            if (told := self._tellings.get(block)) is None:
+                told = self._told(block)
+                if told[3]:
+                    self._tellings[block] = told
+            if not told[3] or neighbour.stock.wanted >> block & 1:
+                ranks.append(told)
+            else:
+                ranks.append((block, told[1], b"", b""))
         neighbour.untold.clear()
         self.eager.pop(neighbour, None)
-        return [(b, p.rank, bits.to_bytes(p.support), p.uncoded) for b, p in told]
+        return ranks
 
     # Orders.
 
