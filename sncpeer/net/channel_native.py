@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+from collections import deque
 from collections.abc import Callable
 from functools import lru_cache
 
@@ -9,6 +10,15 @@ from sncpeer.net import _pump
 from sncpeer.net.channel import Channel, describe
 from sncpeer.net.rate import RateLimit
 from sncpeer.net.tls import Credentials
+
+# Waking the loop costs more than most of what it then does. With many links it therefore rests for
+# a part of the time between two frames, and takes their events in a batch.
+import os
+_REST = float(os.environ.get('REST', 1 / 4))
+_MANY_LINKS = 6
+_FRAMES = 16  # over which that time is taken
+_FRAME_BYTES = 8 << 10  # less than this is taken for a control message
+_RESTS = 0.002, 0.05  # seconds: shorter ones save nothing, and longer ones would delay a newcomer
 
 _context = lru_cache(maxsize=64)(_pump.context)
 
@@ -22,21 +32,45 @@ class NativeChannels:
         self.pump: _pump.Pump | None = _pump.Pump(threads)
         self.open: dict[_pump.Stream, NativeChannel] = {}
         self._loop = asyncio.get_running_loop()
-        self._loop.add_reader(self.pump.fileno(), self.collect)
+        self._frames: deque[float] = deque(maxlen=_FRAMES)  # when each went to or from the pump
+        self._rest: asyncio.TimerHandle | None = None
+        self._loop.add_reader(self.pump.fileno(), self._woken)
 
     def wrap(self, sock: socket.socket, credentials: Credentials | None) -> Channel:
+        self._frames.clear()  # each step of a greeting waits for the one before
         return NativeChannel(self, sock, credentials)
 
     def close(self) -> None:
         assert self.pump is not None
+        if self._rest:
+            self._rest.cancel()
         self._loop.remove_reader(self.pump.fileno())
         for channel in list(self.open.values()):
             channel.close("shutting down")
         self.pump = None  # its threads end with the last reference
 
-    def collect(self) -> None:
+    def collect(self) -> bool:
+        some = False
         while self.pump and (event := self.pump.collect()):
             self.open[event[0]].finished(event[1], event[2])
+            some = True
+        return some
+
+    def moved(self, size: int) -> None:
+        if size >= _FRAME_BYTES:
+            self._frames.append(self._loop.time())
+
+    def _woken(self) -> None:
+        assert self.pump is not None
+        resting, self._rest, frames = self._rest, None, self._frames
+        if self.collect() and len(self.open) >= _MANY_LINKS and len(frames) == _FRAMES:
+            seconds = _REST * 2 * (frames[-1] - frames[0]) / _FRAMES  # half go each way
+            if seconds > _RESTS[0]:
+                self._rest = self._loop.call_later(min(seconds, _RESTS[1]), self._woken)
+        if self._rest and not resting:
+            self._loop.remove_reader(self.pump.fileno())
+        elif resting and not self._rest:
+            self._loop.add_reader(self.pump.fileno(), self._woken)
 
 
 class NativeChannel(Channel):
@@ -102,6 +136,7 @@ class NativeChannel(Channel):
 
     async def _read(self, view: memoryview) -> None:
         self._check_open()
+        self._channels.moved(len(view))
         if not self._stream.read(view):
             self.starved = True
             self._filled = self._loop.create_future()
@@ -123,6 +158,7 @@ class NativeChannel(Channel):
     def _submit(self) -> None:
         parts, self._queue = self._queue[:4], self._queue[4:]
         self._writing = sum(map(len, parts))
+        self._channels.moved(self._writing)
         self._stream.write(parts, self._unsent)
 
     def _let_go(self) -> None:

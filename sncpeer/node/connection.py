@@ -33,6 +33,8 @@ class Connection:
         self._clock = clock
         self._header = memoryview(bytearray(frames.HEADER_BYTES))
         self._has_work = asyncio.Event()
+        self._peer: Peer | None = None  # while a frame of packets is being read for it
+        self._counted = 0  # of the channel's bytes, when it was last told of that
         self._frame: Outgoing | None = None
         self._chunks: Iterator[messages.ManifestChunk] | None = None  # once they are asked for
         self._behind: bytearray | None = None  # messages that wait for a frame to be written
@@ -66,10 +68,12 @@ class Connection:
                     worked.clear()
                     await worked.wait()
                 body = peer.buffer_for(header) or np.empty(size, np.uint8).data
+                self._peer, self._counted = peer, channel.received
                 if header.kind == frames.SPARSE:
                     size = await self._read_sparse(body)
                 else:
                     await channel.read_into(body)
+                self._peer = None
                 self._traffic.received += frames.HEADER_BYTES + size
                 peer.receive_data(link, header.data(body, layout))
                 del body  # it would keep a block in memory while the link waits
@@ -137,6 +141,9 @@ class Connection:
             await self._clock.next(period)
             if channel.sent == sent and not channel.is_sending():
                 self.send(messages.KeepAlive())
+            if self._peer and channel.received >= self._counted + self._peer.layout.packet_bytes:
+                self._counted = channel.received
+                self._peer.arriving()
             heard = channel.received != received or not channel.starved
             silent = 0 if heard else silent + period
             sent, received = channel.sent, channel.received

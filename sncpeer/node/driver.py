@@ -2,8 +2,10 @@
 
 import asyncio
 import secrets
+import time
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar
@@ -37,7 +39,7 @@ class NodeDriver:
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self._workers = workers
-        self.now, self.load = clock.now, clock.load
+        self.now = clock.now
         self._failed = failed
         # Each swarm has its own disk threads, so that a slow disk holds up no other.
         self._reader = _Disk(ThreadPoolExecutor(1, "sncpeer-read"))
@@ -60,9 +62,16 @@ class NodeDriver:
     def disk_busy(self) -> bool:
         return any(disk.count for disk in self._disks)
 
-    def later(self, seconds: float, then: Callable[[], None]) -> None:
+    def later(self, seconds: float, then: Callable[[], None]) -> Callable[[], None]:
         # The loop's timers count whole milliseconds, and one that came early would be set again.
-        self._loop.call_later(seconds + 0.001, self._call, then)
+        return self._loop.call_later(seconds + 0.001, self._call, then).cancel
+
+    def busy(self) -> float:
+        """Linux also tells how long the loop has been waiting for a core."""
+        with suppress(OSError, ValueError), open("/proc/thread-self/schedstat", "rb") as file:
+            ran, waited, _ = map(int, file.read().split())
+            return (ran + waited) / 1e9
+        return time.thread_time()
 
     def secret(self, size: int) -> bytes:
         return secrets.token_bytes(size)

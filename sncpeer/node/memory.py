@@ -36,7 +36,7 @@ class Share:
 class Memory:
     def __init__(self, usual: int, most: int = 0) -> None:
         """It goes past the `usual` bytes only for links that are long and fast, up to `most`."""
-        self.cache = Cache(usual)
+        self.cache = Cache(usual // 2)
         self.reserved = 0  # by the windows of fetches
         self._usual, self._most = usual, max(usual, most)
         self._shares: list[Share] = []
@@ -91,4 +91,4 @@ class Memory:
     def _resize_cache(self) -> None:
         self.reserved = sum(share.charge for share in self._shares)
         total = min(self._most, max(self._usual, 2 * self.reserved - 2 * _SEGMENT))
-        self.cache.resize(max(_SEGMENT, total - self.reserved))
+        self.cache.resize(max(_SEGMENT, min(total - self.reserved, total // 2)))

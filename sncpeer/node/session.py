@@ -42,6 +42,8 @@ from sncpeer.text import printable
 log = logging.getLogger("sncpeer")
 _ASLEEP_SECONDS = 30.0  # between looks at a holder that has no link and nobody to dial
 _FAREWELL_SECONDS = 1.0
+_TIMER_GRAIN = 0.002  # seconds by which the loop's timers may be early
+_REDIAL_SECONDS = TICK_SECONDS / 2  # between looks for somebody to dial, while there is no link
 
 
 class Session:
@@ -108,8 +110,8 @@ class Session:
                 raise failure
             if done():
                 return
-            if (now := self.driver.now()) >= look_at:
-                look_at = now + every
+            if (now := self.driver.now()) >= look_at - _TIMER_GRAIN:
+                look_at = now + self.host.clock.until_next(every)
                 look()
                 asleep = self.host.shared and self._is_idle()
             self.driver.news.clear()
@@ -162,7 +164,7 @@ class Session:
                 self.peer.tick()
                 self.driver.worked.set()  # links that wait for the window may go on
             self._dial_more()
-            await self.host.clock.next(TICK_SECONDS)
+            await self.host.clock.next(TICK_SECONDS if self.membership.links else _REDIAL_SECONDS)
             if self._is_idle() and not self.membership.dialling:
                 self._ticking.clear()
                 rest = self.membership.next_dial_at() - self.driver.now()

@@ -165,11 +165,13 @@ class Host:
     def now(self) -> float:
         return self.network.now
 
-    def later(self, seconds: float, then: Callable[[], None]) -> None:
+    def later(self, seconds: float, then: Callable[[], None]) -> Callable[[], None]:
+        pending = [then]
         time = math.nextafter(self.network.now + seconds, math.inf)
-        self.network.at(time, self._if_alive, then)
+        self.network.at(time, lambda: self._if_alive(*pending) if pending else None)
+        return pending.clear
 
-    def load(self) -> float:
+    def busy(self) -> float:
         return 0.0
 
     def secret(self, size: int) -> bytes:

@@ -4,6 +4,7 @@ No method may call back into the peer before it returns: `then` always runs late
 that owns the peer.
 """
 
+import math
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
@@ -18,11 +19,11 @@ class Driver(Protocol):
     def now(self) -> float:
         """Seconds on a clock that never goes back."""
 
-    def later(self, seconds: float, then: Callable[[], None]) -> None:
-        """Call once so much time has passed."""
+    def later(self, seconds: float, then: Callable[[], None]) -> Callable[[], None]:
+        """Call once so much time has passed, unless the result is called first."""
 
-    def load(self) -> float:
-        """The share of the time for which the peer's thread has lately had work to do."""
+    def busy(self) -> float:
+        """Seconds so far for which the thread that owns the peer has had work to do."""
 
     def secret(self, size: int) -> bytes:
         """Random bytes that no neighbour can predict."""
@@ -47,19 +48,21 @@ class Driver(Protocol):
 
 
 class Alarm:
-    """Calls an action at the earliest time that it has been set for."""
+    """Calls an action at the time that it was last set for."""
 
     def __init__(self, driver: Driver, action: Callable[[], None]) -> None:
         self._driver = driver
         self._action = action
-        self._times: list[float] = []  # of the calls that are on their way
+        self._cancel: Callable[[], None] = lambda: None
+        self.time = math.inf
 
     def set(self, time: float) -> None:
-        """A call that is already due sooner will do, as the action then sets the alarm again."""
-        if not self._times or time < self._times[-1]:
-            self._times.append(time)
-            self._driver.later(time - self._driver.now(), self._ring)
+        if time != self.time:
+            self._cancel()
+            self.time = time
+            if time < math.inf:
+                self._cancel = self._driver.later(time - self._driver.now(), self._ring)
 
     def _ring(self) -> None:
-        self._times.pop()
+        self.time = math.inf
         self._action()

@@ -25,7 +25,7 @@ from sncpeer.swarm.uplink import Uplink
 from sncpeer.swarm.window import Window
 
 SCHEDULES = ("balanced", "paper")
-TICK_SECONDS = 0.1  # between looks for what has stalled; nothing that is sent waits for one
+TICK_SECONDS = 0.25  # between looks for what has stalled; nothing that is sent waits for one
 
 
 class Gap(NamedTuple):
@@ -66,7 +66,7 @@ class Peer:
         holdings = self._holdings = Holdings(
             content, held, skipped, streams, cache, driver, self._loaded
         )
-        self.window = Window(holdings, window)
+        self.window = Window(holdings, driver, window)
         self._informed = InformedSchedule(
             holdings, self.window, membership, driver, random, self.act
         )
@@ -192,6 +192,10 @@ class Peer:
             return False
         return self._receiver.busy or (self._membership.mute and not self._is_stalled())
 
+    def arriving(self) -> None:
+        """Another packet's worth of a long frame has come, so a slow link is not a stall."""
+        self._receiver.gained_at = self._driver.now()
+
     def buffer_for(self, header: Header) -> memoryview | None:
         """Where to read a frame that is a whole block, so that it need never be copied."""
         is_block = header.kind == UNCODED and header.packets == self.layout.code.block_size
@@ -201,6 +205,7 @@ class Peer:
         """Raises ProtocolError if the link should be dropped."""
         neighbour, schedule, now = self.neighbours[link], self._schedule(link), self._driver.now()
         count = data.burst.count
+        self.window.frame_came(count)
         self.received_packets += count
         self.coded_packets += count * (data.burst.coefficients is not None)
         asked_at = schedule.asked_at(neighbour, data)
@@ -254,7 +259,6 @@ class Peer:
         membership.needy = stalled or self._guard.needs_holder
         for neighbour in self.neighbours.values():
             neighbour.conduct.rest(elapsed)
-        self.window.fit_frame(self._driver.load())
         self._informed.stalled(stalled)
         if stalled:
             self._blind.wake()

@@ -27,47 +27,51 @@ class Uplink:
         self._driver = driver
         self._alarm = Alarm(driver, act)
         self._turns: list[Neighbour] = []
+        self._first_turn_ends = math.inf
+        self.rate = 0.0  # packets a second while there are some to send, once that has been seen
         self._packets = self._seconds = self._counted_to = 0.0
 
-    @property
-    def rate(self) -> float:
-        """Packets a second while there are some to send, or 0 until that has been seen."""
-        return self._packets / self._seconds if self._seconds else 0.0
-
     def fill(self) -> None:
-        now = self._count_time()
+        now = self._driver.now()
+        if now >= self._first_turn_ends:
+            self._count_time()
         while len(self._turns) < _TURNS or not self.rate:
             if not (chosen := self._schedules[0].next_frame() or self._schedules[1].next_frame()):
+                self._alarm.set(math.inf)
                 return
             self._schedules.reverse()
+            self._count_time()
             neighbour, frame = chosen
             neighbour.sending = frame.packets.count
-            allowed = _PATIENCE * _TURNS * neighbour.sending / self.rate if self.rate else math.inf
-            neighbour.turn_ends = now + allowed
             self._turns.append(neighbour)
+            self._allow(neighbour, now)
             self._driver.transmit(neighbour.link, frame)
-        self._alarm.set(min(each.turn_ends for each in self._turns))
+        self._alarm.set(self._first_turn_ends)
+
+    def _allow(self, neighbour: Neighbour, now: float) -> None:
+        allowed = _PATIENCE * _TURNS * neighbour.sending / self.rate if self.rate else math.inf
+        neighbour.turn_ends = now + allowed
+        self._first_turn_ends = min(self._first_turn_ends, neighbour.turn_ends)
 
     def lost(self, neighbour: Neighbour) -> None:
-        self._count_time()
-        if neighbour in self._turns:
-            self._turns.remove(neighbour)
+        self._count_time(neighbour)
 
     def drained(self, neighbour: Neighbour) -> None:
         self.lost(neighbour)
-        now = self._counted_to
         self._packets = self._packets * _MEMORY + neighbour.sending
         self._seconds *= _MEMORY
+        self.rate = self._packets / self._seconds if self._seconds else 0.0
         neighbour.sending = 0
         for each in self._turns:
-            if each.turn_ends == math.inf and self.rate:
-                each.turn_ends = now + _PATIENCE * _TURNS * each.sending / self.rate
+            if each.turn_ends == math.inf:
+                self._allow(each, self._counted_to)
 
-    def _count_time(self) -> float:
+    def _count_time(self, leaving: Neighbour | None = None) -> None:
+        """Add up the time for which some frame has had a turn, and end the turns that are over."""
         now = self._driver.now()
         if self._turns:
-            busy_until = min(now, max(each.turn_ends for each in self._turns))
+            busy_until = min(now, max([each.turn_ends for each in self._turns]))
             self._seconds += max(0.0, busy_until - self._counted_to)
-            self._turns = [each for each in self._turns if each.turn_ends > now]
+            self._turns = [e for e in self._turns if e.turn_ends > now and e is not leaving]
+            self._first_turn_ends = min([e.turn_ends for e in self._turns], default=math.inf)
         self._counted_to = now
-        return now

@@ -4,19 +4,24 @@ import math
 
 from sncpeer import limits
 from sncpeer.protocol.frames import max_run
+from sncpeer.swarm.driver import Driver
 from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.informed.choice import X
 
 _HOPS = 4  # round trips for which a block stays open, as it spreads
 _FRAME_COST_BYTES = 1024
-_BUSY = X.get('busy', 0.25)
+_FRAMES_A_LOOK = 8
+_LOAD = X.get('load', 0.2)  # the share of the time that handling them should take
 
 
 class Window:
-    def __init__(self, holdings: Holdings, most: int) -> None:
+    def __init__(self, holdings: Holdings, driver: Driver, most: int) -> None:
         """`most` segments' worth is all that the memory could ever allow."""
         self._holdings = holdings
+        self._driver = driver
         self._most = most
+        self._frames = self._packets = 0
+        self._busy, self._looked_at = driver.busy(), driver.now()
         self._longest = min(holdings.code.block_size, max_run(holdings.layout))
         self.granted = most + 1  # segments' worth, of which one is for blocks on their way to disk
         self.wish = limits.WINDOW + 1  # segments' worth that would keep the links busy
@@ -24,8 +29,8 @@ class Window:
         # A frame's time is lost at each relay on the way, and its handling at every frame. The sum
         # is least when frames grow with the root of the content's size.
         size = (holdings.wanted or holdings.held).bit_count() * holdings.layout.block_bytes
-        packets = max(1, math.isqrt(size * _FRAME_COST_BYTES) // holdings.layout.packet_bytes)
-        self.frame = self._shortest = min(1 << packets.bit_length() - 1, self._longest)
+        packets = math.sqrt(size * _FRAME_COST_BYTES) / holdings.layout.packet_bytes
+        self.frame = self._shortest = self._fit(packets)
 
     def cover(self, in_flight: float) -> None:
         """It takes so many packets to cover the round trips of all links."""
@@ -59,12 +64,15 @@ class Window:
         writing = {block // holdings.code.blocks for block in holdings.pinned}
         return holdings.unfinished(self.segments - sum(holdings.done[each] for each in writing))
 
-    def fit_frame(self, load: float) -> None:
-        """The thread that handles frames has lately been busy for this share of the time.
+    def frame_came(self, packets: int) -> None:
+        """A frame costs about the same to handle whatever its size, so a busy peer needs long ones."""
+        self._frames, self._packets = self._frames + 1, self._packets + packets
+        if self._frames == _FRAMES_A_LOOK:
+            now, busy = self._driver.now(), self._driver.busy()
+            load = (busy - self._busy) / (now - self._looked_at) if now > self._looked_at else 0
+            self.frame = self._fit(max(self._shortest, self._packets / self._frames * load / _LOAD))
+            self._frames, self._packets, self._busy, self._looked_at = 0, 0, busy, now
 
-        A frame costs it about the same whatever its size, so on fast links frames must be long.
-        """
-        if load > _BUSY:
-            self.frame = min(2 * self.frame, self._longest)
-        elif load < _BUSY / 4:
-            self.frame = max(self.frame // 2, self._shortest)
+    def _fit(self, packets: float) -> int:
+        """Powers of two cut a block evenly."""
+        return min(1 << max(1, int(packets)).bit_length() - 1, self._longest)

@@ -230,5 +230,5 @@ class BlindSchedule(Schedule[BlindNeighbour]):
         return bool(neighbour.first_hand or neighbour.sending)
 
     def act(self) -> None:
-        if any(neighbour.discarded for neighbour in self.neighbours):
+        if self.neighbours and any(neighbour.discarded for neighbour in self.neighbours):
             self.ask_again()

@@ -276,7 +276,7 @@ class Buyer:
             else:
                 self.hurry(neighbour, order)
                 self.stale[idle] = None
-        if due_at < math.inf:
+        if due_at < self._alarm.time:
             self._alarm.set(due_at)
 
     def hurry(self, neighbour: InformedNeighbour, order: Order) -> None:

@@ -51,18 +51,9 @@ class Pace:
     rate: float = 0.0  # packets a second
     delivered: int = 0
     frame: int = 1  # grows with each answer, so that a slow link never gets a long order
-    spare: float = 0.0  # orders to keep waiting there, as its sender has been running dry
-
-    @property
-    def in_flight(self) -> float:
-        """The packets that it takes to cover a round trip."""
-        return self.rate * self.round_trip if self.rate else 0.0
-
-    @property
-    def depth(self) -> int:
-        """Twice the round trip, so that the rate can grow."""
-        depth = 1 + math.ceil(self.spare) + int(2 * self.in_flight / self.frame)
-        return min(depth, limits.MAX_ORDERS // 2)
+    spare: int = 0  # orders to keep waiting there, as its sender has been running dry
+    in_flight: float = 0.0  # the packets that it takes to cover a round trip
+    depth: int = 1  # orders to keep open
 
     def answered(self, order: Order, dry: bool, longest: int, now: float) -> None:
         self.delivered += order.packets.amount
@@ -74,3 +65,7 @@ class Pace:
             self.rate = memory * self.rate + (1 - memory) * rate
             self.latency = memory * self.latency + (1 - memory) * latency
             self.round_trip = min(self.round_trip, latency)
+            self.in_flight = self.rate * self.round_trip
+        # Twice the round trip, so that the rate can grow.
+        depth = 1 + self.spare + int(2 * self.in_flight / self.frame)
+        self.depth = min(depth, limits.MAX_ORDERS // 2)

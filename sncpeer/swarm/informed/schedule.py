@@ -57,7 +57,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
     def connect(self, link: Link) -> InformedNeighbour:
         layout = self._layout
         neighbour = InformedNeighbour(link, Conduct(layout), layout=layout, stock=Stock(self._size))
-        neighbour.deals = link.holder
+        neighbour.deals, neighbour.pace.frame = link.holder, max(1, self._window.frame // 4)
         self.neighbours.append(neighbour)
         return neighbour
 
@@ -180,7 +180,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
     def received(self, neighbour: InformedNeighbour, data: Data, gained: int | None) -> None:
         if order := self._buyer.find(neighbour, data):
             self._buyer.answered(neighbour, order, data.dry, gained or 0)
-            self._window.cover(sum(each.pace.in_flight for each in self.neighbours))
+            self._window.cover(sum([each.pace.in_flight for each in self.neighbours]))
 
     def changed(self, segment: int, class_index: int) -> None:
         if class_index >= self._layout.code.blocks:
@@ -216,7 +216,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
                 if request.priority == FIRST_COPY:
                     heads = (each.requests[0] for each in self.neighbours if each.requests)
                     frame.dry = all(each.priority != FIRST_COPY for each in heads)
-        elif not any(each.requests and not each.sending for each in self.neighbours):
+        elif was_dealing and not any(e.requests and not e.sending for e in self.neighbours):
             dealer.ran_dry()
         if dealer.dealing != was_dealing:
             for each in self.neighbours:

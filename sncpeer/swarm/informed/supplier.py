@@ -87,7 +87,7 @@ class Supplier:
         if not (self._may_advertise and self.eager):
             return
         self._may_advertise = False
-        busy = sum(len(each.requests) + bool(each.sending) for each in self._neighbours)
+        busy = sum([len(each.requests) + (each.sending > 0) for each in self._neighbours])
         idle = [each for each in self.eager if not each.requests]
         for neighbour in idle[: max(0, _ENOUGH - busy)] if busy else idle:
             self.due[neighbour] = None
@@ -133,7 +133,8 @@ class Supplier:
     def next_frame(self) -> tuple[InformedNeighbour, Request, Outgoing] | None:
         """The answer to the first order that can be answered now."""
         waiting = [each for each in self._neighbours if each.requests]
-        waiting.sort(key=lambda each: each.requests[0])
+        if len(waiting) > 1:
+            waiting.sort(key=lambda each: each.requests[0])
         for place, neighbour in enumerate(waiting):
             while neighbour.requests and not neighbour.sending:
                 request = neighbour.requests[0]

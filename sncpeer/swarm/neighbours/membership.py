@@ -56,6 +56,7 @@ class Membership:
         self._bans: dict[bytes, tuple[float, float]] = {}  # peer id -> (until, length)
         self._needy_dial_at = self._evict_at = -math.inf
         self._first_link_at = math.inf
+        self._has_zones = False  # we have heard of a peer in another
         self._dialled = 0  # times
         self._gossip_at, self._gossip_gap, self._gossiped = -math.inf, _GOSSIP_SECONDS[0], 0
 
@@ -102,6 +103,7 @@ class Membership:
                 if isinstance(message, Peers) and entry.heard_at < 0 and not self.needy:
                     entry.retry_at = max(entry.retry_at, now + _SLOW_DIAL)
                 entry.heard_at, entry.zone = now, entry.zone or contact.zone
+                self._has_zones |= contact.zone != self.zone
         self.crowded = self.book.count(self.zone, now) > limits.MESH
 
     def gossip(self, now: float) -> Iterator[tuple[Link, Peers]]:
@@ -120,7 +122,7 @@ class Membership:
     def dials(self, now: float) -> list[Entry]:
         """Whom to dial now. Each must end in `admit` or in `dial_failed`."""
         chosen: list[Entry] = []
-        if self.finishing:
+        if self.finishing or self._has_enough():
             return chosen
         for entry in self.book.given:
             welcome = not entry.declined or self.needy or not self.links
@@ -155,6 +157,13 @@ class Membership:
                 extra = False
         return chosen
 
+    def _has_enough(self) -> bool:
+        """As is so nearly always, and then the book need not be searched."""
+        if self.needy or self._is_mesh or len(self.links) <= limits.NEIGHBOURS:
+            return False
+        linked = all(entry.peer_id in self.links or entry.declined for entry in self.book.given)
+        return linked and not self._has_zones
+
     def dial_failed(self, entry: Entry, now: float) -> None:
         self.dialling.pop(entry, None)
         entry.failed(now, self._random, eager=entry.source is Source.GIVEN or not self.links)
@@ -166,6 +175,7 @@ class Membership:
         if addresses and hello.peer_id != self.peer_id:
             self.book.met(addresses, hello.peer_id, hello.zone, now)
         self.hear(hello, now)
+        self._has_zones |= hello.zone != self.zone
         refusal = hello.refusal or self._refusal(hello, dialled is not None, now)
         if dialled:
             # An address such as a container bridge's leads to us, while the others are still good.
