@@ -20,7 +20,9 @@ def usable_cores() -> int:
 def usable_memory() -> int:
     """The least of the machine's memory and every limit above us, in bytes."""
     names = "memory.max", "memory.high", "memory.limit_in_bytes"  # the last is version 1's
-    found = (text(group / name).strip() for group in _groups(mounts.SELF, "memory") for name in names)
+    found = (
+        text(group / name).strip() for group in _groups(mounts.SELF, "memory") for name in names
+    )
     machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return min([machine, *(int(limit) for limit in found if limit.isdigit())])
 

@@ -13,8 +13,7 @@ from sncpeer.net.tls import Credentials
 
 # Waking the loop costs more than most of what it then does. With many links it therefore rests for
 # a part of the time between two frames, and takes their events in a batch.
-import os
-_REST = float(os.environ.get('REST', 1 / 4))
+_REST = 1 / 4
 _MANY_LINKS = 6
 _FRAMES = 16  # over which that time is taken
 _FRAME_BYTES = 8 << 10  # less than this is taken for a control message

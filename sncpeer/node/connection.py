@@ -169,7 +169,9 @@ class Connection:
         return messages.decode(body)
 
 
-def _chunks(manifest: bytes, start: int | None, stop: int | None) -> Iterator[messages.ManifestChunk]:
+def _chunks(
+    manifest: bytes, start: int | None, stop: int | None
+) -> Iterator[messages.ManifestChunk]:
     step = limits.MANIFEST_CHUNK_BYTES_V1 if start is None else limits.MANIFEST_CHUNK_BYTES
     for at in range(start or 0, min(stop or len(manifest), len(manifest)), step):
         yield messages.ManifestChunk(

@@ -137,7 +137,9 @@ class Peer:
 
     def _rank(self) -> int:
         size = self.layout.code.block_size
-        partial = sum(gap.blocks * size - gap.packets for gap in map(self._gap, self._holdings.open))
+        partial = sum(
+            gap.blocks * size - gap.packets for gap in map(self._gap, self._holdings.open)
+        )
         return self._holdings.held.bit_count() * size + partial
 
     # What its driver tells it.
@@ -247,7 +249,9 @@ class Peer:
                 self._guard.alarm()
             case messages.Trouble():
                 self.trouble = message.cause
-                if message.cause == "hung" and any(map(neighbour.has, self._holdings.unfinished(1))):
+                if message.cause == "hung" and any(
+                    map(neighbour.has, self._holdings.unfinished(1))
+                ):
                     self.hung_at = self._driver.now()
         self._schedule(link).hear(neighbour, message)
         self.act()

@@ -37,8 +37,7 @@ class Uplink:
             self._count_time()
         while len(self._turns) < _TURNS or not self.rate:
             if not (chosen := self._schedules[0].next_frame() or self._schedules[1].next_frame()):
-                self._alarm.set(math.inf)
-                return
+                break
             self._schedules.reverse()
             self._count_time()
             neighbour, frame = chosen

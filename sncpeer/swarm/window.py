@@ -6,12 +6,11 @@ from sncpeer import limits
 from sncpeer.protocol.frames import max_run
 from sncpeer.swarm.driver import Driver
 from sncpeer.swarm.holding.holdings import Holdings
-from sncpeer.swarm.informed.choice import X
 
 _HOPS = 4  # round trips for which a block stays open, as it spreads
 _FRAME_COST_BYTES = 1024
 _FRAMES_A_LOOK = 8
-_LOAD = X.get('load', 0.2)  # the share of the time that handling them should take
+_LOAD = 0.2  # the share of the time that handling them should take
 
 
 class Window:

@@ -15,9 +15,11 @@ from sncpeer.swarm import bits
 from sncpeer.swarm.blind.neighbour import BlindNeighbour
 from sncpeer.swarm.holding.encoder import Outgoing
 from sncpeer.swarm.holding.holdings import Holdings
-from sncpeer.swarm.informed.choice import X
 from sncpeer.swarm.neighbours.membership import Membership
 
+_CROWD_FRAME = 2  # packets; with nothing to go by, each long frame is a large guess
+_SHARE = 0.85  # of a block, that a receiver's links send between them; the overlap brings the rest
+_LEAD = 4 / 3  # how far a share runs ahead of our own rank; at 1, all would wait for all
 _DRAWS = 4  # a useful mix fails one time in 256, so this many failures mean that there is none
 
 
@@ -64,7 +66,7 @@ class Balanced:
         while (block := self._dealt // size) < self._holdings.layout.blocks:
             index, first = block // step, self._dealt % size
             if lacks(neighbour):
-                frame = min(frame, X.get("bdeal", 4)) if self._membership.crowded else frame
+                frame = _CROWD_FRAME if self._membership.crowded else frame
                 outgoing = self._uncoded(neighbour, block, first, min(frame, size - first))
                 if outgoing:
                     self._dealt += outgoing.packets.count
@@ -88,7 +90,7 @@ class Balanced:
                 return None
             outgoing = None
             if not neighbour.finished[index] and not self._holdings.is_gone(block):
-                if bits.span(first, count) & neighbour.ledger(index).missing(class_index):
+                if neighbour.ledger(index).known[class_index] < self._code.block_size:
                     outgoing = self._uncoded(neighbour, block, first, count)
             if not self._is_reading:
                 neighbour.first_hand.popleft()
@@ -105,20 +107,22 @@ class Balanced:
         if self._is_reading or not (burst := holdings.uncoded(block, first, count)):
             return None
         neighbour.ledger(index).note(burst)
+        neighbour.ledger(index).sent[class_index] += count
         return Outgoing(index, burst, holdings.vouches_for(index, class_index))
 
     # Mixes.
 
     def _mix(self, neighbour: BlindNeighbour, frame: int) -> Outgoing | None:
         holdings, crowded = self._holdings, self._membership.crowded
-        overdue = [index for index in neighbour.window if self._is_overdue(index)]
+        oldest = neighbour.window[:1]
+        rest = [(index, self._overlap) for index in neighbour.window if self._is_overdue(index)]
         tries = [(index, self._share) for index in self._shared_segments(neighbour)]
-        rest = [(index, self._overlap) for index in overdue]
-        if crowded and neighbour.shows_progress and X.get("bfirst", 1):
-            tries = rest[:1] + tries
-        tries += rest
+        if crowded and neighbour.shows_progress:
+            tries = [each for each in rest if each[0] in oldest] + tries
         if crowded or self._membership.needy:
-            tries += [(index, self._anything) for index in neighbour.window]
+            tries += [(index, self._anything) for index in oldest if not self._is_overdue(index)]
+            rest += [(index, self._anything) for index in neighbour.window]
+        tries += rest
         for index, draw in tries:
             while drawn := draw(neighbour, index):
                 class_index, count = drawn[0], min(drawn[1], frame)
@@ -167,14 +171,14 @@ class Balanced:
         share = neighbour.terms.share
         if not (neighbour.stored[index] or neighbour.terms.sole):
             relays = sum(not each.link.holder for each in self._neighbours)
-            share = self._membership.crowded * X.get("bshare", 1) / max(1, relays)
+            share = self._membership.crowded * _SHARE / max(1, relays)
         if not share:
             return None
         ledger, size, due = neighbour.ledger(index), self._code.block_size, {}
         for block in range(self._code.blocks):
             # A mix is of no use to one that has all that went into it, so it goes as our rank grows.
             rank = self._holdings.rank(index, block)
-            allowed = math.ceil(share * min(size, rank * X.get("blead", 1)))
+            allowed = math.ceil(share * min(size, rank * _LEAD))
             if (count := min(allowed - ledger.sent[block], ledger.room(block, rank))) > 0:
                 due[block] = count
         if not due:
@@ -203,7 +207,7 @@ class Balanced:
         least = min(parts.values())
         tied = [c for c, part in parts.items() if part == least]
         (drawn,) = self._random.choices(tied, [code.p[c] for c in tied])
-        return drawn, min(ledger.room(drawn, ranks[drawn]), X.get("bframe", 2))
+        return drawn, min(ledger.room(drawn, ranks[drawn]), _CROWD_FRAME)
 
     def _encode(
         self, neighbour: BlindNeighbour, index: int, class_index: int, count: int

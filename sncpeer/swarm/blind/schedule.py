@@ -20,6 +20,8 @@ from sncpeer.swarm.neighbours.membership import Membership
 from sncpeer.swarm.schedule import Schedule
 from sncpeer.swarm.window import Window
 
+_COPIES = 2  # of a first-hand packet, that a relay in a crowd passes on as it came
+
 
 class BlindSchedule(Schedule[BlindNeighbour]):
     def __init__(
@@ -130,7 +132,9 @@ class BlindSchedule(Schedule[BlindNeighbour]):
                 segments = self._layout.segments
                 neighbour.done = unpack_bits(message.done, segments)
                 skipped = unpack_bits(message.skipped, segments)
-                neighbour.kept = bytearray(a > b for a, b in zip(neighbour.done, skipped, strict=True))
+                neighbour.kept = bytearray(
+                    a > b for a, b in zip(neighbour.done, skipped, strict=True)
+                )
                 neighbour.finished = bytearray(neighbour.done)
                 neighbour.terms, neighbour.streams = message.terms, message.streams
                 neighbour.held = dict(message.held)
@@ -170,11 +174,12 @@ class BlindSchedule(Schedule[BlindNeighbour]):
             neighbour.ledger(index).note(burst)
         passes_on = gained and data.first_hand and burst.coefficients is None
         if passes_on and burst.class_index < code.blocks and not self._is_paper:
-            if not self._membership.crowded:
-                run = index * code.blocks + burst.class_index, burst.first, burst.count
-                for each in self.neighbours:
-                    if each is not neighbour and not each.link.holder:
-                        each.first_hand.append(run)
+            run = index * code.blocks + burst.class_index, burst.first, burst.count
+            others = [e for e in self.neighbours if e is not neighbour and not e.link.complete]
+            if self._membership.crowded:  # where they reach the rest inside mixes
+                others = self._random.sample(others, min(len(others), _COPIES))
+            for each in others:
+                each.first_hand.append(run)
 
     def _overhear(self, neighbour: BlindNeighbour, reached: int) -> None:
         """Its packets show that it has finished all segments before that one."""

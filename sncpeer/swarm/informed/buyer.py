@@ -11,15 +11,17 @@ from sncpeer.protocol.frames import Data, max_burst
 from sncpeer.swarm import bits
 from sncpeer.swarm.driver import Alarm, Driver
 from sncpeer.swarm.holding.holdings import Holdings
-from sncpeer.swarm.informed.choice import NOTHING, Position, X, Told, new_packets, next_order, sample
+from sncpeer.swarm.informed.choice import NOTHING, Position, Told, new_packets, next_order, sample
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
 from sncpeer.swarm.informed.orders import Order, Packets, State
 from sncpeer.swarm.informed.supplier import Supplier
 from sncpeer.swarm.window import Window
 
 # An order moves on to its next state after so many times what an idle link would have taken.
-_PATIENCE = {State.OPEN: X.get("p1", 2), State.CANCELLED: X.get("p2", 4)}
-_SLOW = X.get('slow', 4)  # times the latency of the usual link
+_PATIENCE = {State.OPEN: 2, State.CANCELLED: 4}
+_SLOW = 4  # times the latency of the usual link
+_REST = 8  # times its latency, for which a link that is slow even with single packets is left alone
+_OFFER_TRIPS = 6  # twice the round trips from asking for an offer to passing it on
 
 
 class Buyer:
@@ -46,6 +48,7 @@ class Buyer:
         self._no_packets = gf.Basis(self._size)
         self._unbegun = holdings.wanted
         self._was_full = False
+        self._pause = self._last_pause = 0  # blocks to finish before we ask for offers again
         self.begun: dict[int, Position] = {}
         self.imports = -1  # a bit for each block that may be ordered from another zone
         self.unpassed: dict[int, int] = {}  # packets dealt to us and not yet passed on, by block
@@ -76,6 +79,9 @@ class Buyer:
     def _has_room(self) -> bool:
         return len(self.begun) + len(self._holdings.pinned) < self._window.blocks
 
+    def _has_orders(self) -> bool:
+        return any(each.orders for each in self._neighbours)
+
     def _new_blocks(self) -> int:
         if not self._has_room():
             self._was_full = True
@@ -87,6 +93,8 @@ class Buyer:
 
     def _order_from(self, neighbour: InformedNeighbour) -> None:
         stock, pace = neighbour.stock, neighbour.pace
+        if self._driver.now() < pace.rests_until and self._has_orders():
+            return
         while len(neighbour.orders) < pace.depth:
             others = [e.stock for e in self._neighbours if e is not neighbour and e.link.near]
             begun, new = self.begun, self._new_blocks()
@@ -105,7 +113,8 @@ class Buyer:
         begun = {
             block: position
             for block, position in self.begun.items()
-            if self.imports >> block & 1 and not any(new_packets(e[block], position, self._size) for e in near)
+            if self.imports >> block & 1
+            and not any(new_packets(e[block], position, self._size) for e in near)
         }
         for each in near:
             new &= ~each.held
@@ -118,7 +127,9 @@ class Buyer:
             packets = packets._replace(amount=min(packets.amount, self._most_mixes))
         block, now = packets.block, self._driver.now()
         expected = self._expected(neighbour.stock[block], packets)
-        order = Order(packets, expected, now, neighbour.pace.delivered, dealt, now)
+        # It waits behind any frame that we are sending there, which is not the neighbour's fault.
+        heard_at = max(now, neighbour.turn_ends) if neighbour.sending else now
+        order = Order(packets, expected, now, heard_at, neighbour.pace.delivered, dealt, now)
         neighbour.orders.append(order)
         if (position := self.begun.get(block)) is None:
             position = self.begun[block] = Position(self._no_packets)
@@ -140,14 +151,14 @@ class Buyer:
 
     def _ask_for_offers(self, holder: InformedNeighbour) -> None:
         """For as much as we can pass on: one frame while the last is on its way out."""
-        if not holder.has_offers or (not self._new_blocks() and not self.begun):
+        if not holder.has_offers or self._pause or (not self._new_blocks() and not self.begun):
             return
         if not any(each.link.near and not each.link.complete for each in self._neighbours):
             return
         run = holder.pace.frame
         waiting = holder.offers_asked * run + sum(self.unpassed.values())
         waiting += sum(order.packets.amount for order in holder.orders if order.dealt)
-        allowed = (X.get("tok", 1) + holder.offers_spare) * run
+        allowed = run + _OFFER_TRIPS * holder.pace.in_flight
         while waiting + run <= allowed and self._has_room():
             if len(holder.orders) + holder.offers_asked >= limits.MAX_ORDERS // 2:
                 break
@@ -173,12 +184,21 @@ class Buyer:
             self._place(holder, Packets(block, amount, first), dealt=True)
 
     def passed_on(self, block: int, amount: int) -> None:
-        if (left := self.unpassed.get(block)) is not None:
+        if (left := self.unpassed.pop(block, None)) is not None:
             if left > amount:
                 self.unpassed[block] = left - amount
             else:
-                del self.unpassed[block]
-            self.stale.update((each, None) for each in self._neighbours if each.link.holder)
+                self._last_pause //= 2
+            self._look_at_holders()
+
+    def overtaken(self, block: int) -> None:
+        """The block has spread without the packets that were dealt to us, so we were of no help."""
+        if self.unpassed.pop(block, None) is not None:
+            self._pause, self._last_pause = self._last_pause, 2 * self._last_pause + 1
+            self._look_at_holders()
+
+    def _look_at_holders(self) -> None:
+        self.stale.update((each, None) for each in self._neighbours if each.link.holder)
 
     # Orders end.
 
@@ -193,9 +213,10 @@ class Buyer:
     def answered(self, neighbour: InformedNeighbour, order: Order, dry: bool, gained: int) -> None:
         block, stock = order.packets.block, neighbour.stock
         neighbour.orders.remove(order)
-        neighbour.pace.answered(order, dry, self._longest_frame(neighbour, order), self._driver.now())
+        neighbour.pace.answered(
+            order, dry, self._longest_frame(neighbour, order), self._driver.now()
+        )
         if order.dealt:
-            neighbour.offers_spare += dry and neighbour.offers_spare < self._window.blocks
             self.unpassed[block] = self.unpassed.get(block, 0) + gained
         if gained < order.packets.amount and block in self.begun:
             # By chance, or its word was false. Short of full rank it must give that again.
@@ -204,12 +225,17 @@ class Buyer:
             self.look_again()
         self.recount(block)
         self.stale[neighbour] = None
+        if not self._has_orders():
+            self.stale.update((each, None) for each in self._neighbours if each.pace.rests_until)
 
     def _longest_frame(self, neighbour: InformedNeighbour, order: Order) -> int:
         """A link that is much slower than most gets shorter orders, until it keeps step."""
         latencies = sorted(each.pace.latency for each in self._neighbours if each.pace.rate)
         usual = latencies[(len(latencies) - 1) // 2] if latencies else math.inf
-        if not order.dealt and self._driver.now() - order.placed_at > _SLOW * usual:
+        now = self._driver.now()
+        if not order.dealt and now - order.heard_at > _SLOW * usual:
+            if neighbour.pace.frame == 1:  # its own orders wait behind what it sends us
+                neighbour.pace.rests_until = now + _REST * (now - order.heard_at)
             return max(1, neighbour.pace.frame // 2)
         return self._window.frame
 
@@ -225,7 +251,9 @@ class Buyer:
         """Our packets or our orders of the block have changed."""
         holdings = self._holdings
         if holdings.verified[block]:
-            self.begun.pop(block, None)
+            if self.begun.pop(block, None) and self._pause:
+                self._pause -= 1
+                self._look_at_holders()
             self._unbegun &= ~(1 << block)
             return
         position = self._position(block)

@@ -16,8 +16,6 @@ from sncpeer.coding.burst import unit_rows
 from sncpeer.swarm import bits
 from sncpeer.swarm.informed.orders import Packets
 
-import json, os
-X = json.loads(os.environ.get('X', '{}'))
 _DRAWN_FROM = 16  # of the rarest blocks that we have not begun, the first so many
 
 

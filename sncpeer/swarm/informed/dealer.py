@@ -16,7 +16,8 @@ from sncpeer.swarm.informed.neighbour import InformedNeighbour
 from sncpeer.swarm.informed.orders import Packets
 
 NO_OFFER = Packets(0, 0, None)
-_STREAK = 4  # first copies in a row, which show that the deal needs all of the uplink
+_MEMORY = 0.8  # of the past share of first copies, with each frame
+_MOSTLY = 0.6  # a share that shows the deal to have a use for all of the uplink
 
 
 class Dealer:
@@ -31,7 +32,7 @@ class Dealer:
         self._begun = 0  # blocks of which we have given some out
         self._relays: list[InformedNeighbour] = []
         self._block = 0  # being dealt
-        self._streak = 0
+        self._first_copies = 0.0  # their share of the latest frames
         self.dealing = False
 
     def review(self) -> None:
@@ -76,11 +77,11 @@ class Dealer:
             neighbour.offered[packets.block] = offered | packets.members
 
     def sent(self, first_copy: bool) -> None:
-        self._streak = self._streak + 1 if first_copy else 0
-        self.dealing |= self._streak >= _STREAK
+        self._first_copies = _MEMORY * self._first_copies + (1 - _MEMORY) * first_copy
+        self.dealing |= self._first_copies > _MOSTLY
 
     def ran_dry(self) -> None:
-        self._streak, self.dealing = 0, False
+        self._first_copies, self.dealing = 0.0, False
 
     def _draw(self, blocks: int) -> int:
         """From the first segment that has any, and at random, so that holders seldom coincide."""

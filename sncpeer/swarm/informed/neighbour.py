@@ -34,7 +34,6 @@ class InformedNeighbour(Neighbour):
     pace: Pace = field(default_factory=Pace)
     deals: bool = False  # it takes orders only for what it offers
     offers_asked: int = 0  # requests of ours that it has yet to answer
-    offers_spare: int = 0  # requests to keep waiting there, as it has been running dry
     has_offers: bool = True  # our last request did not come back empty
     shares_told: int = -1
     suspects_told: frozenset[bytes] = frozenset()

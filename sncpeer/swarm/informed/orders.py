@@ -36,6 +36,7 @@ class Order:
     packets: Packets
     expected: bytes  # coefficients that are like theirs
     placed_at: float
+    heard_at: float  # when it should have left us
     delivered: int  # by its link, until then
     dealt: bool  # a holder offered these packets to us alone
     since: float  # in its present state
@@ -53,6 +54,7 @@ class Pace:
     frame: int = 1  # grows with each answer, so that a slow link never gets a long order
     spare: int = 0  # orders to keep waiting there, as its sender has been running dry
     in_flight: float = 0.0  # the packets that it takes to cover a round trip
+    rests_until: float = 0.0  # it is so slow that it is asked only if no other link is
     depth: int = 1  # orders to keep open
 
     def answered(self, order: Order, dry: bool, longest: int, now: float) -> None:

@@ -158,7 +158,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         if rank == self._size:
             neighbour.link.complete = not stock.wanted
             self._dealer.held(neighbour, block)
-            self._buyer.passed_on(block, self._size)
+            self._buyer.overtaken(block)
             if holdings.verified[block]:
                 stock.forget(block)
                 if not any(each.stock.wanted >> block & 1 for each in self.neighbours):
@@ -213,10 +213,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
             if self._membership.holder:
                 dealer.give(neighbour, request.packets)
                 dealer.sent(request.priority == FIRST_COPY)
-                if request.priority == FIRST_COPY:
-                    heads = (each.requests[0] for each in self.neighbours if each.requests)
-                    frame.dry = all(each.priority != FIRST_COPY for each in heads)
-        elif was_dealing and not any(e.requests and not e.sending for e in self.neighbours):
+        elif was_dealing and not any(map(self._is_busy, self.neighbours)):
             dealer.ran_dry()
         if dealer.dealing != was_dealing:
             for each in self.neighbours:
@@ -226,6 +223,12 @@ class InformedSchedule(Schedule[InformedNeighbour]):
                     if waiting.priority != FIRST_COPY:
                         supplier.decline(each, waiting.packets)
         return (chosen[0], chosen[2]) if chosen else None
+
+    def _is_busy(self, neighbour: InformedNeighbour) -> bool:
+        """Whether a frame for it is using the uplink, or is being read from the disk."""
+        if neighbour.sending:
+            return self._driver.now() < neighbour.turn_ends
+        return bool(neighbour.requests)
 
     def owes(self, neighbour: InformedNeighbour) -> bool:
         return bool(neighbour.requests or neighbour.sending or self._buyer.unpassed)

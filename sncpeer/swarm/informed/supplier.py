@@ -11,14 +11,13 @@ from sncpeer.protocol.frames import max_burst, max_run
 from sncpeer.swarm import bits
 from sncpeer.swarm.holding.encoder import Mix, Outgoing
 from sncpeer.swarm.holding.holdings import Holdings
-from sncpeer.swarm.informed.choice import X
 from sncpeer.swarm.informed.neighbour import InformedNeighbour, Request
 from sncpeer.swarm.informed.orders import Packets
 from sncpeer.swarm.neighbours.membership import Membership
 from sncpeer.swarm.window import Window
 
 FIRST_COPY, ANOTHER_COPY = 0, 1  # priorities: a whole swarm is waiting for the first
-_ENOUGH = X.get('enough', 3)  # orders that are waiting or being answered
+_ENOUGH = 3  # orders that are waiting or being answered
 _MOST_UNTOLD = 32  # blocks, after which even a neighbour with no use for the news is told
 
 

@@ -252,7 +252,9 @@ class Guard:
                 neighbour.suspect = True
                 self._court.review_suspects()
         if guilty if link in audit.evidence else len(audit.evidence) < limits.MAX_HOLDER_LINKS:
-            audit.evidence[link] = _Evidence(arrival, None if audit.borrowed else audit.holder, guilty)
+            audit.evidence[link] = _Evidence(
+                arrival, None if audit.borrowed else audit.holder, guilty
+            )
 
     def _judge(self, audit: _Audit, blocks: dict[int, Rows]) -> None:
         """The segment is known now, so each rejected packet can be compared with the truth."""
