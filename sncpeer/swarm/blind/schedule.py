@@ -212,16 +212,23 @@ class BlindSchedule(Schedule[BlindNeighbour]):
     # Sending.
 
     def next_frame(self) -> tuple[BlindNeighbour, Outgoing] | None:
-        for place, neighbour in enumerate(self.neighbours):
+        # Links take turns, but one that is known to be behind goes first.
+        for neighbour in sorted(self.neighbours, key=self._reached):
             if neighbour.subscribed and not (neighbour.sending or neighbour.idle):
                 if frame := self._next_frame(neighbour):
-                    self.neighbours.append(self.neighbours.pop(place))
+                    self.neighbours.remove(neighbour)
+                    self.neighbours.append(neighbour)
                     reached = self._holdings.unfinished(1) or [self._layout.segments]
                     progress = reached[0] - frame.segment + limits.WINDOW
                     frame.progress = min(max(0, progress), MAX_PROGRESS)
                     return neighbour, frame
                 neighbour.idle = True
         return None
+
+    def _reached(self, neighbour: BlindNeighbour) -> int:
+        ours = self._holdings.done.find(0)
+        theirs = neighbour.window[0] if neighbour.shows_progress and neighbour.window else ours
+        return min(0, theirs - ours) if ours > 0 and not self._is_paper else 0
 
     def _next_frame(self, neighbour: BlindNeighbour) -> Outgoing | None:
         while full := [i for i in neighbour.window if not neighbour.ledger(i).lacking]:

@@ -15,6 +15,7 @@ from sncpeer.swarm.informed.choice import NOTHING, Position, Told, new_packets, 
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
 from sncpeer.swarm.informed.orders import Order, Packets, State
 from sncpeer.swarm.informed.supplier import Supplier
+from sncpeer.swarm.neighbours.membership import Membership
 from sncpeer.swarm.window import Window
 
 # An order moves on to its next state after so many times what an idle link would have taken.
@@ -31,6 +32,7 @@ class Buyer:
         window: Window,
         neighbours: list[InformedNeighbour],
         supplier: Supplier,
+        membership: Membership,
         driver: Driver,
         random: Random,
         act: Callable[[], None],
@@ -38,6 +40,7 @@ class Buyer:
         self._holdings = holdings
         self._window = window
         self._neighbours = neighbours
+        self._membership = membership
         self._say = supplier.say
         self._driver = driver
         self._random = random
@@ -73,7 +76,7 @@ class Buyer:
             if neighbour.subscribed and self._holdings.wanted and not neighbour.suspect:
                 if neighbour.link.holder:
                     self._ask_for_offers(neighbour)
-                if not neighbour.deals:
+                if not (neighbour.deals or neighbour.offers_asked):
                     self._order_from(neighbour)
 
     def _has_room(self) -> bool:
@@ -153,12 +156,15 @@ class Buyer:
         """For as much as we can pass on: one frame while the last is on its way out."""
         if not holder.has_offers or self._pause or (not self._new_blocks() and not self.begun):
             return
-        if not any(each.link.near and not each.link.complete for each in self._neighbours):
+        if not self._membership.has_company():
             return
         run = holder.pace.frame
         waiting = holder.offers_asked * run + sum(self.unpassed.values())
         waiting += sum(order.packets.amount for order in holder.orders if order.dealt)
-        allowed = run + _OFFER_TRIPS * holder.pace.in_flight
+        # Toward the end it must be little, as all will wait for the last relay to pass its last on.
+        share = self._holdings.wanted.bit_count() * self._size / len(self._neighbours)
+        travelling = _OFFER_TRIPS * holder.pace.in_flight
+        allowed = max(run, travelling - 4 * run, min(travelling + 2 * run, share / 4))
         while waiting + run <= allowed and self._has_room():
             if len(holder.orders) + holder.offers_asked >= limits.MAX_ORDERS // 2:
                 break

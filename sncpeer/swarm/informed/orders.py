@@ -52,14 +52,14 @@ class Pace:
     rate: float = 0.0  # packets a second
     delivered: int = 0
     frame: int = 1  # grows with each answer, so that a slow link never gets a long order
-    spare: int = 0  # orders to keep waiting there, as its sender has been running dry
+    spare: float = 0.0  # orders to keep waiting there, as its sender has been running dry
     in_flight: float = 0.0  # the packets that it takes to cover a round trip
     rests_until: float = 0.0  # it is so slow that it is asked only if no other link is
     depth: int = 1  # orders to keep open
 
     def answered(self, order: Order, dry: bool, longest: int, now: float) -> None:
         self.delivered += order.packets.amount
-        self.spare = min(self.spare + 1, _MOST_SPARE) if dry else self.spare // 2
+        self.spare = min(self.spare + 1, _MOST_SPARE) if dry else self.spare * _MEMORY
         self.frame = min(2 * self.frame if order.state is State.OPEN else self.frame, longest)
         if (latency := now - order.placed_at) > 0:
             memory = _MEMORY if self.rate else 0
@@ -69,5 +69,5 @@ class Pace:
             self.round_trip = min(self.round_trip, latency)
             self.in_flight = self.rate * self.round_trip
         # Twice the round trip, so that the rate can grow.
-        depth = 1 + self.spare + int(2 * self.in_flight / self.frame)
+        depth = 1 + round(self.spare) + int(2 * self.in_flight / self.frame)
         self.depth = min(depth, limits.MAX_ORDERS // 2)

@@ -47,7 +47,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         self._driver = driver
         self._supplier = Supplier(holdings, self.neighbours, random, membership, window)
         self._dealer = Dealer(holdings, self.neighbours, random)
-        self._buyer = Buyer(holdings, window, self.neighbours, self._supplier, driver, random, act)
+        self._buyer = Buyer(holdings, window, self.neighbours, self._supplier, membership, driver, random, act)
         self._tickets = [random.randrange(1, zones.NOBODY) for _ in range(limits.ZONE_SHARES)]
         self._claims: tuple[zones.Claim, ...] = ()
         self._is_cut_off = False

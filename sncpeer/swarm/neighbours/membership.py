@@ -60,6 +60,11 @@ class Membership:
         self._dialled = 0  # times
         self._gossip_at, self._gossip_gap, self._gossiped = -math.inf, _GOSSIP_SECONDS[0], 0
 
+    def has_company(self) -> bool:
+        """Whether another peer of our zone may want packets from us, now or in a moment."""
+        linked = any(link.near and not link.complete for link in self.links.values())
+        return linked or (self._dialled <= limits.NEIGHBOURS and len(self.book.entries) > len(self.links))
+
     def hello(
         self,
         addresses: tuple[Address, ...],
