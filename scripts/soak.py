@@ -11,6 +11,7 @@ soak.py real 50          processes on loopback, killed at random moments and sta
 import argparse
 import os
 import random
+import re
 import shutil
 import statistics
 import sys
@@ -23,7 +24,7 @@ from pathlib import Path
 
 sys.path.append(str(Path(__file__).parents[1]))
 from tests.processes import LOOPBACK, Processes, digest, free_port, make_file, tree, wait_for
-from tests.swarm import soak, sweep
+from tests.swarm import soak, sweep, table
 
 # Python then reports any socket, file or task that is dropped while still open.
 STRICT = {"PYTHONWARNINGS": "always::ResourceWarning"}
@@ -127,14 +128,35 @@ def summarise(seeds: range, results: list[tuple[float, float]]) -> None:
         print(f"  the worst is {sweep.shape(worst)}")
 
 
+def print_table(pool: ProcessPoolExecutor, seeds: range, only: str) -> bool:
+    """The worst of the seeds in each cell. Returns whether any is past its row's limit."""
+    print("| swarm | at most | 10 Mbit/s | 1 Gbit/s | 25 Gbit/s | waste | mixes |")
+    print("|---" * 7 + "|")
+    rows, missed = [row for row in table.TABLE if re.search(only, row.name)], False
+    running = [pool.map(table.run, table.cells(row, seeds)) for row in rows]
+    for row, results in zip(rows, map(list, running), strict=True):
+        lasts = [[each.last for n, each in results if n == link] for link in range(3)]
+        waste, crossed, coded = (
+            max(getattr(report, name) for _, report in results)
+            for name in ("overhead", "crossed_copies", "coded")
+        )
+        name = row.name + (f" ({crossed:.2f} copies cross in all)" if crossed else "")
+        times = [f"{max(each):.2f}" if each else "" for each in lasts]
+        cells = [name, f"{row.most:.2f}", *times, f"{waste:.1%}", f"{coded:.0%}"]
+        print(f"| {' | '.join(cells)} |", flush=True)
+        missed |= any(report.last > row.most for _, report in results)
+    return missed
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("kind", choices=["simulated", "sweep", "pollution", "real"])
+    parser.add_argument("kind", choices=["simulated", "sweep", "table", "pollution", "real"])
     parser.add_argument("runs", type=int)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--polluters", type=int)
+    parser.add_argument("--only", default="", metavar="PATTERN", help="of the table's rows")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     given = parser.parse_args()
     seeds = range(given.first, given.first + given.runs)
@@ -142,6 +164,8 @@ def main() -> int:
         if given.kind == "sweep":
             summarise(seeds, list(pool.map(sweep.run, seeds)))
             return 0
+        if given.kind == "table":
+            return print_table(pool, seeds, given.only)
         if given.kind == "pollution":
             polluters = given.runs // 10 if given.polluters is None else given.polluters
             clean, spoilt = pool.map(

@@ -27,7 +27,7 @@ def corrupt(data, chance, rng):
 def spoil(data, layout):
     """Valid, and of no use to anybody: the zero combination."""
     burst = data.burst
-    zeros = bytes(burst.count * layout.wire_code.sizes[burst.class_index])
+    zeros = bytes(burst.count * layout.code.sizes[burst.class_index])
     blank = Burst(burst.class_index, burst.count, zeros, memoryview(bytes(len(burst.payloads))))
     return replace(data, burst=blank)
 
@@ -64,12 +64,12 @@ class Liar(Host):
 def main(argv):
     from sncpeer import cli
     from sncpeer.node.driver import NodeDriver
-    from sncpeer.swarm.sending.sender import Outgoing
+    from sncpeer.swarm.holding.encoder import Outgoing
 
     kind, chance, rng = argv[0], float(argv[1]), random.Random()
     data, send = Outgoing.data, NodeDriver.send
     if kind == "polluter":
-        Outgoing.data = lambda self, burst: corrupt(data(self, burst), chance, rng)
+        Outgoing.data = lambda self: corrupt(data(self), chance, rng)
     elif kind == "liar":
         NodeDriver.send = lambda self, link, message: send(self, link, lie(message, rng))
     else:

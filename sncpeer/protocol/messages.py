@@ -25,6 +25,9 @@ Block = Annotated[int, Field(ge=0, lt=1 << 32)]
 Count = Annotated[int, Field(ge=0, le=limits.MAX_CLASS_SIZE)]
 Members = Annotated[bytes, Field(max_length=limits.MAX_CLASS_SIZE // 8)]
 Sample = Annotated[bytes, Field(max_length=limits.MAX_SAMPLE_BYTES)]
+Holders = Annotated[int, Field(ge=1, le=limits.MAX_HOLDER_LINKS)]
+# So many packets, from before this block. The holder is the so-manyth, of so many that are asked.
+OfferRequest = tuple[Count, Block, Holders, Holders]
 Packets = tuple[Block, Count, Count | None]  # a block, how many, and the first if they are uncoded
 Seed = Annotated[bytes, Field(min_length=SEED_BYTES, max_length=SEED_BYTES)]
 
@@ -104,7 +107,7 @@ class Update(Message):
     orders: tuple[Packets, ...] = ()
     cancelled: tuple[Packets, ...] = ()  # its own orders, which it would like declined
     declined: tuple[Packets, ...] = ()  # the other's orders, which it will not answer
-    offer_requests: tuple[tuple[Count, Block], ...] = ()  # so many packets, from before this block
+    offer_requests: tuple[OfferRequest, ...] = ()
     offers: tuple[Packets, ...] = ()  # one for each request; of no packets if there are none
     dealing: bool | None = None  # it begins, or ceases, to take orders only for what it offers
     importers: tuple[tuple[int, int], ...] = Field(default=(), max_length=limits.ZONE_SHARES)

@@ -21,6 +21,13 @@ def span(first: int, count: int) -> int:
     return ((1 << count) - 1) << first
 
 
+def repeat(pattern: int, period: int, count: int) -> int:
+    """The pattern again and again, over at least `count` bits."""
+    while period < count:
+        pattern, period = pattern | pattern << period, 2 * period
+    return pattern
+
+
 def lowest(bits: int) -> int:
     return (bits & -bits).bit_length() - 1
 

@@ -11,7 +11,7 @@ from sncpeer.protocol.frames import UNCODED, Data, Header
 from sncpeer.swarm.blind.schedule import BlindSchedule
 from sncpeer.swarm.driver import Driver
 from sncpeer.swarm.holding.cache import Cache
-from sncpeer.swarm.holding.encoder import flat
+from sncpeer.swarm.holding.encoder import Outgoing, flat
 from sncpeer.swarm.holding.holdings import Content, Holdings
 from sncpeer.swarm.holding.receiver import Receiver
 from sncpeer.swarm.holding.segment import Arrival, Segment
@@ -73,7 +73,8 @@ class Peer:
         self._blind = BlindSchedule(
             holdings, self.window, membership, driver, random, schedule == "paper"
         )
-        self._uplink = Uplink((self._informed, self._blind), driver, self.act)
+        self._schedules: list[Schedule[Any]] = [self._informed, self._blind]
+        self._uplink = Uplink(self._next_frame, driver, self.act)
         self._receiver = Receiver(holdings, driver, self, inactivation)
         self._guard = Guard(holdings, self._receiver, self.neighbours, driver, random, self)
         self._notary = Notary(holdings, self.neighbours.values(), driver, self._guard.lend)
@@ -185,7 +186,7 @@ class Peer:
         """The frame that was last given to `Driver.transmit` for this link has left."""
         if neighbour := self.neighbours.get(link):
             self._uplink.drained(neighbour)
-            self._informed.drained()
+            self._schedule(link).drained(neighbour)
             self.act()
 
     def must_wait(self, link: Link, segment: int) -> bool:
@@ -268,7 +269,7 @@ class Peer:
             self._blind.wake()
             if membership.mute and self.neighbours:
                 self._start_afresh(now)
-        for link, message in membership.gossip(now):
+        for link, message in () if membership.mute else membership.gossip(now):
             self._driver.send(link, message)
         if self._holdings.hangs and now - self._told_of_disk_at > limits.STALL_SECONDS:
             self._told_of_disk_at = now
@@ -320,6 +321,17 @@ class Peer:
 
     def _schedule(self, link: Link) -> Schedule[Any]:
         return self._informed if link.informed else self._blind
+
+    def _next_frame(self) -> tuple[Neighbour, Outgoing] | None:
+        """The schedules take turns. A holder has just one copy to give, for the larger party."""
+        first, second = self._schedules
+        if not second.neighbours:
+            return first.next_frame()
+        if self._membership.holder:
+            self._schedules.sort(key=lambda each: -len(each.neighbours))
+        else:
+            self._schedules.reverse()
+        return self._schedules[0].next_frame() or self._schedules[1].next_frame()
 
     def _subscribe(self, neighbour: Neighbour) -> None:
         if neighbour.link.ready and not neighbour.greeted:

@@ -82,6 +82,10 @@ class Schedule(ABC, Generic[N]):
         """A transmission opportunity, for any one neighbour that is not being sent to."""
 
     @abstractmethod
+    def drained(self, neighbour: N) -> None:
+        """Its frame has left."""
+
+    @abstractmethod
     def owes(self, neighbour: N) -> bool:
         """Whether it is waiting for packets that it could hardly get elsewhere."""
 

@@ -7,11 +7,11 @@ and stops counting, so that it holds up nobody else.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 from sncpeer.swarm.driver import Alarm, Driver
-from sncpeer.swarm.schedule import Neighbour, Schedule
+from sncpeer.swarm.holding.encoder import Outgoing
+from sncpeer.swarm.schedule import Neighbour
 
 _TURNS = 2  # so that one frame leaves while the next is being made
 _PATIENCE = 1.5  # times what a frame should take
@@ -20,10 +20,13 @@ _MEMORY = 0.9  # of the rate's past, with each frame
 
 class Uplink:
     def __init__(
-        self, schedules: Sequence[Schedule[Any]], driver: Driver, act: Callable[[], None]
+        self,
+        next_frame: Callable[[], tuple[Neighbour, Outgoing] | None],
+        driver: Driver,
+        act: Callable[[], None],
     ) -> None:
         """`act` is called when a turn has run out, and should lead to `fill`."""
-        self._schedules = list(schedules)
+        self._next_frame = next_frame
         self._driver = driver
         self._alarm = Alarm(driver, act)
         self._turns: list[Neighbour] = []
@@ -36,9 +39,8 @@ class Uplink:
         if now >= self._first_turn_ends:
             self._count_time()
         while len(self._turns) < _TURNS or not self.rate:
-            if not (chosen := self._schedules[0].next_frame() or self._schedules[1].next_frame()):
+            if not (chosen := self._next_frame()):
                 break
-            self._schedules.reverse()
             self._count_time()
             neighbour, frame = chosen
             neighbour.sending = frame.packets.count

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from sncpeer.coding.checksum import Checker, Checksum
 from sncpeer.coding.memory import Recycler
 from sncpeer.coding.spec import parse_code
-from sncpeer.swarm.holding.segment import Segment, compute, flat
+from sncpeer.swarm.holding.encoder import Source, flat
 
 CODE = parse_code("chunked:k=16,d=4+bridge:size=8,count=2")
 
@@ -18,7 +18,9 @@ def test_any_mix_passes_and_one_flipped_bit_fails(seed, width, class_index):
     data = np.random.default_rng(seed).integers(0, 256, (CODE.k, width), np.uint8)
     checksum = Checksum(random.randbytes(32), width)
     checker = Checker(checksum, CODE, checksum.of(flat(data)))
-    (burst,) = compute([Segment.whole(0, CODE, data).mix(class_index, 3, random)])
+    members = [flat(data[member]) for member in CODE.classes[class_index]]
+    source = Source(class_index, len(members), width, None, range(len(members)), members)
+    burst = source.mix(3, random).compute()
     assert checker.passes(burst)
     burst.payloads[random.randrange(3 * width)] ^= 1 << random.randrange(8)
     assert not checker.passes(burst)

@@ -1,5 +1,7 @@
 from contextlib import ExitStack
 
+import pytest
+
 from sncpeer import limits
 from sncpeer.node.memory import Memory
 
@@ -14,10 +16,10 @@ def test_a_newcomer_gets_its_part_as_soon_as_the_first_has_let_go_of_it():
             assert (first.slots, second.slots) == (2, 0)
             memory.update(first, 2, 0, 1)
             assert (first.slots, second.slots) == (2, 2)
-            assert memory.shelf.reserved == 4 * SEGMENT
+            assert memory.reserved == 4 * SEGMENT
         memory.update(first, 2, 0, 2)
         assert first.slots == 4
-    assert memory.shelf.reserved == 0
+    assert memory.reserved == 0
 
 
 def test_too_many_take_turns_and_a_turn_ends_only_once_it_has_kept_something():
@@ -29,3 +31,22 @@ def test_too_many_take_turns_and_a_turn_ends_only_once_it_has_kept_something():
         memory.update(shares[0], 1, 99, 100)
         memory.update(shares[0], 0, 99, 100)
         assert [share.slots for share in shares] == [0, 1, 1]
+
+
+def test_a_window_grows_for_a_long_link_and_only_as_far_as_the_limit():
+    for most, slots in [(6, 5), (12, 8), (100, 20)]:
+        memory = Memory(6 * SEGMENT, most * SEGMENT)
+        with memory.share(SEGMENT, 4, 0) as share:
+            assert share.slots == 4
+            share.most = 20
+            memory.update(share, 4, 0, 0)
+            assert share.slots == slots
+
+
+@pytest.mark.parametrize(
+    ("given", "limit", "slots"), [(None, 200, 1), (1024, 400, 6), (160, 9999, 4)]
+)
+def test_the_containers_limit_holds_whatever_is_asked_for(monkeypatch, given, limit, slots):
+    monkeypatch.setattr("sncpeer.node.memory.usable_memory", lambda: limit << 20)
+    with Memory.for_process(given and given << 20, shared=False).share(SEGMENT, 64, 0) as share:
+        assert share.slots == slots

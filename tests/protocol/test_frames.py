@@ -1,4 +1,5 @@
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 
 import msgpack
@@ -36,23 +37,36 @@ CONVERSATION = [
     messages.Peers(contacts=CONTACTS),
     messages.KeepAlive(),
 ]
-ASKING = [
-    messages.Hello(peer_id=PEER, zone="eu-1", exact=True),
+# Release 0.2 said more, to peers that asked it to. We never do, and ignore the rest.
+FROM_0_2 = [
+    messages.Hello(peer_id=PEER, zone="eu-1"),
     messages.Hello(
         peer_id=PEER, mute=True, contacts=(CONTACTS[0].model_copy(update={"zone": "b"}),)
     ),
     messages.ManifestRequest(start=5),
     messages.ManifestChunk(data=b"est", start=5),
-    messages.Subscribe(done=b"", terms={"share": 1}, front=2),
-    messages.Join(segment=1, dealer=PEER, turn=1, packets=7, dense=3),
-    messages.Ask(segment=2, packets=6, start=2, even=True, dense=1),
-    Data(2, Burst(3, 1, bytes(range(8)), memoryview(bytes(range(64))))),
-    messages.Stop(segment=2),
-    messages.Paid(segment=2),
-    messages.Pace(rate=12.5, backlog=3, busy=True),
-    messages.Blame(peer_id=PEER),
-    messages.ChecksumRequest(segment=2, seed=SEED, borrow=True),
-    messages.Trouble(cause="hung"),
+    messages.Subscribe(done=b"", terms={"share": 1}),
+    messages.KeepAlive(),
+    messages.KeepAlive(),
+]
+INFORMED = [
+    messages.Hello(peer_id=PEER, new=True, informed=True),
+    messages.ManifestRequest(start=16384, stop=32768),
+    messages.Blocks(first=0, held=b"\1", wanted=b"\6"),
+    messages.Update(
+        ranks=((1, 2, b"\5", b""), (2, 1, b"", b"\1\2\3\4")),
+        orders=((0, 2, 1), (1, 3, None)),
+        cancelled=((0, 2, 1),),
+        declined=((2, 1, None),),
+        offer_requests=((2, 8, 1, 2),),
+        offers=((3, 2, 0),),
+        dealing=True,
+        importers=((7, 1),),
+        shares=5,
+    ),
+    Data(0, Burst(1, 1, bytes(range(4)), memoryview(bytes(range(64)))), dry=True),
+    Data(1, Burst(0, 1, None, memoryview(bytes(range(64))), 3), progress=4),
+    messages.Suspects(peer_ids=(PEER,)),
 ]
 STATUS = fleet_messages.Status(
     key=PEER[:8],
@@ -70,9 +84,7 @@ STATUS = fleet_messages.Status(
 )
 FLEET = [
     messages.Hello(peer_id=PEER, sated=True),
-    messages.Subscribe(
-        done=b"\7", terms={"share": 1}, brought=b"\1", skipped=b"\2", streams=True, intake=2.5
-    ),
+    messages.Subscribe(done=b"\7", terms={"share": 1}, skipped=b"\2", streams=True),
     fleet_messages.Greeting(
         peer_id=PEER,
         addresses=(("a.example", 1),),
@@ -119,9 +131,14 @@ def test_version_1_of_the_wire_is_frozen():
     assert list(read(write(CONVERSATION))) == CONVERSATION
 
 
-def test_what_was_added_for_asking_is_frozen():
-    assert list(read(SAMPLE.with_name("wire-v1-asking.bin").read_bytes())) == ASKING
-    assert list(read(write(ASKING))) == ASKING
+def test_what_release_0_2_says_to_any_peer_is_still_understood():
+    said = read(SAMPLE.with_name("wire-v1-asking.bin").read_bytes())
+    assert list(islice(said, len(FROM_0_2))) == FROM_0_2
+
+
+def test_what_was_added_for_informed_links_is_frozen():
+    assert list(read(SAMPLE.with_name("wire-v1-informed.bin").read_bytes())) == INFORMED
+    assert list(read(write(INFORMED))) == INFORMED
 
 
 @given(st.lists(st.booleans(), min_size=1, max_size=40), st.sampled_from([0, 64, 4032]))
@@ -158,6 +175,8 @@ def test_unknown_kinds_and_fields_are_ignored():
         ["hello", {"peer_id": PEER, "addresses": [["\x1b[2J", 1]]}],
         ["hello", {"peer_id": PEER, "addresses": [["a", 1]] * 9}],
         ["peers", {"contacts": [{"peer_id": PEER, "addresses": []}] * 33}],
+        ["update", {"orders": [[0, 5000, None]]}],
+        ["update", {"ranks": [[-1, 1, b"", b""]]}],
         [1, 2],
     ],
 )

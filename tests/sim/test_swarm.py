@@ -4,8 +4,11 @@ import statistics
 from dataclasses import replace
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from sncpeer.sim.swarm import Scenario, simulate
+from tests.swarm.table import LINKS, TABLE
 
 SMALL = Scenario(peers=8, size=64 << 20)
 
@@ -76,9 +79,45 @@ def test_about_one_copy_enters_each_zone(zones):
     assert report.last < 1.15 * (2 + zones) / 4  # a relay of the first zone feeds each other one
 
 
-def test_more_memory_fills_ten_gigabits_over_a_round_trip_of_50_ms():
+def test_the_window_grows_to_fill_ten_gigabits_over_a_round_trip_of_50_ms():
     long = replace(SMALL, peers=3, size=4 << 30, rate=1.25e9, delay=0.025)
-    assert simulate(replace(long, window=8)).last < 1.15 < simulate(long).last
+    assert simulate(long).last < 1.15 < simulate(replace(long, window=3)).last
+
+
+@settings(max_examples=12)
+@given(
+    st.builds(
+        Scenario,
+        peers=st.integers(1, 22),
+        size=st.integers(4, 24).map(lambda mib: mib << 20),
+        rate=st.sampled_from([1.25e6, 5e6]),
+        delay=st.sampled_from([0.002, 0.02]),
+        uplinks=st.sampled_from([(1.0,), (0.4, 1.6)]),
+        holders=st.sampled_from([(1.0,), (1.0, 1.0)]),
+        feedback=st.booleans(),
+        seed=st.integers(0, 1000),
+    )
+)
+def test_no_clock_decides_what_is_sent(slow):
+    fast = replace(slow, rate=100 * slow.rate, delay=slow.delay / 100)
+    assert simulate(fast).last == pytest.approx(simulate(slow).last, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("name", "link"), [("8 peers, 32 MiB", 2), ("34 peers, 64 MiB", 1), ("8 peers, 512 MiB", 0)]
+)
+def test_quick_cells_of_the_table(name, link):
+    row = next(row for row in TABLE if row.name == name)
+    report = simulate(row.scenario(*LINKS[link], seed=0))
+    assert report.last < row.most
+    assert report.overhead < 0.03
+    assert (report.coded > 0.9) if "34" in name else (report.coded == 0)
+
+
+def test_one_thin_uplink_holds_nobody_back():
+    report = simulate(replace(SMALL, peers=3, rate=7.5e6, uplinks=(1 / 60, 1, 1), delay=0.001))
+    assert report.last < 1.15
+    assert report.origin_copies < 1.15
 
 
 def test_a_few_bytes_take_a_few_round_trips():

@@ -3,6 +3,8 @@ import random
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
+
 from sncpeer.coding.spec import parse_code
 from sncpeer.storage.destination import Destination
 from sncpeer.storage.download import Download
@@ -55,10 +57,20 @@ def opened(source, output, force=False, progress=quiet, **wishes):
     return closing(Download.open(source.manifest, destination, progress))
 
 
+def read_segment(holder, index):
+    """Its k packets: the blocks that are held, and zeros."""
+    layout = holder.manifest.layout
+    blocks = np.zeros((layout.code.blocks, layout.code.block_size, layout.packet_bytes), np.uint8)
+    for block, rows in zip(layout.blocks_of(index), blocks, strict=False):
+        if not isinstance(holder, Download) or holder.held[block]:
+            holder.read_block(block, rows)
+    return blocks.reshape(layout.code.k, -1)
+
+
 def store(source, download, segments=None):
     layout = source.manifest.layout
     for index in range(layout.segments) if segments is None else segments:
-        download.write_blocks(layout.blocks_of(index).start, source.read_segment(index))
+        download.write_blocks(layout.blocks_of(index).start, read_segment(source, index))
 
 
 def fetch(source, output, force=False):
@@ -75,7 +87,7 @@ def update(source, output, **wishes):
         lacking = [block for block in download.choice.blocks if not download.held[block]]
         for block in lacking:
             index, place = divmod(block, layout.code.blocks)
-            rows = source.read_segment(index).reshape(layout.code.blocks, -1)
+            rows = read_segment(source, index).reshape(layout.code.blocks, -1)
             download.write_blocks(block, rows[place])
         download.finish()
     return download, lacking

@@ -14,7 +14,7 @@ from sncpeer.protocol.layout import Layout
 from sncpeer.protocol.manifest import DIGEST_BYTES, Manifest
 from sncpeer.protocol.names import Kind, TreeBuilder
 from sncpeer.storage.source import scan
-from tests.storage.helpers import opened, quiet, store
+from tests.storage.helpers import opened, quiet, read_segment, store
 
 CODE = parse_code(DEFAULT_CODE)
 
@@ -33,7 +33,7 @@ def copy(path):
     layout, output = source.manifest.layout, path.with_name("copy")
     with timed("read and verify"):
         for index in range(layout.segments):
-            source.read_segment(index)
+            read_segment(source, index)
     with timed("read, verify and store"), opened(source, output) as download:
         store(source, download)
         with timed("  the last sync and the rename"):

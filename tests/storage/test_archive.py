@@ -11,7 +11,7 @@ from sncpeer.protocol.layout import Layout
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.names import Kind, TreeBuilder
 from tests.processes import attributes
-from tests.storage.helpers import CODE, make, noise, opened, read, seed, store, update
+from tests.storage.helpers import CODE, make, noise, opened, read, read_segment, seed, store, update
 from tests.storage.test_download import run
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -74,7 +74,7 @@ def test_a_user_who_is_not_root_updates_read_only_folders(model, place):
         first = seed(model, archive=True)
         (model / "data").write_bytes(b"new")
         second = seed(model, archive=True)
-        rows = [second.read_segment(0)]
+        rows = [read_segment(second, 0)]
         out = Path(tempfile.mkdtemp())
         shutil.copytree(model, out / "model", symlinks=True)
         (out / "model/data").write_bytes(b"old")
@@ -219,7 +219,7 @@ def test_chosen_files_are_served_whole_segments_at_a_time_and_never_taken_on_tru
     with opened(source, place / "out", only=("config.json",)) as download:
         store(source, download, [0])
         download.finish()
-        assert (download.read_segment(0) == source.read_segment(0)).all()
+        assert (read_segment(download, 0) == read_segment(source, 0)).all()
     make(place / "out/config.json", b"??")
     with pytest.raises(DiskError, match="is different"):
         update(source, place / "out", only=("config.json",), force=False)

@@ -19,6 +19,7 @@ from tests.storage.helpers import (
     opened,
     partial_content,
     read,
+    read_segment,
     seed,
     store,
 )
@@ -44,7 +45,7 @@ def test_a_copy_is_exact_and_leaves_nothing_else(source, content, place, system_
         assert not download.path.exists()
         download.finish()
         assert read(place) == {"model": content}
-        assert (download.read_segment(2) == source.read_segment(2)).all()
+        assert (read_segment(download, 2) == read_segment(source, 2)).all()
     assert seed(download.path).manifest.digest == source.manifest.digest
 
 
@@ -58,13 +59,13 @@ def test_content_without_bytes(source, content, place):
 
 def test_only_held_blocks_are_read(source, place):
     with opened(source, place) as download:
-        download.write_blocks(5, source.read_segment(1)[1:2])
+        download.write_blocks(5, read_segment(source, 1)[1:2])
         assert list(download.held) == [0] * 5 + [1] + [0] * 6
-        assert (download.read_segment(1)[1:2] == source.read_segment(1)[1:2]).all()
+        assert (read_segment(download, 1)[1:2] == read_segment(source, 1)[1:2]).all()
         with pytest.raises(IntegrityError, match="incomplete"):
             download.finish()
     with pytest.raises(DiskError, match="closed"):
-        download.read_segment(0)
+        read_segment(download, 0)
 
 
 def test_nothing_stored_leaves_nothing(source, place):
@@ -115,7 +116,7 @@ def test_a_partial_harmed_in_mid_fetch_is_never_named(source, place, harm):
         if harm == "flip":
             flip(victim, 10)
             with pytest.raises(IntegrityError, match="changed"):
-                download.read_segment(0)
+                read_segment(download, 0)
         elif harm == "delete":
             shutil.rmtree(place / "model.sncpart")
         else:

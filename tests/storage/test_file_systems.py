@@ -69,7 +69,7 @@ def test_a_bucket_uploads_no_file_before_its_last_write(shim, source, place, tmp
     script = """with opened(source, out) as download:
         for index in range(source.manifest.layout.segments):
             store(source, download, [index])
-            download.read_segment(index)
+            read_segment(download, index)
         print(Path(os.environ["SHIM_CLOSES"]).read_text("latin-1"))
     """
     env = shim(place, closes=make(tmp_path / "closes", b""))

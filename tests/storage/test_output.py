@@ -3,7 +3,18 @@ import os
 import pytest
 
 from sncpeer.errors import DiskError
-from tests.storage.helpers import DATA, FOLDER, fetch, flip, make, opened, read, seed, store
+from tests.storage.helpers import (
+    DATA,
+    FOLDER,
+    fetch,
+    flip,
+    make,
+    opened,
+    read,
+    read_segment,
+    seed,
+    store,
+)
 
 folders_only = pytest.mark.parametrize("content", [FOLDER], ids=["folder"])
 
@@ -19,7 +30,7 @@ def test_the_same_command_again_finds_its_copy(source, content, place, name):
     path = fetch(source, place / name)
     with opened(source, place / name) as again:
         assert (again.finished, again.path, all(again.held)) == (True, path, True)
-        assert (again.read_segment(1) == source.read_segment(1)).all()
+        assert (read_segment(again, 1) == read_segment(source, 1)).all()
     assert read(place) == {name or "model": content}
 
 

@@ -9,7 +9,18 @@ from sncpeer.coding.spec import parse_code
 from sncpeer.errors import IntegrityError, UsageError
 from sncpeer.storage.source import Source, scan
 from tests.processes import wait_for
-from tests.storage.helpers import CODE, DATA, FOLDER, SIZE, Cancelled, flip, make, quiet, seed
+from tests.storage.helpers import (
+    CODE,
+    DATA,
+    FOLDER,
+    SIZE,
+    Cancelled,
+    flip,
+    make,
+    quiet,
+    read_segment,
+    seed,
+)
 
 
 @pytest.mark.parametrize("size", [0, 1, 511, 512, 513, 1 << 18, SIZE])
@@ -17,7 +28,7 @@ def test_segments_are_the_content_and_then_zeros(tmp_path, size):
     seen = []
     source = scan(make(tmp_path / "f", DATA[:size]), CODE, lambda *step: seen.append(step))
     layout = source.manifest.layout
-    segments = [source.read_segment(index) for index in range(layout.segments)]
+    segments = [read_segment(source, index) for index in range(layout.segments)]
     assert all(segment.shape == (CODE.k, layout.packet_bytes) for segment in segments)
     assert b"".join(segments) == DATA[:size].ljust(layout.segments * layout.segment_bytes, b"\0")
     assert seen[-1] == (size, size)
@@ -45,7 +56,7 @@ def test_links_to_files_are_followed_and_the_rest_is_reported(tmp_path):
     (folder / "up").symlink_to("..")
     os.mkfifo(folder / "pipe")
     source = seed(folder)
-    assert source.read_segment(0).tobytes().rstrip(b"\0") == b"abc"
+    assert read_segment(source, 0).tobytes().rstrip(b"\0") == b"abc"
     assert [(path.name, reason) for path, reason in source.skipped] == [
         ("broken", "a broken link, which only --archive sends"),
         ("cycle", "a broken link, which only --archive sends"),
@@ -92,7 +103,7 @@ def test_harm_to_the_source_is_noticed_and_named(source, harm, word):
     victim = source.path / "big" if source.manifest.is_folder else source.path
     harm(victim)
     with pytest.raises(IntegrityError, match=f"{victim.name} was {word}"):
-        source.read_segment(1)
+        read_segment(source, 1)
 
 
 def test_a_change_among_small_files_names_the_file(tmp_path):
@@ -101,9 +112,9 @@ def test_a_change_among_small_files_names_the_file(tmp_path):
     flip(source.path / "b", 0)
     wait_for(lambda: os.utime(source.path / "b", (0, 0)) or changed_at(source, "b") > hashed_at)
     with pytest.raises(IntegrityError, match=f"^{source.path}/b was changed"):
-        source.read_segment(0)
+        read_segment(source, 0)
     with pytest.raises(IntegrityError, match=r"one of 5 files from .*/a to .*/e was changed"):
-        Source(source.path, source.manifest).read_segment(0)
+        read_segment(Source(source.path, source.manifest), 0)
 
 
 def changed_at(source, name):
@@ -113,7 +124,7 @@ def changed_at(source, name):
 def test_a_check_looks_again_at_what_failed(source):
     victim = source.path / "big" if source.manifest.is_folder else source.path
     flip(victim, 300_000)
-    for attempt in (lambda: source.read_segment(1), source.check):
+    for attempt in (lambda: read_segment(source, 1), source.check):
         with pytest.raises(IntegrityError, match="changed"):
             attempt()
     flip(victim, 300_000)

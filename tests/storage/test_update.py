@@ -15,7 +15,7 @@ from sncpeer.errors import DiskError, IntegrityError, UsageError
 from sncpeer.storage.destination import Destination
 from sncpeer.storage.receipts import Receipts
 from sncpeer.storage.stream import Stream
-from tests.storage.helpers import flip, make, noise, opened, read, seed, store, update
+from tests.storage.helpers import flip, make, noise, opened, read, read_segment, seed, store, update
 from tests.storage.test_download import fetch_and_die, run
 
 BLOCK = 64 << 10  # at most
@@ -282,5 +282,5 @@ def test_a_stream_writes_nothing_after_a_write_that_failed(tmp_path):
     stream = Stream(source.manifest, (), sink)
     for index in range(2):
         with pytest.raises(DiskError, match="cannot write the output"):
-            stream.write_blocks(4 * index, source.read_segment(index))
+            stream.write_blocks(4 * index, read_segment(source, index))
     assert sink.getvalue() == b""

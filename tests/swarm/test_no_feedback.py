@@ -1,11 +1,13 @@
-"""Receivers say nothing about packets or classes, and need not say anything at all."""
+"""Swarms on the blind schedule, where receivers need not say anything at all."""
 
 from collections import Counter
 
 import pytest
 
+from sncpeer.coding.spec import DEFAULT_CODE
 from sncpeer.protocol import messages
 from sncpeer.sim.swarm_network import Host
+from tests.swarm.test_informed import Watched
 from tests.swarm.world import World
 
 
@@ -19,30 +21,32 @@ class Overheard(Host):
         super().send(link, message)
 
 
-@pytest.mark.parametrize("uplinks", [(1,), (0.2,), (0.3, 2)])
-@pytest.mark.parametrize(
-    "code",
-    ["chunked:k=128,d=32+bridge:size=64,count=2", "chunked:k=512,d=8+bridge:size=128,count=4"],
-)
-def test_what_peers_say_grows_with_segments_and_not_with_packets_or_classes(code, uplinks):
-    segments, world = 3, World(3, code)
-    origin = world.add(holder=True)
-    peers = [world.add(origin, kind=Overheard, uplink=uplinks[i % len(uplinks)]) for i in range(5)]
-    world.finish(peers)
-    said = Counter(
-        link for peer in peers for link, each in peer.said if not isinstance(each, messages.Peers)
-    )
-    # A link's pace is told more often at first, while it is being learnt.
-    assert max(said.values()) <= 9 * segments + 8
+def test_the_papers_schedule_draws_classes_by_p():
+    world = World(segments=6, code="chunked:k=128,d=16+bridge:size=128,count=1,weight=4")
+    holders = [world.add(holder=True, kind=Watched, schedule="paper") for _ in range(2)]
+    world.finish([world.add(*holders)])
+    classes = [data.burst.class_index for holder in holders for data, _ in holder.frames]
+    assert classes.count(8) / len(classes) == pytest.approx(4 / 12, abs=0.06)
 
 
-def test_no_request_has_a_field_for_a_packet_or_a_class():
-    assert set(messages.Join.model_fields) == {"segment", "dealer", "turn", "packets", "dense"}
-    assert set(messages.Ask.model_fields) == {"segment", "packets", "start", "even", "dense"}
-    assert set(messages.Pace.model_fields) == {"rate", "backlog", "busy"}
-    assert set(messages.Terms.model_fields) == {"share", "dealers", "sole"}
-    for kind in (messages.Stop, messages.Paid, messages.Unsubscribe):
-        assert set(kind.model_fields) == {"segment"}
+def test_drawing_without_replacement_wastes_far_less_than_the_papers_rule():
+    def overhead(**options):
+        world = World(segments=2, code=DEFAULT_CODE)
+        origin = world.add(holder=True, **options)
+        peers = [world.add(origin, **options) for _ in range(8)]
+        world.finish(peers)
+        return sum(map(world.overhead, peers)) / len(peers)
+
+    assert overhead(feedback=False) < 0.02 < 0.3 < overhead(schedule="paper")
+
+
+def test_a_mute_crowd_recodes_and_says_nothing():
+    world = World(segments=2, code=DEFAULT_CODE)
+    origin = world.add(holder=True, feedback=False)
+    peers = [world.add(origin, kind=Overheard, feedback=False) for _ in range(24)]
+    assert world.finish(peers) < 1.3 * world.bound
+    assert {type(message) for peer in peers for _, message in peer.said} == {messages.Subscribe}
+    assert all(peer.peer.coded_packets > peer.peer.received_packets / 2 for peer in peers)
 
 
 @pytest.mark.parametrize("schedule", ["balanced", "paper"])

@@ -1,75 +1,89 @@
 """What a neighbour may do, although ours never would, ends no swarm and bans nobody else."""
 
-from dataclasses import replace
-
 import pytest
 
-from sncpeer.coding.burst import Burst
-from sncpeer.coding.spec import DEFAULT_CODE
-from sncpeer.protocol import frames, messages
+from sncpeer import limits
+from sncpeer.protocol.messages import Blocks, Suspects, Update
 from sncpeer.sim.swarm_network import Host
-from sncpeer.swarm.sending.debt import first_hand_runs
+from tests.swarm.test_pollution import banners
 from tests.swarm.world import World
 
+ALL = 0xFFFF.to_bytes(2, "little")
 
-@pytest.mark.parametrize(
-    ("kind", "fields"),
-    [
-        (messages.Subscribe, {"front": 1000}),
-        (messages.Pace, {"rate": 1e-320}),
-        (messages.Pace, {"rate": 1e12, "backlog": 1 << 32}),
-        (messages.Ask, {"packets": 8192, "start": 8192, "dense": 8192}),
-        (messages.Join, {"packets": 8192, "turn": 200}),
-    ],
-)
-def test_absurd_figures(kind, fields):
+
+def odd_swarm(kind, fields):
     class Odd(Host):
         def send(self, link, message):
             super().send(link, message.model_copy(update=fields if type(message) is kind else {}))
 
     world = World()
     origin = world.add(holder=True)
-    world.add(origin, kind=Odd, held=lambda block: block < 16)
-    world.finish([world.add(origin, start=start) for start in (0, 0, 3)])
+    odd = world.add(origin, kind=Odd, held=lambda block: block < 16)
+    honest = [world.add(origin, start=start) for start in (0, 0, 3)]
+    assert world.finish(honest) < 3 + 1.5 * world.bound
+    assert not any(banners([origin, *honest], host) for host in [origin, *honest])
+    return banners([origin, *honest], odd)
 
 
-def test_deals_that_a_neighbour_has_left_are_forgotten():
-    world = World()
-    origin = world.add(holder=True, uplink=0.01)
-    peer = world.add(origin)
-    for turn in range(100):
-        world.run(world.now + 0.2)
-        for link in peer.peer.links:
-            peer.send(link, messages.Join(segment=3, dealer=bytes(16), turn=turn))
-    assert 0 < len(origin.peer._sender.schedule._deals.segments[3]) < 4
+@pytest.mark.parametrize(
+    ("kind", "fields"),
+    [
+        (Blocks, {"first": 1000}),
+        (Update, {"ranks": ((1000, 1, b"", b""),)}),
+        (Update, {"ranks": ((20, 17, b"", b""),)}),
+        (Update, {"ranks": ((20, 2, b"\1", b""),)}),
+        (Update, {"ranks": ((20, 2, b"", b"short"),)}),
+        (Update, {"orders": ((20, 0, None),)}),
+        (Update, {"orders": ((20, 2, 15),)}),
+        (Update, {"orders": ((1000, 1, 0),)}),
+        (Update, {"orders": ((20, 1, 0),) * (limits.MAX_ORDERS + 1)}),
+    ],
+)
+def test_what_cannot_be_is_banned(kind, fields):
+    assert odd_swarm(kind, fields)
 
 
-def test_whatever_is_dealt_is_passed_on_in_frames_that_are_legal():
-    layout = World(code=DEFAULT_CODE).layout
-    code, most = layout.wire_code, frames.max_burst(layout, 0)
-    uncoded = Burst(code.blocks, 40, None, memoryview(bytes(range(40))), 5)
-    for burst in (uncoded, replace(uncoded, coefficients=uncoded.rows(128), first=0)):
-        parts = [run.made for run in first_hand_runs(burst, code, most)]
-        assert [part.count for part in parts] == [most, 40 - most]
-        assert b"".join(part.rows(128) for part in parts) == uncoded.rows(128)
-        assert b"".join(part.payloads for part in parts) == uncoded.payloads
+@pytest.mark.parametrize(
+    ("kind", "fields"),
+    [
+        (Blocks, {"held": ALL * 4}),  # so it declines half of what it is asked for
+        (Blocks, {"wanted": ALL * 100}),
+        (Update, {"orders": (), "offer_requests": ((16, 1000, 7, 2),)}),  # it takes none of them up
+        (Update, {"offers": ((20, 4096, 4096),), "cancelled": ((1000, 1, 0),)}),
+        (Update, {"declined": ((1000, 1, None),), "dealing": True}),
+        (Update, {"importers": ((-5, -5), (0, 1 << 60)), "shares": -7}),
+    ],
+)
+def test_what_is_only_unhelpful_holds_nobody_up(kind, fields):
+    odd_swarm(kind, fields)
 
 
-def test_a_link_that_goes_by_the_clock_never_gets_a_mix_of_the_whole_segment():
-    classes = {True: set(), False: set()}
+def test_a_neighbour_that_takes_orders_and_never_answers_holds_nobody_up():
+    class Deaf(Host):
+        def transmit(self, link, frame):
+            pass
 
-    class Watching(Host):
-        def _arrive(self, end, frame):
-            if isinstance(frame, frames.Data):
-                classes[end.link.exact].add(frame.burst.class_index)
-            super()._arrive(end, frame)
-
-    world = World(code=DEFAULT_CODE, segments=2)
+    world = World(segments=6)
     origin = world.add(holder=True)
-    peers = [world.add(origin, kind=Watching, feedback=i > 0) for i in range(4)]
-    world.add(origin, uplink=0.01)
-    doomed = world.add(origin, uplink=0.001)
-    world.at(world.bound / 4, doomed.kill)
-    world.finish(peers)
-    whole = world.layout.wire_code.whole
-    assert whole in classes[True] - classes[False]
+    world.add(origin, kind=Deaf)
+    world.add(origin, kind=Deaf, holder=True)
+    assert world.finish([world.add(origin, start=0.2) for _ in range(4)]) < 1.3 * world.bound
+
+
+def test_one_peers_word_counts_against_few_and_is_forgiven_when_it_is_taken_back():
+    world = World(segments=12)
+    origin = world.add(holder=True)
+    accuser, *others = [world.add(origin) for _ in range(8)]
+    world.run(world.bound / 6)
+
+    def dealt_to_after(accused):
+        link = accuser.membership.links[origin.membership.peer_id]
+        accuser.send(link, Suspects(peer_ids=tuple(each.membership.peer_id for each in accused)))
+        world.run(world.now + world.bound / 10)
+        links = [each.membership.links[origin.membership.peer_id] for each in others]
+        since = world.now
+        world.run(world.now + world.bound / 5)
+        return sum(link.useful_at > since for link in links)
+
+    assert dealt_to_after(others) == len(others) - 2
+    assert dealt_to_after([]) == len(others)

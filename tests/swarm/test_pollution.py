@@ -110,6 +110,16 @@ def test_a_peer_that_sends_only_useless_packets_loses_its_share_and_then_its_lin
     assert world.finish(honest) < 1.4 * world.bound
 
 
+def test_in_a_crowd_useless_mixes_are_found_out_too():
+    world = World(segments=8)
+    origin = world.add(holder=True)
+    useless = world.add(origin, kind=Useless)
+    honest = [world.add(origin) for _ in range(20)]
+    assert world.finish(honest) < 1.3 * world.bound
+    assert max(map(world.overhead, honest)) < 0.1
+    assert banners(honest, useless)
+
+
 def test_repairs_in_a_large_crowd_do_not_hold_up_the_next_segments(monkeypatch):
     monkeypatch.setattr(limits, "MAX_HOLDER_LINKS", 12)
     world = World(segments=4)

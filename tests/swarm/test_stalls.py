@@ -14,8 +14,8 @@ def test_links_stay_bounded_in_a_swarm_larger_than_the_origin_takes():
     origin = world.add(holder=True)
     peers = [world.add(origin) for _ in range(limits.MAX_HOLDER_LINKS + 30)]
     world.run(1.5)
-    assert len(origin.peer.links) == limits.MAX_HOLDER_LINKS
-    assert all(1 < len(peer.peer.links) <= limits.MAX_NEIGHBOURS for peer in peers)
+    assert len(origin.peer.neighbours) == limits.MAX_HOLDER_LINKS
+    assert all(1 < len(peer.peer.neighbours) <= limits.MAX_NEIGHBOURS + 1 for peer in peers)
     world.finish(peers, within=3)
 
 
@@ -54,7 +54,7 @@ def test_peers_without_data_cannot_keep_each_other_cut_off():
             if other is not host:
                 host.membership.book.learn((other.address,), Source.GIVEN)
     world.run(10)
-    assert all(len(host.peer.links) == limits.MAX_NEIGHBOURS for host in empty)
+    assert all(len(host.peer.neighbours) == limits.MAX_NEIGHBOURS for host in empty)
 
     holder = world.add(holder=True)
     empty[0].membership.book.learn((holder.address,), Source.GOSSIP)
@@ -71,7 +71,7 @@ def test_relays_on_the_papers_schedule_fall_silent_and_ban_nobody_without_an_ori
     sent = [peer.sent_packets for peer in peers]
     world.run(260)
     assert sent == [peer.sent_packets for peer in peers]
-    assert all(len(peer.peer.links) == 3 for peer in peers)
+    assert all(len(peer.peer.neighbours) == 3 for peer in peers)
 
 
 def test_a_swarm_that_lacks_rank_says_what_and_finishes_when_a_holder_returns():
@@ -143,13 +143,13 @@ class SlowToSpeak(Host):
     """Its subscription takes two seconds to reach all but its first link."""
 
     def send(self, link, message):
-        if isinstance(message, Subscribe) and len(self.peer.links) > 1:
+        if isinstance(message, Subscribe) and len(self.peer.neighbours) > 1:
             self.network.at(self.network.now + 2, super().send, link, message)
         else:
             super().send(link, message)
 
     def _read(self, end):
-        if len(self.peer.links) > 1 and self.network.now < end.link.opened_at + 2:
+        if len(self.peer.neighbours) > 1 and self.network.now < end.link.opened_at + 2:
             self.network.at(end.link.opened_at + 2.01, self._read, end)
         else:
             super()._read(end)

@@ -56,7 +56,7 @@ def test_a_peer_that_wants_two_segments_gets_just_those_and_holds_nobody_up(feed
     assert world.finish([choosy, *(world.add(origin) for _ in range(4))]) < 1.45 * world.bound
     assert choosy.peer.received_packets < (2.1 if feedback else 4) * BLOCKS * BLOCK
     world.run(world.now + 5)
-    assert not (choosy.membership.holder or choosy.peer.links)
+    assert not (choosy.membership.holder or choosy.peer.neighbours)
 
 
 def test_streaming_peers_relay_for_each_other():
@@ -66,11 +66,10 @@ def test_streaming_peers_relay_for_each_other():
     assert origin.sent_packets < 1.1 * world.layout.blocks * BLOCK
 
 
-def test_a_peer_is_dealt_no_more_than_its_download_limit_lets_it_read():
-    """Here, as while a socket's buffer fills, nothing but its word shows the limit."""
+def test_a_peer_is_dealt_no_more_than_it_can_read():
     world = World(segments=6)
     origin = world.add(holder=True)
-    limited = world.add(origin, intake=0.1 * RATE)
+    limited = world.add(origin, downlink=0.1 * RATE)
     assert world.finish([world.add(origin) for _ in range(3)]) < 1.1 * world.bound
     assert limited.sent_packets / 3 < 0.1 * world.layout.blocks * BLOCK  # and not a quarter
 
@@ -78,8 +77,8 @@ def test_a_peer_is_dealt_no_more_than_its_download_limit_lets_it_read():
 class SlowReader(Host):
     """Its reader takes nothing for the first minute."""
 
-    def write(self, runs, then):
-        self.network.at(max(60, self.network.now), super().write, runs, then)
+    def write(self, *what):
+        self.network.at(max(60, self.network.now), super().write, *what)
 
 
 def test_a_slow_reader_holds_nobody_back():

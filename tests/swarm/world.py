@@ -36,13 +36,11 @@ class World(Network):
             host.held[:] = bytes(map(held, range(self.layout.blocks)))
         write, lacking = host.write, self.lacking(host)
 
-        def checked_write(runs, then):
-            for block, rows in runs:
-                assert np.array_equal(rows, self._rows(block, len(rows))), "a wrong byte"
-                if host.streams:
-                    assert block == lacking[0], "out of order"
-                    del lacking[: len(rows) // self.layout.code.block_size]
-            write(runs, then)
+        def checked_write(block, rows, then):
+            assert np.array_equal(rows, self._rows(block, len(rows))), "a wrong byte"
+            if host.streams:
+                assert block == lacking.pop(0), "out of order"
+            write(block, rows, then)
 
         host.write = checked_write
         self.at(self.now + start + self.random.uniform(0, 0.05), host.start, *known)

@@ -37,6 +37,7 @@ class Balanced:
         self._membership = membership
         self._random = random
         self._dealt = 0  # packets, counted through the whole content
+        self.gets_mixes = False  # a relay has sent us its share of a block
         self._is_reading = False  # what was chosen is on its way from the disk
 
     def next_frame(self, neighbour: BlindNeighbour, frame: int) -> Outgoing | None:
@@ -112,8 +113,17 @@ class Balanced:
 
     # Mixes.
 
+    def _mixes(self) -> bool:
+        """Whether first-hand packets cannot be counted on to reach everybody as they came."""
+        membership = self._membership
+        return self.gets_mixes or membership.crowded or len(self._neighbours) < len(membership.links)
+
+    def _relays(self) -> int:
+        """How many a neighbour has, if it has as many as we do."""
+        return max(1, sum(not link.holder for link in self._membership.links.values()))
+
     def _mix(self, neighbour: BlindNeighbour, frame: int) -> Outgoing | None:
-        holdings, crowded = self._holdings, self._membership.crowded
+        holdings, crowded = self._holdings, self._mixes()
         oldest = neighbour.window[:1]
         rest = [(index, self._overlap) for index in neighbour.window if self._is_overdue(index)]
         tries = [(index, self._share) for index in self._shared_segments(neighbour)]
@@ -148,7 +158,7 @@ class Balanced:
         holdings = self._holdings
         if not holdings.is_complete(index):
             return False
-        return self._membership.crowded or 0 not in holdings.done[index + 1 : index + 2]
+        return self._mixes() or 0 not in holdings.done[index + 1 : index + 2]
 
     def _shared_segments(self, neighbour: BlindNeighbour) -> list[int]:
         """A neighbour that shows nothing gets our share of all segments before it gets more."""
@@ -170,8 +180,7 @@ class Balanced:
             return None
         share = neighbour.terms.share
         if not (neighbour.stored[index] or neighbour.terms.sole):
-            relays = sum(not each.link.holder for each in self._neighbours)
-            share = self._membership.crowded * _SHARE / max(1, relays)
+            share = _SHARE / self._relays() if self._mixes() else 0
         if not share:
             return None
         ledger, size, due = neighbour.ledger(index), self._code.block_size, {}

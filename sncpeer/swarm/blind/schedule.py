@@ -172,6 +172,8 @@ class BlindSchedule(Schedule[BlindNeighbour]):
             self._overhear(neighbour, index - limits.WINDOW + data.progress)
         if gained is not None and neighbour.may_take(index):
             neighbour.ledger(index).note(burst)
+        if gained and burst.coefficients and burst.class_index < code.blocks and not data.checked:
+            self._balanced.gets_mixes = True
         passes_on = gained and data.first_hand and burst.coefficients is None
         if passes_on and burst.class_index < code.blocks and not self._is_paper:
             run = index * code.blocks + burst.class_index, burst.first, burst.count
@@ -237,6 +239,9 @@ class BlindSchedule(Schedule[BlindNeighbour]):
             return paper.next_frame(self._holdings, neighbour, self._random)
         frame = min(self._window.frame, max_burst(self._layout, 0))
         return self._balanced.next_frame(neighbour, frame)
+
+    def drained(self, neighbour: BlindNeighbour) -> None:
+        neighbour.idle = False
 
     def owes(self, neighbour: BlindNeighbour) -> bool:
         return bool(neighbour.first_hand or neighbour.sending)

@@ -82,8 +82,8 @@ class Buyer:
     def _has_room(self) -> bool:
         return len(self.begun) + len(self._holdings.pinned) < self._window.blocks
 
-    def _has_orders(self) -> bool:
-        return any(each.orders for each in self._neighbours)
+    def _expects_packets(self) -> bool:
+        return any(each.orders or each.deals for each in self._neighbours)
 
     def _new_blocks(self) -> int:
         if not self._has_room():
@@ -96,7 +96,7 @@ class Buyer:
 
     def _order_from(self, neighbour: InformedNeighbour) -> None:
         stock, pace = neighbour.stock, neighbour.pace
-        if self._driver.now() < pace.rests_until and self._has_orders():
+        if self._driver.now() < pace.rests_until and self._expects_packets():
             return
         while len(neighbour.orders) < pace.depth:
             others = [e.stock for e in self._neighbours if e is not neighbour and e.link.near]
@@ -131,7 +131,7 @@ class Buyer:
         block, now = packets.block, self._driver.now()
         expected = self._expected(neighbour.stock[block], packets)
         # It waits behind any frame that we are sending there, which is not the neighbour's fault.
-        heard_at = max(now, neighbour.turn_ends) if neighbour.sending else now
+        heard_at = math.inf if neighbour.sending else now
         order = Order(packets, expected, now, heard_at, neighbour.pace.delivered, dealt, now)
         neighbour.orders.append(order)
         if (position := self.begun.get(block)) is None:
@@ -154,7 +154,8 @@ class Buyer:
 
     def _ask_for_offers(self, holder: InformedNeighbour) -> None:
         """For as much as we can pass on: one frame while the last is on its way out."""
-        if not holder.has_offers or self._pause or (not self._new_blocks() and not self.begun):
+        limit = self._window.limit
+        if limit <= holder.refused_at or self._pause or (not self._new_blocks() and not self.begun):
             return
         if not self._membership.has_company():
             return
@@ -165,17 +166,19 @@ class Buyer:
         share = self._holdings.wanted.bit_count() * self._size / len(self._neighbours)
         travelling = _OFFER_TRIPS * holder.pace.in_flight
         allowed = max(run, travelling - 4 * run, min(travelling + 2 * run, share / 4))
+        holders = sorted(each.link.peer_id for each in self._neighbours if each.link.holder)
+        place = holders.index(holder.link.peer_id) + 1
         while waiting + run <= allowed and self._has_room():
             if len(holder.orders) + holder.offers_asked >= limits.MAX_ORDERS // 2:
                 break
-            self._say(holder, "offer_requests", (run, self._window.limit))
+            self._say(holder, "offer_requests", (run, limit, place, len(holders)))
             holder.offers_asked += 1
             waiting += run
 
     def offered(self, holder: InformedNeighbour, offer: Packets) -> None:
         """Order all of it that we still lack."""
         holder.offers_asked -= 1
-        holder.has_offers = offer.amount > 0
+        holder.refused_at = 0 if offer.amount else self._window.limit
         block = offer.block
         if block not in self.begun and not self._new_blocks() >> block & 1:
             return
@@ -206,6 +209,10 @@ class Buyer:
     def _look_at_holders(self) -> None:
         self.stale.update((each, None) for each in self._neighbours if each.link.holder)
 
+    def drained(self, neighbour: InformedNeighbour) -> None:
+        for order in neighbour.orders:
+            order.heard_at = min(order.heard_at, self._driver.now())
+
     # Orders end.
 
     def find(self, neighbour: InformedNeighbour, data: Data) -> Order | None:
@@ -231,7 +238,7 @@ class Buyer:
             self.look_again()
         self.recount(block)
         self.stale[neighbour] = None
-        if not self._has_orders():
+        if not self._expects_packets():
             self.stale.update((each, None) for each in self._neighbours if each.pace.rests_until)
 
     def _longest_frame(self, neighbour: InformedNeighbour, order: Order) -> int:
@@ -279,9 +286,9 @@ class Buyer:
             position = Position(self._no_packets)
         for neighbour in self._neighbours:
             for order in neighbour.orders:
-                if order.packets.block == block and order.state is not State.ABANDONED:
-                    if order is not without:
-                        _count(position, order)
+                counts = order.state is not State.ABANDONED and order is not without
+                if counts and order.packets.block == block:
+                    _count(position, order)
         return position
 
     def _counted(self) -> Iterator[tuple[InformedNeighbour, Order]]:
@@ -304,7 +311,7 @@ class Buyer:
             told, size = idle.stock[block], self._size
             if not told.rank or new_packets(told, self._position(block, order), size) < amount:
                 continue
-            usual = idle.pace.latency * max(1, amount / idle.pace.frame)
+            usual = min(idle.pace.latency, idle.pace.round_trip) * amount
             if (at := order.since + _PATIENCE[order.state] * usual) > now:
                 due_at = min(due_at, at)
             else:

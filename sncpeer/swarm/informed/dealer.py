@@ -10,6 +10,7 @@ the limit. They also bring whatever was offered and never passed on.
 
 from random import Random
 
+from sncpeer.protocol.messages import OfferRequest
 from sncpeer.swarm import bits
 from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
@@ -35,8 +36,11 @@ class Dealer:
         self._first_copies = 0.0  # their share of the latest frames
         self.dealing = False
 
-    def review(self) -> None:
-        """Neighbours or their suspects have changed. What only they were given is dealt again."""
+    def review(self) -> bool:
+        """Neighbours or their suspects have changed. What only they were given is dealt again.
+
+        Returns whether there may be anything to deal.
+        """
         # A word cannot be checked, so one peer's counts against a quarter of the links at most.
         most = max(1, len(self._neighbours) // 4)
         blamed = {name for each in self._neighbours for name in sorted(each.suspects)[:most]}
@@ -47,6 +51,7 @@ class Dealer:
             held |= each.stock.held
             wanted |= each.stock.wanted
         self._deck = wanted & ~held
+        return bool(self._deck)
 
     def held(self, neighbour: InformedNeighbour, block: int) -> None:
         """The neighbour has verified a block."""
@@ -54,20 +59,23 @@ class Dealer:
             for each in self._neighbours:
                 each.offered.pop(block, None)
 
-    def offer(self, neighbour: InformedNeighbour, amount: int, limit: int) -> Packets:
-        """The next packets that nobody has been given, of a block before `limit` that it wants."""
+    def offer(self, neighbour: InformedNeighbour, request: OfferRequest) -> Packets:
+        """The next packets that nobody has been given, of a block that it has a use for."""
+        amount, limit, place, holders = request
+        limit = min(limit, self._layout.blocks)
         while amount and neighbour in self._relays:
             able = self._deck & neighbour.stock.wanted & bits.span(0, limit)
             if not able:
                 break
             if not able >> self._block & 1:
-                self._block = self._draw(able)
+                self._block = self._draw(able, place - 1, holders)
             if left := self._ungiven(self._block):
                 first = bits.lowest(left)
                 packets = Packets(self._block, min(amount, bits.run_length(left, first)), first)
                 self.give(neighbour, packets)
                 return packets
             self._deck &= ~(1 << self._block)
+        neighbour.was_refused = True
         return NO_OFFER
 
     def give(self, neighbour: InformedNeighbour, packets: Packets) -> None:
@@ -83,8 +91,14 @@ class Dealer:
     def ran_dry(self) -> None:
         self._first_copies, self.dealing = 0.0, False
 
-    def _draw(self, blocks: int) -> int:
-        """From the first segment that has any, and at random, so that holders seldom coincide."""
+    def _draw(self, blocks: int, place: int, holders: int) -> int:
+        """At random, from the first segment that has any.
+
+        Several holders split the blocks. One that is done with its own takes others' from the end.
+        """
+        if not (own := blocks & bits.repeat(1 << place, holders, self._layout.blocks)):
+            return blocks.bit_length() - 1
+        blocks = own
         step = self._layout.code.blocks
         start = bits.lowest(blocks) // step * step
         return start + self._random.choice(list(bits.each(blocks >> start & bits.span(0, step))))

@@ -34,19 +34,20 @@ class InformedNeighbour(Neighbour):
     pace: Pace = field(default_factory=Pace)
     deals: bool = False  # it takes orders only for what it offers
     offers_asked: int = 0  # requests of ours that it has yet to answer
-    has_offers: bool = True  # our last request did not come back empty
+    refused_at: int = 0  # the limit of our window when a request last came back empty
     shares_told: int = -1
     suspects_told: frozenset[bytes] = frozenset()
 
     # What it gets from us.
     requests: list[Request] = field(default_factory=list)
     untold: set[int] = field(default_factory=set)  # blocks whose rank has changed
-    told_dealing: bool = False
+    told_dealing: bool | None = False
+    was_refused: bool = False  # an offer
     offered: dict[int, int] = field(default_factory=dict)  # members that we dealt to it, by block
     suspects: frozenset[bytes] = frozenset()  # those that it says send bad packets
 
     def imports(self, block: int) -> bool:
-        """Whether it may order the block from us. Across a border only one peer of its zone does."""
+        """Whether it may order the block from us. Of another zone, only one peer does."""
         return self.link.near or bool(self.shares >> block % limits.ZONE_SHARES & 1)
 
     def has(self, segment: int) -> bool:

@@ -36,7 +36,7 @@ class Order:
     packets: Packets
     expected: bytes  # coefficients that are like theirs
     placed_at: float
-    heard_at: float  # when it should have left us
+    heard_at: float  # when it left us
     delivered: int  # by its link, until then
     dealt: bool  # a holder offered these packets to us alone
     since: float  # in its present state
@@ -68,6 +68,6 @@ class Pace:
             self.latency = memory * self.latency + (1 - memory) * latency
             self.round_trip = min(self.round_trip, latency)
             self.in_flight = self.rate * self.round_trip
-        # Twice the round trip, so that the rate can grow.
-        depth = 1 + round(self.spare) + int(2 * self.in_flight / self.frame)
+        # Twice the round trip, so that the rate can grow, and more while the sender is idle.
+        depth = 1 + round(self.spare) + int((2 + 2 * dry) * self.in_flight / self.frame)
         self.depth = min(depth, limits.MAX_ORDERS // 2)

@@ -47,7 +47,9 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         self._driver = driver
         self._supplier = Supplier(holdings, self.neighbours, random, membership, window)
         self._dealer = Dealer(holdings, self.neighbours, random)
-        self._buyer = Buyer(holdings, window, self.neighbours, self._supplier, membership, driver, random, act)
+        self._buyer = Buyer(
+            holdings, window, self.neighbours, self._supplier, membership, driver, random, act
+        )
         self._tickets = [random.randrange(1, zones.NOBODY) for _ in range(limits.ZONE_SHARES)]
         self._claims: tuple[zones.Claim, ...] = ()
         self._is_cut_off = False
@@ -88,12 +90,16 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         self._links_changed()
 
     def _links_changed(self) -> None:
-        if not self._holdings.wanted:
-            self._dealer.review()
-        for each in self.neighbours:
-            each.has_offers = True
+        self._review_deal()
         self._review_zone()
         self._buyer.look_again()
+
+    def _review_deal(self) -> None:
+        if not self._holdings.wanted and self._dealer.review():
+            for each in self.neighbours:
+                if each.was_refused:  # to be told again that we deal makes it ask again
+                    each.was_refused, each.told_dealing = False, None
+                    self._supplier.due[each] = None
 
     # Messages.
 
@@ -115,7 +121,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
                 self._links_changed()
             case messages.Suspects():
                 neighbour.suspects = frozenset(message.peer_ids)
-                self._dealer.review()
+                self._review_deal()
 
     def _check(self, block: int) -> int:
         if block >= self._layout.blocks:
@@ -132,14 +138,13 @@ class InformedSchedule(Schedule[InformedNeighbour]):
             supplier.decline(neighbour, packets)
         for packets in map(Packets._make, update.declined):
             buyer.declined(neighbour, packets)
-        for amount, limit in update.offer_requests:
-            limit = min(limit, self._layout.blocks)
-            supplier.say(neighbour, "offers", dealer.offer(neighbour, amount, limit))
+        for request in update.offer_requests:
+            supplier.say(neighbour, "offers", dealer.offer(neighbour, request))
         for packets in map(Packets._make, update.offers[: neighbour.offers_asked]):
             self._check(packets.block)
             buyer.offered(neighbour, packets)
         if update.dealing is not None:
-            neighbour.deals = update.dealing
+            neighbour.deals, neighbour.refused_at = update.dealing, 0
         if update.importers and neighbour.link.near:
             neighbour.importers = update.importers
             self._review_zone()
@@ -208,7 +213,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         was_dealing = dealer.dealing
         chosen = supplier.next_frame()
         if chosen:
-            neighbour, request, frame = chosen
+            neighbour, request, _ = chosen
             self._buyer.passed_on(request.packets.block, request.packets.amount)
             if self._membership.holder:
                 dealer.give(neighbour, request.packets)
@@ -238,7 +243,8 @@ class InformedSchedule(Schedule[InformedNeighbour]):
     def act(self) -> None:
         self._buyer.act()
 
-    def drained(self) -> None:
+    def drained(self, neighbour: InformedNeighbour) -> None:
+        self._buyer.drained(neighbour)
         self._supplier.drained()
 
     def look_again(self) -> None:
@@ -277,7 +283,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
                 self._supplier.due[each] = None
             self._buyer.look_again()
         shares = zones.own_shares(claims, self._is_cut_off)
-        self._buyer.imports = zones.blocks_of(shares, self._layout.blocks)
+        self._buyer.imports = bits.repeat(shares, limits.ZONE_SHARES, self._layout.blocks)
         for each in self.neighbours:
             if each.greeted and not each.link.near and each.shares_told != shares:
                 each.shares_told = each.outbox["shares"] = shares

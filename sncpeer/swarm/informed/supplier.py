@@ -101,7 +101,7 @@ class Supplier:
                 told = self._told(block)
                 if told[3]:
                     self._tellings[block] = told
-            if not told[3] or neighbour.stock.wanted >> block & 1:
+            if not (told[3] and neighbour.stock.held >> block & 1):
                 ranks.append(told)
             else:
                 ranks.append((block, told[1], b"", b""))

@@ -8,8 +8,6 @@ a peer that has gone is passed round with a growing distance, until that is too 
 
 from collections.abc import Iterable, Sequence
 
-from sncpeer import limits
-
 Claim = tuple[int, int]  # a ticket, and the links between us and its owner
 HOLDER, NOBODY = 0, 1 << 32  # the tickets of a peer that has it all, and of one that cannot import
 _FARTHEST = 12
@@ -28,9 +26,3 @@ def lowest_claims(own: Sequence[int], heard: Iterable[Sequence[Claim]]) -> tuple
 def own_shares(claims: Sequence[Claim], is_cut_off: bool) -> int:
     """A bit for each share that is ours to import. One that gets nothing helps itself to all."""
     return sum(1 << share for share, claim in enumerate(claims) if is_cut_off or not claim[1])
-
-
-def blocks_of(shares: int, blocks: int) -> int:
-    """A bit for each block of these shares."""
-    pattern = shares.to_bytes(limits.ZONE_SHARES // 8, "little")
-    return int.from_bytes(pattern * (blocks // limits.ZONE_SHARES + 1), "little")

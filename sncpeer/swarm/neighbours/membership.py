@@ -63,7 +63,9 @@ class Membership:
     def has_company(self) -> bool:
         """Whether another peer of our zone may want packets from us, now or in a moment."""
         linked = any(link.near and not link.complete for link in self.links.values())
-        return linked or (self._dialled <= limits.NEIGHBOURS and len(self.book.entries) > len(self.links))
+        return linked or (
+            self._dialled <= limits.NEIGHBOURS and len(self.book.entries) > len(self.links)
+        )
 
     def hello(
         self,
