@@ -1,4 +1,4 @@
-"""The cores and the memory that this process may use: in a container, far less than the host has."""
+"""The cores and memory that this process may use: in a container, far less than the host has."""
 
 import math
 import os

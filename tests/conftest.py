@@ -4,7 +4,7 @@ import pytest
 from hypothesis import settings
 
 from tests.processes import Processes
-from tests.release import release  # noqa: F401 (a fixture)
+from tests.release import first_release, release  # noqa: F401 (fixtures)
 from tests.shim import shim  # noqa: F401 (a fixture)
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)

@@ -1,6 +1,6 @@
-"""The last release, built from its commit, for tests that hold today's code to it.
+"""The releases, each built from its commit, for tests that hold today's code to them.
 
-run("fetch", ..., env=release.env) runs that release's command in place of ours.
+run("fetch", ..., env=release.env) runs a release's command in place of ours.
 """
 
 import fcntl
@@ -15,11 +15,12 @@ import pytest
 
 from tests.processes import ROOT
 
-COMMIT = "956cebe"
+COMMITS = {"0.1": "956cebe", "0.2": "6739ba1"}
 
 
 @dataclass(frozen=True)
 class Release:
+    version: str
     root: Path
 
     @property
@@ -34,27 +35,36 @@ class Release:
 
 
 @pytest.fixture(scope="session")
-def release(tmp_path_factory):
+def first_release(tmp_path_factory):
+    return _provide("0.1", tmp_path_factory)
+
+
+@pytest.fixture(scope="session", params=COMMITS)
+def release(request, tmp_path_factory):
+    return _provide(request.param, tmp_path_factory)
+
+
+def _provide(version, tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-    built = Release(shared / f"release-{COMMIT}")
-    with open(shared / "release.lock", "w") as lock:
+    built = Release(version, shared / f"release-{version}")
+    with open(shared / f"release-{version}.lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not built.root.exists():
-            _build(tmp_path_factory.mktemp("release")).rename(built.root)
+            _build(version, tmp_path_factory.mktemp("release")).rename(built.root)
     return built
 
 
-def _build(folder):
+def _build(version, folder):
     if not shutil.which("git"):
-        pytest.skip("the last release comes from git, which is not installed")
-    archive = subprocess.run(["git", "archive", COMMIT], cwd=ROOT, capture_output=True)
+        pytest.skip("a release comes from git, which is not installed")
+    archive = subprocess.run(["git", "archive", COMMITS[version]], cwd=ROOT, capture_output=True)
     if archive.returncode:
-        pytest.skip(f"git does not have the last release, {COMMIT}; fetch the whole history")
+        pytest.skip(f"git does not have release {version}; fetch the whole history")
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
     build = [sys.executable, "setup.py", "build_ext", "--inplace"]
     subprocess.run(build, cwd=folder, check=True, capture_output=True)
     # The extension is optional, and an editable install would stand in for a missing one.
     check = "import sncpeer.gf._native as native; print(native.__file__)"
-    assert Release(folder).python(check).startswith(str(folder))
+    assert Release(version, folder).python(check).startswith(str(folder))
     return folder

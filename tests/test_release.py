@@ -1,4 +1,4 @@
-"""What the last release made still works today. That release itself makes it here."""
+"""What a release made still works today. That release itself makes it here."""
 
 import pytest
 
@@ -19,15 +19,16 @@ def test_the_daemons_swarms_and_its_unfinished_fetch_go_on(run, release, tmp_pat
     old = start(run, "--download-limit=1MB", env=release.env)
     _, swarm_id = run.seed(remote)
     run("add", served).wait(), run("add", swarm_id, "-o", "copy").wait()
-    run("add", served, "--archive").fails(2, "restart it after an upgrade")
-    partial = tmp_path / "copy.sncpart/v1"
-    wait_for(lambda: partial.exists() and partial.stat().st_blocks * 512 > 1 << 20)
+    if release.version == "0.1":
+        run("add", served, "--archive").fails(2, "restart it after an upgrade")
+    partial = tmp_path / "copy.sncpart"
+    wait_for(lambda: sum(each.stat().st_blocks for each in partial.glob("v*")) * 512 > 1 << 20)
     old.kill()
     start(run)
     wait_for(lambda: [swarm["phase"] for swarm in swarms().values()] == ["serving"] * 2)
     assert swarms()["copy"]["received_bytes"] < 5.5 * (1 << 20)
     assert digest(tmp_path / "copy") == digest(remote)
-    assert not partial.parent.exists()
+    assert not partial.exists()
 
 
 @pytest.mark.parametrize("origin", ["old", "new"])

@@ -21,7 +21,7 @@ class Window:
         self._most = most
         self._frames = self._packets = 0
         self._busy, self._looked_at = driver.busy(), driver.now()
-        self._longest = min(holdings.code.block_size, max_run(holdings.layout))
+        self.longest = min(holdings.code.block_size, max_run(holdings.layout))
         self.granted = most + 1  # segments' worth, of which one is for blocks on their way to disk
         self.wish = limits.WINDOW + 1  # segments' worth that would keep the links busy
         self.in_order = False  # it has a link that sends the first segments, whatever we do
@@ -64,7 +64,7 @@ class Window:
         return holdings.unfinished(self.segments - sum(holdings.done[each] for each in writing))
 
     def frame_came(self, packets: int) -> None:
-        """A frame costs about the same to handle whatever its size, so a busy peer needs long ones."""
+        """A frame costs about the same whatever its size, so a busy peer needs long ones."""
         self._frames, self._packets = self._frames + 1, self._packets + packets
         if self._frames == _FRAMES_A_LOOK:
             now, busy = self._driver.now(), self._driver.busy()
@@ -74,4 +74,4 @@ class Window:
 
     def _fit(self, packets: float) -> int:
         """Powers of two cut a block evenly."""
-        return min(1 << max(1, int(packets)).bit_length() - 1, self._longest)
+        return min(1 << max(1, int(packets)).bit_length() - 1, self.longest)

@@ -61,12 +61,12 @@ def test_a_virtual_environment_a_checkout_and_a_cache_arrive_as_they_were(run, t
     assert subprocess.check_output(prefix, text=True).strip() == str(copy / "venv")
 
 
-def test_the_last_release_says_that_an_archive_or_a_channel_needs_an_upgrade(
-    run, release, tmp_path
+def test_the_first_release_says_that_an_archive_or_a_channel_needs_an_upgrade(
+    run, first_release, tmp_path
 ):
     source = make(tmp_path / "source", b"x")
     for flag, code in (("--archive", 5), ("--channel=a", 2)):
-        run.fetch(run.seed(source, flag)[1], "copy", env=release.env).fails(code, "upgrade")
+        run.fetch(run.seed(source, flag)[1], "copy", env=first_release.env).fails(code, "upgrade")
 
 
 def test_a_disk_image_moves_and_takes_what_it_holds(run, tmp_path):

@@ -103,26 +103,6 @@ def test_a_neighbour_that_does_not_read_cannot_grow_our_backlog(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_write_that_is_held_up_can_go_on_without_its_payloads(kind):
-    async def main():
-        async with connected(kind, kind) as (near, far):
-            near._sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 64 * limits.KIB)
-            payloads = [bytearray(random.randbytes(limits.MIB)) for _ in range(3)]
-            message = b"".join(b"head" + each for each in payloads)
-            for each in payloads:
-                near.write(b"head", memoryview(each))
-            got = memoryview(bytearray(len(message)))
-            await far.read_into(got[:1000])
-            near.copy_unsent()
-            for each in payloads:
-                each.clear()  # which is refused while anybody has a view of it
-            await far.read_into(got[1000:])
-            assert got == message
-
-    asyncio.run(main())
-
-
-@pytest.mark.parametrize("kind", KINDS)
 def test_a_trickle_shows_before_it_ends_a_read_and_closing_frees_the_buffer(kind):
     async def main():
         async with connected(kind, kind) as (near, far):

@@ -65,7 +65,7 @@ def test_only_held_blocks_are_read(source, place):
         with pytest.raises(IntegrityError, match="incomplete"):
             download.finish()
     with pytest.raises(DiskError, match="closed"):
-        read_segment(download, 0)
+        read_segment(download, 1)
 
 
 def test_nothing_stored_leaves_nothing(source, place):

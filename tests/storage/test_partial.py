@@ -28,8 +28,8 @@ def test_frozen_sample(place, sample):
     assert list(download.held) == [1, 0]
 
 
-def test_the_last_releases_partial_is_resumed_and_its_running_fetch_respected(
-    release, source, content, place
+def test_the_first_releases_partial_is_resumed_and_its_running_fetch_respected(
+    first_release, source, content, place
 ):
     script = """if True:
         import sys; from tests.storage.helpers import *
@@ -38,7 +38,10 @@ def test_the_last_releases_partial_is_resumed_and_its_running_fetch_respected(
             store(source, download, [0, 2])
             print(flush=True), sys.stdin.read()
     """
-    command, env = [sys.executable, "-c", script, source.path, place], os.environ | release.env
+    command, env = (
+        [sys.executable, "-c", script, source.path, place],
+        os.environ | first_release.env,
+    )
     with subprocess.Popen(command, env=env, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as old:
         old.stdout.readline()
         with pytest.raises(DiskError, match="another fetch is writing"):

@@ -10,14 +10,14 @@ from hypothesis import strategies as st
 from sncpeer import gf
 from sncpeer.coding.buffer import mix_rows
 from sncpeer.coding.burst import unit_rows
-from sncpeer.swarm.informed.choice import Position, Stock, Told, new_packets, next_order
+from sncpeer.swarm.informed.choice import Position, Ranks, Told, new_packets, next_order
 from sncpeer.swarm.informed.orders import Order, Pace, Packets, State
 
 SIZE, FRAME, ALL = 16, 4, (1 << 100) - 1
 
 
-def stock(**blocks):
-    made = Stock(SIZE)
+def ranks(**blocks):
+    made = Ranks(SIZE)
     for name, told in blocks.items():
         made.tell(int(name[1:]), Told(told) if isinstance(told, int) else told)
     return made
@@ -46,7 +46,7 @@ def order(theirs, begun=(), others=(), new=ALL, seed=0):
 )
 def test_by_ranks_alone_just_what_is_sure_to_be_new_is_ordered(theirs, held, on_order, amount):
     ours = holding(mixes(held), mixes(on_order, seed=1))
-    assert order(stock(b3=theirs), {3: ours}, new=0) == (
+    assert order(ranks(b3=theirs), {3: ours}, new=0) == (
         Packets(3, amount, None) if amount else None
     )
 
@@ -71,27 +71,27 @@ def test_what_is_on_order_from_one_neighbour_is_not_ordered_again_from_its_twin(
 def test_uncoded_packets_are_ordered_by_name_while_all_of_ours_are_uncoded():
     ours = holding(unit_rows(SIZE, 4, 2))
     ours.members = 0b110000
-    assert order(stock(b0=Told(4, 0b11110000)), {0: ours}) == Packets(0, 2, 6)
-    assert order(stock(b0=Told(2, 0b110000)), {0: ours}, new=0) is None
-    assert order(stock(b0=Told(4, 0b11110000)), {0: holding(mixes(2))}, new=0) == (0, 4, None)
+    assert order(ranks(b0=Told(4, 0b11110000)), {0: ours}) == Packets(0, 2, 6)
+    assert order(ranks(b0=Told(2, 0b110000)), {0: ours}, new=0) is None
+    assert order(ranks(b0=Told(4, 0b11110000)), {0: holding(mixes(2))}, new=0) == (0, 4, None)
 
 
 def test_the_block_is_drawn_at_random_from_among_the_rarest():
-    theirs, others = stock(b1=5, b2=5, b3=5), [stock(b1=2), stock(b1=9, b4=9)]
+    theirs, others = ranks(b1=5, b2=5, b3=5), [ranks(b1=2), ranks(b1=9, b4=9)]
     drawn = Counter(order(theirs, others=others, seed=seed).block for seed in range(100))
     assert drawn.keys() == {2, 3}
     assert min(drawn.values()) > 30
 
 
 def test_of_whole_blocks_too_the_rarest_come_first():
-    theirs, other = Stock(SIZE), Stock(SIZE)
+    theirs, other = Ranks(SIZE), Ranks(SIZE)
     theirs.held, other.held = ALL, ALL & ~(0b11 << 70)
     assert {order(theirs, others=[other], seed=seed).block for seed in range(20)} == {70, 71}
 
 
 def test_no_block_is_begun_that_the_window_has_no_room_for():
-    assert order(stock(b1=5, b2=16), new=0b001) is None
-    assert order(stock(b1=5, b2=16), new=0b010).block == 1
+    assert order(ranks(b1=5, b2=16), new=0b001) is None
+    assert order(ranks(b1=5, b2=16), new=0b010).block == 1
 
 
 def test_a_long_link_gets_more_and_more_orders_and_a_late_answer_earns_no_longer_frame():
@@ -101,8 +101,8 @@ def test_a_long_link_gets_more_and_more_orders_and_a_late_answer_earns_no_longer
         orders = [Order(packets, b"", now, now, pace.delivered, False, now)] * pace.depth
         now += 1
         for each in orders:
-            pace.answered(each, True, 8, now)
+            pace.answered(each, True, 1, 8, now)
     assert (pace.frame, pace.depth > 30) == (8, True)
     late = Order(packets, b"", now, now, pace.delivered, False, now, State.CANCELLED)
-    pace.answered(late, False, 32, now + 1)
+    pace.answered(late, False, 1, 32, now + 1)
     assert pace.frame == 8

@@ -1,13 +1,15 @@
 """The paper's rule, drawing without replacement. A link gets the first of these that there is.
 
 1. From a holder, the next packets that it has given to nobody yet. These are *first-hand*.
-2. In a swarm where all are linked to all, the first-hand packets that we got, as they came.
+2. The first-hand packets that we got, as they came. Where all are linked to all, they go to every
+   link, and that is enough. In a crowd they go to a few.
 3. Our share of each block, mixed from whatever we hold of it. The receiver's other links send
    theirs, so its blocks fill evenly.
 4. Mixes of the overlapping classes, which make up for whichever blocks fell short.
 """
 
 import math
+from collections.abc import Callable, Iterator
 from random import Random
 
 from sncpeer.protocol.frames import max_burst
@@ -21,6 +23,8 @@ _CROWD_FRAME = 2  # packets; with nothing to go by, each long frame is a large g
 _SHARE = 0.85  # of a block, that a receiver's links send between them; the overlap brings the rest
 _LEAD = 4 / 3  # how far a share runs ahead of our own rank; at 1, all would wait for all
 _DRAWS = 4  # a useful mix fails one time in 256, so this many failures mean that there is none
+
+_Draw = Callable[[BlindNeighbour, int], tuple[int, int] | None]  # a class, and how many packets
 
 
 class Balanced:
@@ -89,10 +93,10 @@ class Balanced:
             neighbour.reached = max(index, neighbour.reached)
             if not neighbour.finished[index] and not neighbour.may_take(index):
                 return None
+            is_over = neighbour.finished[index] or self._holdings.is_gone(block)
             outgoing = None
-            if not neighbour.finished[index] and not self._holdings.is_gone(block):
-                if neighbour.ledger(index).known[class_index] < self._code.block_size:
-                    outgoing = self._uncoded(neighbour, block, first, count)
+            if not is_over and neighbour.ledger(index).known[class_index] < self._code.block_size:
+                outgoing = self._uncoded(neighbour, block, first, count)
             if not self._is_reading:
                 neighbour.first_hand.popleft()
             if outgoing or self._is_reading:
@@ -116,38 +120,36 @@ class Balanced:
     def _mixes(self) -> bool:
         """Whether first-hand packets cannot be counted on to reach everybody as they came."""
         membership = self._membership
-        return self.gets_mixes or membership.crowded or len(self._neighbours) < len(membership.links)
+        return (
+            self.gets_mixes or membership.crowded or len(self._neighbours) < len(membership.links)
+        )
 
     def _relays(self) -> int:
         """How many a neighbour has, if it has as many as we do."""
         return max(1, sum(not link.holder for link in self._membership.links.values()))
 
     def _mix(self, neighbour: BlindNeighbour, frame: int) -> Outgoing | None:
-        holdings, crowded = self._holdings, self._mixes()
-        oldest = neighbour.window[:1]
-        rest = [(index, self._overlap) for index in neighbour.window if self._is_overdue(index)]
-        tries = [(index, self._share) for index in self._shared_segments(neighbour)]
-        if crowded and neighbour.shows_progress:
-            tries = [each for each in rest if each[0] in oldest] + tries
-        if crowded or self._membership.needy:
-            tries += [(index, self._anything) for index in oldest if not self._is_overdue(index)]
-            rest += [(index, self._anything) for index in neighbour.window]
-        tries += rest
-        for index, draw in tries:
+        for index, draw in self._work_for(neighbour):
             while drawn := draw(neighbour, index):
-                class_index, count = drawn[0], min(drawn[1], frame)
-                missing = class_index < self._code.blocks and neighbour.terms.sole
-                block = index * self._code.blocks + class_index
-                if missing and holdings.verified[block]:
-                    if members := neighbour.ledger(index).missing(class_index):
-                        first = bits.lowest(members)
-                        count = min(count, bits.run_length(members, first))
-                        return self._uncoded(neighbour, block, first, count)
-                if (outgoing := self._encode(neighbour, index, class_index, count)) or (
-                    self._is_reading
-                ):
+                outgoing = self._packets(neighbour, index, drawn[0], min(drawn[1], frame))
+                if outgoing or self._is_reading:
                     return outgoing
         return None
+
+    def _work_for(self, neighbour: BlindNeighbour) -> Iterator[tuple[int, _Draw]]:
+        """Segments, each with a way to draw its classes. The most urgent come first."""
+        mixes, oldest = self._mixes(), neighbour.window[:1]
+        overdue = [index for index in neighbour.window if self._is_overdue(index)]
+        if mixes and neighbour.shows_progress:
+            yield from ((index, self._overlap) for index in oldest if index in overdue)
+        yield from ((index, self._share) for index in self._shared_segments(neighbour))
+        # Beyond our share, an unfinished segment gets mixes only where nothing else would bring it.
+        guesses = mixes or self._membership.needy
+        yield from (
+            (index, self._any_block) for index in oldest if guesses and index not in overdue
+        )
+        yield from ((index, self._overlap) for index in overdue)
+        yield from ((index, self._any_block) for index in neighbour.window if guesses)
 
     def _is_overdue(self, index: int) -> bool:
         """Whether a neighbour that has not finished the segment is likely to need more from us.
@@ -185,7 +187,7 @@ class Balanced:
             return None
         ledger, size, due = neighbour.ledger(index), self._code.block_size, {}
         for block in range(self._code.blocks):
-            # A mix is of no use to one that has all that went into it, so it goes as our rank grows.
+            # A mix is useless to one that has all that went into it, so it goes as our rank grows.
             rank = self._holdings.rank(index, block)
             allowed = math.ceil(share * min(size, rank * _LEAD))
             if (count := min(allowed - ledger.sent[block], ledger.room(block, rank))) > 0:
@@ -199,9 +201,9 @@ class Balanced:
         """Of the overlapping classes, or at last of the blocks, one that it has had least of."""
         code = self._code
         classes = range(code.blocks, len(code.sizes))
-        return self._least(neighbour, index, classes) or self._anything(neighbour, index)
+        return self._least(neighbour, index, classes) or self._any_block(neighbour, index)
 
-    def _anything(self, neighbour: BlindNeighbour, index: int) -> tuple[int, int] | None:
+    def _any_block(self, neighbour: BlindNeighbour, index: int) -> tuple[int, int] | None:
         classes = range(self._code.blocks)
         return self._least(neighbour, index, classes)
 
@@ -218,11 +220,19 @@ class Balanced:
         (drawn,) = self._random.choices(tied, [code.p[c] for c in tied])
         return drawn, min(ledger.room(drawn, ranks[drawn]), _CROWD_FRAME)
 
-    def _encode(
+    def _packets(
         self, neighbour: BlindNeighbour, index: int, class_index: int, count: int
     ) -> Outgoing | None:
-        """Mix packets that are new to the link, and enter them in its ledger."""
+        """Packets of the class that are new to the link, entered in its ledger."""
         holdings, ledger = self._holdings, neighbour.ledger(index)
+        block = index * self._code.blocks + class_index
+        # No other link can send the same members, so to mix them would gain nothing.
+        is_sole = neighbour.terms.sole and class_index < self._code.blocks
+        if is_sole and holdings.has(index) and (members := ledger.missing(class_index)):
+            first = bits.lowest(members)
+            return self._uncoded(
+                neighbour, block, first, min(count, bits.run_length(members, first))
+            )
         if source := holdings.source(index, class_index):
             for _ in range(_DRAWS):
                 mix = source.mix(min(count, max_burst(holdings.layout, class_index)), self._random)

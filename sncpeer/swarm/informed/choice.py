@@ -12,6 +12,7 @@ from random import Random
 from typing import NamedTuple
 
 from sncpeer import gf
+from sncpeer.coding.buffer import mix_rows
 from sncpeer.coding.burst import unit_rows
 from sncpeer.swarm import bits
 from sncpeer.swarm.informed.orders import Packets
@@ -45,7 +46,7 @@ class Position:
 NOTHING = Told()
 
 
-class Stock(dict[int, Told]):
+class Ranks(dict[int, Told]):
     """What a neighbour has told us, by block."""
 
     def __init__(self, size: int) -> None:
@@ -78,8 +79,8 @@ class Stock(dict[int, Told]):
 
 
 def next_order(
-    stock: Stock,
-    others: Sequence[Stock],
+    ranks: Ranks,
+    others: Sequence[Ranks],
     begun: Mapping[int, Position],
     new: int,
     frame: int,
@@ -89,19 +90,19 @@ def next_order(
 
     `begun` has the blocks that we are receiving, and `new` a bit for each that we may begin.
     """
-    size, ranked = stock.whole.rank, []
-    blocks = [*begun, *(block for block in stock.partial if new >> block & 1)]
-    if whole := stock.held & new:
+    size, ranked = ranks.whole.rank, []
+    blocks = [*begun, *(block for block in ranks.partial if new >> block & 1)]
+    if whole := ranks.held & new:
         blocks.append(_rare_block(whole, others, random))
     for block in blocks:
         rank = begun[block].rank if block in begun else 0
-        if stock[block].rank and rank < size:
-            rivals = random.random()
+        if ranks[block].rank and rank < size:
+            rivals = (random.random() + (not rank)) / 2  # of equally rare ones, those begun first
             for other in others:
                 rivals += other[block].rank > rank
             ranked.append((rivals, block))
     for _, block in sorted(ranked):
-        told, ours = stock[block], begun.get(block)
+        told, ours = ranks[block], begun.get(block)
         if not (amount := new_packets(told, ours, size)):
             continue
         if told.members and (ours is None or ours.is_uncoded):
@@ -118,11 +119,22 @@ def new_packets(told: Told, ours: Position | None, size: int) -> int:
         return (told.members & ~ours.members).bit_count()
     together = told.rank
     if together < size:
-        together = max(together, ours.basis.rank_with(ours.expected + sample(told, size)))
+        together = max(together, ours.basis.rank_with(ours.expected + _sample(told, size)))
     return max(0, together - ours.rank)
 
 
-def sample(told: Told, size: int) -> bytes:
+def expected_rows(told: Told, packets: Packets, size: int, random: Random) -> bytes:
+    """Coefficients that would add to our rank just as the answer to this order will."""
+    if packets.first is not None:
+        return unit_rows(size, packets.first, packets.amount)
+    if told.rank == size:
+        return random.randbytes(packets.amount * size)
+    if told.members:
+        return mix_rows(random.randbytes(packets.amount * told.rank), _sample(told, size), size)
+    return told.sample[: packets.amount * size]
+
+
+def _sample(told: Told, size: int) -> bytes:
     return told.sample or b"".join([unit_rows(size, each, 1) for each in bits.each(told.members)])
 
 
@@ -133,7 +145,7 @@ def _run(block: int, members: int, size: int, frame: int, random: Random) -> Pac
     return Packets(block, min(frame, bits.run_length(members, first)), first)
 
 
-def _rare_block(blocks: int, others: Iterable[Stock], random: Random) -> int:
+def _rare_block(blocks: int, others: Iterable[Ranks], random: Random) -> int:
     """One of these blocks that few others hold, found without looking at each."""
     for other in others:
         blocks = blocks & ~other.held or blocks

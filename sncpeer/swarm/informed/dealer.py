@@ -48,8 +48,8 @@ class Dealer:
         self._relays = [each for each in relays if each.link.near] or relays
         held = wanted = 0
         for each in self._relays:
-            held |= each.stock.held
-            wanted |= each.stock.wanted
+            held |= each.ranks.held
+            wanted |= each.ranks.wanted
         self._deck = wanted & ~held
         return bool(self._deck)
 
@@ -58,13 +58,14 @@ class Dealer:
         if self._begun >> block & 1 and neighbour in self._relays:
             for each in self._neighbours:
                 each.offered.pop(block, None)
+                each.ranks.forget(block)
 
     def offer(self, neighbour: InformedNeighbour, request: OfferRequest) -> Packets:
         """The next packets that nobody has been given, of a block that it has a use for."""
         amount, limit, place, holders = request
         limit = min(limit, self._layout.blocks)
         while amount and neighbour in self._relays:
-            able = self._deck & neighbour.stock.wanted & bits.span(0, limit)
+            able = self._deck & neighbour.ranks.wanted & bits.span(0, limit)
             if not able:
                 break
             if not able >> self._block & 1:
@@ -106,8 +107,8 @@ class Dealer:
     def _ungiven(self, block: int) -> int:
         given = rank = 0
         for each in self._relays:
-            given |= each.offered.get(block, 0) | each.stock[block].members
-            rank = max(rank, each.stock[block].rank)
+            given |= each.offered.get(block, 0) | each.ranks[block].members
+            rank = max(rank, each.ranks[block].rank)
         if rank and not self._begun >> block & 1:  # another holder is dealing it
             return 0
         return self._whole & ~given

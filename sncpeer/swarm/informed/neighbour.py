@@ -1,13 +1,14 @@
 """All that is known of the peer at the other end of an informed link."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from sncpeer import limits
 from sncpeer.protocol.layout import Layout
 from sncpeer.swarm import bits
-from sncpeer.swarm.informed.choice import Stock
+from sncpeer.swarm.informed.choice import Ranks
 from sncpeer.swarm.informed.orders import Order, Pace, Packets
 from sncpeer.swarm.schedule import Neighbour
 
@@ -23,11 +24,16 @@ class Request(NamedTuple):
 @dataclass(eq=False, kw_only=True)
 class InformedNeighbour(Neighbour):
     layout: Layout
-    stock: Stock
+    ranks: Ranks
     streams: bool = False  # it soon loses the blocks that it has
+    # The fields of our next update, which goes once the present event has been dealt with.
     outbox: defaultdict[str, Any] = field(default_factory=lambda: defaultdict(list))
-    importers: tuple[tuple[int, int], ...] = ()  # as it told them, if it is in our zone
+
+    # Zones. A claim is the lowest ticket for a share, and how far away its owner is.
+    claims: Sequence[tuple[int, int]] = ()  # as it told them, if it is in our zone
+    claims_told: Sequence[tuple[int, int]] = ()
     shares: int = -1  # that it imports, if it is not
+    shares_told: int = -1
 
     # What we get from it.
     orders: list[Order] = field(default_factory=list)
@@ -35,16 +41,28 @@ class InformedNeighbour(Neighbour):
     deals: bool = False  # it takes orders only for what it offers
     offers_asked: int = 0  # requests of ours that it has yet to answer
     refused_at: int = 0  # the limit of our window when a request last came back empty
-    shares_told: int = -1
     suspects_told: frozenset[bytes] = frozenset()
 
     # What it gets from us.
     requests: list[Request] = field(default_factory=list)
     untold: set[int] = field(default_factory=set)  # blocks whose rank has changed
-    told_dealing: bool | None = False
+    news_since: int = 0  # the count of our changes at the first that it could use, if any
+    told_dealing: bool | None = None
     was_refused: bool = False  # an offer
     offered: dict[int, int] = field(default_factory=dict)  # members that we dealt to it, by block
     suspects: frozenset[bytes] = frozenset()  # those that it says send bad packets
+
+    def say(self, name: str, item: object) -> None:
+        self.outbox[name].append(item)
+
+    def send_ranks(self) -> None:
+        """Have an update go, although there may be nothing to say but ranks."""
+        self.outbox.setdefault("ranks", [])
+
+    @property
+    def serves_zone(self) -> bool:
+        """Whether our zone can count on it."""
+        return self.link.near and not (self.suspect or self.pace.is_slow)
 
     def imports(self, block: int) -> bool:
         """Whether it may order the block from us. Of another zone, only one peer does."""
@@ -52,5 +70,5 @@ class InformedNeighbour(Neighbour):
 
     def has(self, segment: int) -> bool:
         blocks = self.layout.blocks_of(segment)
-        whole = not bits.span(blocks.start, len(blocks)) & ~self.stock.held
+        whole = not bits.span(blocks.start, len(blocks)) & ~self.ranks.held
         return self.link.holder or (whole and not self.streams)

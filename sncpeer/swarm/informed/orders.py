@@ -9,6 +9,8 @@ from sncpeer import limits
 
 _MEMORY = 0.75  # of a link's past, with each answer
 _MOST_SPARE = 4
+_SLOW = 4  # times the latency of the usual link
+_REST = 8  # times its latency, for which a link that is slow even with single packets is left alone
 
 
 class Packets(NamedTuple):
@@ -31,6 +33,10 @@ class State(Enum):
     ABANDONED = auto()  # even that got no answer, so they may be ordered elsewhere
 
 
+# It moves on after so many times what an idle link would have taken to answer it.
+PATIENCE = {State.OPEN: 2, State.CANCELLED: 4}
+
+
 @dataclass(eq=False, slots=True)
 class Order:
     packets: Packets
@@ -51,16 +57,27 @@ class Pace:
     latency: float = 0.0  # the usual time
     rate: float = 0.0  # packets a second
     delivered: int = 0
-    frame: int = 1  # grows with each answer, so that a slow link never gets a long order
+    frame: int = 1  # grows while the link keeps step with the others, and shrinks otherwise
     spare: float = 0.0  # orders to keep waiting there, as its sender has been running dry
     in_flight: float = 0.0  # the packets that it takes to cover a round trip
     rests_until: float = 0.0  # it is so slow that it is asked only if no other link is
     depth: int = 1  # orders to keep open
 
-    def answered(self, order: Order, dry: bool, longest: int, now: float) -> None:
+    @property
+    def is_slow(self) -> bool:
+        return self.rests_until > 0
+
+    def answered(self, order: Order, dry: bool, usual: float, longest: int, now: float) -> None:
+        """`usual` is the latency of most links, and `longest` the frame that they work up to."""
         self.delivered += order.packets.amount
         self.spare = min(self.spare + 1, _MOST_SPARE) if dry else self.spare * _MEMORY
-        self.frame = min(2 * self.frame if order.state is State.OPEN else self.frame, longest)
+        if not order.dealt and now - order.heard_at > _SLOW * usual:
+            # What a thin uplink sends us holds up its own orders, so it is better left in peace.
+            self.rests_until = now + _REST * (now - order.heard_at) if self.frame == 1 else 0
+            self.frame = max(1, self.frame // 2)
+        else:
+            self.rests_until = 0
+            self.frame = min(2 * self.frame if order.state is State.OPEN else self.frame, longest)
         if (latency := now - order.placed_at) > 0:
             memory = _MEMORY if self.rate else 0
             rate = (self.delivered - order.delivered) / latency

@@ -12,13 +12,12 @@ from sncpeer.swarm import bits
 from sncpeer.swarm.driver import Driver
 from sncpeer.swarm.holding.encoder import Outgoing
 from sncpeer.swarm.holding.holdings import Holdings
-from sncpeer.swarm.informed import zones
-from sncpeer.swarm.informed.buyer import Buyer
-from sncpeer.swarm.informed.choice import Stock, Told
+from sncpeer.swarm.informed.choice import Ranks, Told
 from sncpeer.swarm.informed.dealer import Dealer
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
+from sncpeer.swarm.informed.orderer import Orderer
 from sncpeer.swarm.informed.orders import Packets, State
-from sncpeer.swarm.informed.supplier import ANOTHER_COPY, FIRST_COPY, Supplier
+from sncpeer.swarm.informed.sender import ANOTHER_COPY, FIRST_COPY, Sender
 from sncpeer.swarm.integrity.conduct import Conduct
 from sncpeer.swarm.link import Link
 from sncpeer.swarm.neighbours.membership import Membership
@@ -45,20 +44,17 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         self._window = window
         self._membership = membership
         self._driver = driver
-        self._supplier = Supplier(holdings, self.neighbours, random, membership, window)
+        self._sender = Sender(holdings, self.neighbours, random, membership, window)
         self._dealer = Dealer(holdings, self.neighbours, random)
-        self._buyer = Buyer(
-            holdings, window, self.neighbours, self._supplier, membership, driver, random, act
-        )
-        self._tickets = [random.randrange(1, zones.NOBODY) for _ in range(limits.ZONE_SHARES)]
-        self._claims: tuple[zones.Claim, ...] = ()
-        self._is_cut_off = False
+        self._orderer = Orderer(holdings, window, self.neighbours, membership, driver, random, act)
+        self._positions, self._relay = self._orderer.positions, self._orderer.relay
+        self._border = self._orderer.border
 
     # Links begin and end.
 
     def connect(self, link: Link) -> InformedNeighbour:
         layout = self._layout
-        neighbour = InformedNeighbour(link, Conduct(layout), layout=layout, stock=Stock(self._size))
+        neighbour = InformedNeighbour(link, Conduct(layout), layout=layout, ranks=Ranks(self._size))
         neighbour.deals, neighbour.pace.frame = link.holder, max(1, self._window.frame // 4)
         self.neighbours.append(neighbour)
         return neighbour
@@ -73,51 +69,45 @@ class InformedSchedule(Schedule[InformedNeighbour]):
             self._driver.send(link, messages.Blocks(first=first, held=held, wanted=wanted))
         terms = messages.Terms(share=0)
         self._driver.send(link, messages.Subscribe(done=b"", terms=terms, streams=holdings.streams))
-        neighbour.untold.update(self._buyer.begun)
-        neighbour.told_dealing = True
-        self._supplier.due[neighbour] = None
-        if self._claims and link.near:
-            neighbour.outbox["importers"] = list(self._claims)
-        self._review_zone()
+        neighbour.untold.update(self._positions)
+        neighbour.send_ranks()
+        self._border.review()
 
     def disconnect(self, neighbour: InformedNeighbour) -> None:
         self.neighbours.remove(neighbour)
-        self._supplier.due.pop(neighbour, None)
-        self._supplier.eager.pop(neighbour, None)
-        self._supplier.drained()
+        self._sender.drained()
         for order in neighbour.orders:
-            self._buyer.recount(order.packets.block)
+            self._positions.recount(order.packets.block)
         self._links_changed()
 
     def _links_changed(self) -> None:
         self._review_deal()
-        self._review_zone()
-        self._buyer.look_again()
+        self._border.review()
+        self._orderer.look_again()
 
     def _review_deal(self) -> None:
         if not self._holdings.wanted and self._dealer.review():
             for each in self.neighbours:
                 if each.was_refused:  # to be told again that we deal makes it ask again
                     each.was_refused, each.told_dealing = False, None
-                    self._supplier.due[each] = None
 
     # Messages.
 
     def hear(self, neighbour: InformedNeighbour, message: Message) -> None:
-        stock = neighbour.stock
+        ranks = neighbour.ranks
         match message:
             case messages.Update():
                 self._update(neighbour, message)
             case messages.Blocks():
                 self._check(message.first)
                 every = bits.span(0, self._layout.blocks)
-                stock.held |= bits.from_bytes(message.held) << message.first & every
-                stock.wanted |= bits.from_bytes(message.wanted) << message.first & every
-                stock.clear()
+                ranks.held |= bits.from_bytes(message.held) << message.first & every
+                ranks.wanted |= bits.from_bytes(message.wanted) << message.first & every
+                ranks.clear()
             case messages.Subscribe():
                 neighbour.streams = message.streams
                 neighbour.pace.latency = 2 * (self._driver.now() - neighbour.link.opened_at)
-                neighbour.link.complete = not stock.wanted
+                neighbour.link.complete = not ranks.wanted
                 self._links_changed()
             case messages.Suspects():
                 neighbour.suspects = frozenset(message.peer_ids)
@@ -129,104 +119,106 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         return block
 
     def _update(self, neighbour: InformedNeighbour, update: messages.Update) -> None:
-        buyer, supplier, dealer = self._buyer, self._supplier, self._dealer
+        orderer, sender, dealer = self._orderer, self._sender, self._dealer
         for block, rank, members, sample in update.ranks:
             self._told(neighbour, self._check(block), Told(rank, bits.from_bytes(members), sample))
         for packets in map(Packets._make, update.orders):
             self._ordered(neighbour, packets)
         for packets in map(Packets._make, update.cancelled):
-            supplier.decline(neighbour, packets)
+            sender.decline(neighbour, packets)
         for packets in map(Packets._make, update.declined):
-            buyer.declined(neighbour, packets)
+            orderer.declined(neighbour, packets)
         for request in update.offer_requests:
-            supplier.say(neighbour, "offers", dealer.offer(neighbour, request))
+            neighbour.say("offers", dealer.offer(neighbour, request))
         for packets in map(Packets._make, update.offers[: neighbour.offers_asked]):
             self._check(packets.block)
-            buyer.offered(neighbour, packets)
+            for run in self._relay.accept(neighbour, packets):
+                orderer.place(neighbour, run, dealt=True)
         if update.dealing is not None:
             neighbour.deals, neighbour.refused_at = update.dealing, 0
         if update.importers and neighbour.link.near:
-            neighbour.importers = update.importers
-            self._review_zone()
+            neighbour.claims = update.importers
+            self._border.review()
+            orderer.look_again()
         if update.shares is not None:
             neighbour.shares = update.shares
-            supplier.due[neighbour] = None
-        buyer.stale[neighbour] = None
+            neighbour.send_ranks()
+        orderer.look_at(neighbour)
 
     def _told(self, neighbour: InformedNeighbour, block: int, told: Told) -> None:
-        stock, holdings, rank = neighbour.stock, self._holdings, told.rank
+        ranks, holdings, rank = neighbour.ranks, self._holdings, told.rank
         is_odd = told.members.bit_count() not in (0, rank) or len(told.sample) % self._size
         if rank > self._size or told.members >> self._size or is_odd:
             raise ProtocolError("it told a rank that cannot be")
-        if rank == self._size or len(stock.partial) < limits.MAX_PARTIAL_BLOCKS or not rank:
-            stock.tell(block, told)
+        if rank == self._size or len(ranks.partial) < limits.MAX_PARTIAL_BLOCKS or not rank:
+            ranks.tell(block, told)
         if rank == self._size:
-            neighbour.link.complete = not stock.wanted
+            neighbour.link.complete = not ranks.wanted
             self._dealer.held(neighbour, block)
-            self._buyer.overtaken(block)
+            if self._relay.overtaken(block):
+                self._orderer.look_at_holders()
             if holdings.verified[block]:
-                stock.forget(block)
-                if not any(each.stock.wanted >> block & 1 for each in self.neighbours):
+                ranks.forget(block)
+                if not any(each.ranks.wanted >> block & 1 for each in self.neighbours):
                     holdings.release(block)
 
     def _ordered(self, neighbour: InformedNeighbour, packets: Packets) -> None:
         block = self._check(packets.block)
         offered = packets.members and not packets.members & ~neighbour.offered.get(block, 0)
-        is_first = offered or block in self._buyer.unpassed
-        self._supplier.take(neighbour, packets, FIRST_COPY if is_first else ANOTHER_COPY)
+        is_first = offered or block in self._relay.unpassed
+        self._sender.take(neighbour, packets, FIRST_COPY if is_first else ANOTHER_COPY)
 
     # Packets.
 
     def asked_at(self, neighbour: InformedNeighbour, data: Data) -> float:
-        if (order := self._buyer.find(neighbour, data)) is None:
+        if (order := self._orderer.find(neighbour, data)) is None:
             raise ProtocolError("it sent packets that were not ordered")
         return order.placed_at
 
     def received(self, neighbour: InformedNeighbour, data: Data, gained: int | None) -> None:
-        if order := self._buyer.find(neighbour, data):
-            self._buyer.answered(neighbour, order, data.dry, gained or 0)
+        if order := self._orderer.find(neighbour, data):
+            self._orderer.answered(neighbour, order, data.dry, gained or 0)
             self._window.cover(sum([each.pace.in_flight for each in self.neighbours]))
 
     def changed(self, segment: int, class_index: int) -> None:
         if class_index >= self._layout.code.blocks:
             return
         block = segment * self._layout.code.blocks + class_index
-        self._buyer.recount(block)
-        self._supplier.changed(block)
+        self._positions.recount(block)
+        self._sender.changed(block)
         if self._holdings.verified[block]:
             for each in self.neighbours:
-                each.stock.forget(block)
+                each.ranks.forget(block)
+            if self._relay.finished_block():
+                self._orderer.look_at_holders()
             if not self._holdings.wanted:
                 self._links_changed()
 
     def retracted(self, segment: int) -> None:
         for block in self._layout.blocks_of(segment):
-            self._buyer.passed_on(block, self._size)
-        self._buyer.look_again()
+            self._relay.passed_on(block, self._size)
+        self._orderer.look_again()
 
     def warn(self, neighbour: InformedNeighbour, segment: int) -> None:
         warning = messages.Resubscribe(segment=segment, held=b"", polluted=True)
         self._driver.send(neighbour.link, warning)
 
     def next_frame(self) -> tuple[InformedNeighbour, Outgoing] | None:
-        dealer, supplier = self._dealer, self._supplier
+        dealer, sender = self._dealer, self._sender
         was_dealing = dealer.dealing
-        chosen = supplier.next_frame()
+        chosen = sender.next_frame()
         if chosen:
             neighbour, request, _ = chosen
-            self._buyer.passed_on(request.packets.block, request.packets.amount)
+            if self._relay.passed_on(request.packets.block, request.packets.amount):
+                self._orderer.look_at_holders()
             if self._membership.holder:
                 dealer.give(neighbour, request.packets)
                 dealer.sent(request.priority == FIRST_COPY)
         elif was_dealing and not any(map(self._is_busy, self.neighbours)):
             dealer.ran_dry()
-        if dealer.dealing != was_dealing:
-            for each in self.neighbours:
-                if each.greeted:
-                    supplier.due[each] = None
-                for waiting in list(each.requests) if dealer.dealing else ():
-                    if waiting.priority != FIRST_COPY:
-                        supplier.decline(each, waiting.packets)
+        for each in self.neighbours if dealer.dealing and not was_dealing else ():
+            for waiting in [e for e in each.requests if e.priority != FIRST_COPY]:
+                sender.decline(each, waiting.packets)
         return (chosen[0], chosen[2]) if chosen else None
 
     def _is_busy(self, neighbour: InformedNeighbour) -> bool:
@@ -236,65 +228,42 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         return bool(neighbour.requests)
 
     def owes(self, neighbour: InformedNeighbour) -> bool:
-        return bool(neighbour.requests or neighbour.sending or self._buyer.unpassed)
+        return bool(neighbour.requests or neighbour.sending or self._relay.unpassed)
 
     # After each event.
 
     def act(self) -> None:
-        self._buyer.act()
+        self._orderer.act()
 
     def drained(self, neighbour: InformedNeighbour) -> None:
-        self._buyer.drained(neighbour)
-        self._supplier.drained()
+        self._orderer.drained(neighbour)
+        self._sender.drained()
 
     def look_again(self) -> None:
-        self._buyer.look_again()
+        self._orderer.look_again()
 
     def flush(self) -> None:
-        self._supplier.advertise()
-        due = self._supplier.due
-        for neighbour in due:
-            fields: dict[str, object] = dict(neighbour.outbox)
-            neighbour.outbox.clear()
-            if neighbour.untold:
-                fields["ranks"] = self._supplier.ranks(neighbour)
-            if neighbour.told_dealing != self._dealer.dealing:
+        """Send the updates that are due. Call last of all."""
+        self._sender.advertise()
+        for neighbour in self.neighbours:
+            fields = neighbour.outbox
+            if neighbour.greeted and neighbour.told_dealing != self._dealer.dealing:
                 fields["dealing"] = neighbour.told_dealing = self._dealer.dealing
-            self._driver.send(neighbour.link, messages.Update.model_validate(fields))
-        due.clear()
+            while fields:
+                fields["ranks"] = self._sender.take_ranks(neighbour)
+                self._driver.send(neighbour.link, messages.Update.model_validate(fields))
+                fields.clear()
+                if neighbour.untold:
+                    neighbour.send_ranks()
 
-    # Zones, suspects and stalls.
-
-    def _review_zone(self) -> None:
-        near = [each for each in self.neighbours if each.link.near and each.greeted]
-        has_border = any(not each.link.near for each in self.neighbours)
-        if not (has_border or self._claims or any(each.importers for each in near)):
-            return
-        holdings, tickets = self._holdings, self._tickets
-        if holdings.streams or 1 in holdings.skipped or (holdings.wanted and not has_border):
-            tickets = [zones.NOBODY] * limits.ZONE_SHARES
-        elif not holdings.wanted:
-            tickets = [zones.HOLDER] * limits.ZONE_SHARES
-        claims = zones.lowest_claims(tickets, [each.importers for each in near if not each.suspect])
-        if claims != self._claims:
-            self._claims = claims
-            for each in near:
-                each.outbox["importers"] = list(claims)
-                self._supplier.due[each] = None
-            self._buyer.look_again()
-        shares = zones.own_shares(claims, self._is_cut_off)
-        self._buyer.imports = bits.repeat(shares, limits.ZONE_SHARES, self._layout.blocks)
-        for each in self.neighbours:
-            if each.greeted and not each.link.near and each.shares_told != shares:
-                each.shares_told = each.outbox["shares"] = shares
-                self._supplier.due[each] = None
+    # Suspects and stalls.
 
     def distrust(self, suspects: frozenset[bytes]) -> None:
         """These peers, and no others, seem to send bad packets."""
         for each in self.neighbours:
             for order in each.orders if each.suspect else ():
                 while order.state is not State.ABANDONED:
-                    self._buyer.hurry(each, order)
+                    self._orderer.hurry(each, order)
             if each.link.holder and each.greeted and each.suspects_told != suspects:
                 each.suspects_told = suspects
                 names = tuple(sorted(suspects)[: limits.MAX_HOLDER_LINKS])
@@ -303,6 +272,6 @@ class InformedSchedule(Schedule[InformedNeighbour]):
 
     def stalled(self, is_stalled: bool) -> None:
         """Nothing has come for seconds: a neighbour that we count on may have stopped."""
-        if is_stalled or self._is_cut_off:
-            self._is_cut_off = is_stalled
+        if is_stalled or self._border.is_cut_off:
+            self._border.is_cut_off = is_stalled
             self._links_changed()

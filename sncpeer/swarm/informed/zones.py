@@ -6,23 +6,70 @@ from how many links away, so all agree in a few round trips, whatever the zone's
 a peer that has gone is passed round with a growing distance, until that is too far to count.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping
+from random import Random
 
-Claim = tuple[int, int]  # a ticket, and the links between us and its owner
-HOLDER, NOBODY = 0, 1 << 32  # the tickets of a peer that has it all, and of one that cannot import
+from sncpeer import limits
+from sncpeer.swarm import bits
+from sncpeer.swarm.holding.holdings import Holdings
+from sncpeer.swarm.informed.choice import Position, new_packets
+from sncpeer.swarm.informed.neighbour import InformedNeighbour
+
+_HOLDER, _NOBODY = (
+    0,
+    1 << 32,
+)  # the tickets of a peer that has it all, and of one that cannot import
 _FARTHEST = 12
 
 
-def lowest_claims(own: Sequence[int], heard: Iterable[Sequence[Claim]]) -> tuple[Claim, ...]:
-    """For each share. `heard` has what each neighbour in our zone has told us."""
-    claims = [(ticket, 0) for ticket in own]
-    for theirs in heard:
-        for share, (ticket, distance) in enumerate(theirs):
-            if 0 <= ticket < NOBODY and 0 <= distance < _FARTHEST:
-                claims[share] = min(claims[share], (ticket, distance + 1))
-    return tuple(claims)
+class Border:
+    def __init__(
+        self, holdings: Holdings, neighbours: list[InformedNeighbour], random: Random
+    ) -> None:
+        self._holdings = holdings
+        self._neighbours = neighbours
+        self._tickets = [random.randrange(1, _NOBODY) for _ in range(limits.ZONE_SHARES)]
+        self.is_cut_off = False  # nothing has come for long, so we help ourselves to every share
+        self.imports = -1  # a bit for each block that we may order from another zone
 
+    def review(self) -> None:
+        """Links or their claims have changed. Tell whoever needs to know."""
+        greeted = [each for each in self._neighbours if each.greeted]
+        has_border = any(not each.link.near for each in greeted)
+        if not (has_border or any(each.claims or each.claims_told for each in greeted)):
+            return
+        claims = [(ticket, 0) for ticket in self._own_tickets(has_border)]
+        for each in greeted:
+            for share, (ticket, distance) in enumerate(each.claims if each.serves_zone else ()):
+                if 0 <= ticket < _NOBODY and 0 <= distance < _FARTHEST:
+                    claims[share] = min(claims[share], (ticket, distance + 1))
+        shares = bits.from_flags(bytes(self.is_cut_off or not distance for _, distance in claims))
+        self.imports = bits.repeat(shares, limits.ZONE_SHARES, self._holdings.layout.blocks)
+        for each in greeted:
+            if each.link.near and each.claims_told != claims:
+                each.claims_told = each.outbox["importers"] = claims
+            elif not each.link.near and each.shares_told != shares:
+                each.shares_told = each.outbox["shares"] = shares
 
-def own_shares(claims: Sequence[Claim], is_cut_off: bool) -> int:
-    """A bit for each share that is ours to import. One that gets nothing helps itself to all."""
-    return sum(1 << share for share, claim in enumerate(claims) if is_cut_off or not claim[1])
+    def _own_tickets(self, has_border: bool) -> list[int]:
+        holdings = self._holdings
+        if holdings.streams or 1 in holdings.skipped or (holdings.wanted and not has_border):
+            return [_NOBODY] * limits.ZONE_SHARES
+        return self._tickets if holdings.wanted else [_HOLDER] * limits.ZONE_SHARES
+
+    def importable(
+        self, begun: Mapping[int, Position], new: int
+    ) -> tuple[dict[int, Position], int]:
+        """Of these begun and new blocks, ours to import that nobody in our zone could give us."""
+        near = [each.ranks for each in self._neighbours if each.serves_zone]
+        size, ours = self._holdings.code.block_size, {}
+        for block, position in begun.items():
+            if self.imports >> block & 1 and not any(
+                new_packets(each[block], position, size) for each in near
+            ):
+                ours[block] = position
+        for each in near:
+            new &= ~each.held
+            for block in each.partial:
+                new &= ~(1 << block)
+        return ours, new & self.imports

@@ -16,12 +16,14 @@ from sncpeer.swarm.informed.orders import Packets
 from sncpeer.swarm.neighbours.membership import Membership
 from sncpeer.swarm.window import Window
 
+Rank = tuple[int, int, bytes, bytes]  # as in an update
 FIRST_COPY, ANOTHER_COPY = 0, 1  # priorities: a whole swarm is waiting for the first
 _ENOUGH = 3  # orders that are waiting or being answered
 _MOST_UNTOLD = 32  # blocks, after which even a neighbour with no use for the news is told
+_MOST_TOLD = limits.MAX_CONTROL_BYTES // (2 * limits.MAX_SAMPLE_BYTES)
 
 
-class Supplier:
+class Sender:
     def __init__(
         self,
         holdings: Holdings,
@@ -37,18 +39,13 @@ class Supplier:
         self._membership = membership
         self._size, self._step = holdings.code.block_size, holdings.code.blocks
         self._numbers = count()
-        self._tellings: dict[int, tuple[int, int, bytes, bytes]] = {}
+        self._changes = count(1)
+        self._samples: dict[int, Rank] = {}  # as last told, for the next neighbour
         self._may_advertise = False
-        self.eager: dict[InformedNeighbour, None] = {}  # could use our news; longest waiting first
-        self.due: dict[InformedNeighbour, None] = {}  # those that get an update after this event
 
-    def say(self, neighbour: InformedNeighbour, field: str, item: object) -> None:
-        neighbour.outbox[field].append(item)
-        self.due[neighbour] = None
+    # Ranks. They go along with any order or frame, and by themselves only to bring orders in.
 
-    # Ranks. They go along with any order or frame. Only an idle link gets them by themselves.
-
-    def _told(self, block: int) -> tuple[int, int, bytes, bytes]:
+    def _told(self, block: int) -> Rank:
         holdings, size = self._holdings, self._size
         if holdings.verified[block]:
             return block, 0 if holdings.is_gone(block) else size, b"", b""
@@ -58,55 +55,56 @@ class Supplier:
         rank = min(received.rank, size - 1)  # full rank is told once the block has been verified
         # Mixes spread sooner through a crowd. Among a few peers they only cost arithmetic.
         if received.members.bit_count() == received.rank and not self._membership.crowded:
-            members = received.members & received.members - (rank < received.rank)
+            members = received.members & bits.span(0, size - (rank < received.rank))
             return block, rank, bits.to_bytes(members), b""
         rows = min(rank, self._window.frame, limits.MAX_SAMPLE_BYTES // size)
         weights = self._random.randbytes(rows * received.rank)
         return block, rank, b"", received.coefficients(weights)
 
-    def changed(self, block: int, source: InformedNeighbour | None = None) -> None:
-        self._tellings.pop(block, None)
+    def changed(self, block: int) -> None:
+        self._samples.pop(block, None)
         received = self._holdings.offered(*divmod(block, self._step))
         if received and received.rank == self._size:
             return
         members = received.members if received and not self._membership.crowded else 0
+        change, self._may_advertise = next(self._changes), True
         for neighbour in self._neighbours:
-            if neighbour.greeted:
-                neighbour.untold.add(block)
-                if len(neighbour.untold) > _MOST_UNTOLD or not self._holdings.wanted:
-                    self.due[neighbour] = None
-                elif neighbour not in self.eager and neighbour.stock.wanted >> block & 1:
-                    is_known = members and not members & ~neighbour.stock[block].members
-                    if neighbour.imports(block) and not (is_known or neighbour is source):
-                        self.eager[neighbour] = None
-        self._may_advertise = True
+            if not neighbour.greeted:
+                continue
+            neighbour.untold.add(block)
+            if len(neighbour.untold) > _MOST_UNTOLD or not self._holdings.wanted:
+                neighbour.send_ranks()
+            elif not neighbour.news_since and neighbour.ranks.wanted >> block & 1:
+                is_known = members and not members & ~neighbour.ranks[block].members
+                if neighbour.imports(block) and not is_known:
+                    neighbour.news_since = change
 
     def advertise(self) -> None:
         """Tell ranks to as many neighbours as it takes to keep a few orders waiting here."""
-        if not (self._may_advertise and self.eager):
-            return
-        self._may_advertise = False
-        busy = sum([len(each.requests) + (each.sending > 0) for each in self._neighbours])
-        idle = [each for each in self.eager if not each.requests]
-        for neighbour in idle[: max(0, _ENOUGH - busy)] if busy else idle:
-            self.due[neighbour] = None
+        if self._may_advertise:
+            self._may_advertise = False
+            busy = sum([len(each.requests) + (each.sending > 0) for each in self._neighbours])
+            if busy < _ENOUGH:
+                idle = [each for each in self._neighbours if each.news_since and not each.requests]
+                idle.sort(key=lambda each: each.news_since)
+                for neighbour in idle[: _ENOUGH - busy] if busy else idle:
+                    neighbour.send_ranks()
 
     def drained(self) -> None:
         self._may_advertise = True
 
-    def ranks(self, neighbour: InformedNeighbour) -> list[tuple[int, int, bytes, bytes]]:
-        ranks = []
-        for block in neighbour.untold:
-            if (told := self._tellings.get(block)) is None:
-                told = self._told(block)
-                if told[3]:
-                    self._tellings[block] = told
-            if not (told[3] and neighbour.stock.held >> block & 1):
-                ranks.append(told)
-            else:
-                ranks.append((block, told[1], b"", b""))
-        neighbour.untold.clear()
-        self.eager.pop(neighbour, None)
+    def take_ranks(self, neighbour: InformedNeighbour) -> list[Rank]:
+        """Those that it has yet to be told, or as many as fit in one update."""
+        ranks: list[Rank] = []
+        while neighbour.untold and len(ranks) < _MOST_TOLD:
+            block = neighbour.untold.pop()
+            _, rank, members, sample = told = self._samples.get(block) or self._told(block)
+            if sample:
+                self._samples[block] = told
+            ranks.append(
+                (block, rank, members, b"" if neighbour.ranks.held >> block & 1 else sample)
+            )
+        neighbour.news_since = 0
         return ranks
 
     # Orders.
@@ -126,7 +124,7 @@ class Supplier:
             if request.packets == packets:
                 neighbour.requests.remove(request)
                 self._may_advertise = True
-                self.say(neighbour, "declined", packets)
+                neighbour.say("declined", packets)
                 return
 
     def next_frame(self) -> tuple[InformedNeighbour, Request, Outgoing] | None:
@@ -148,7 +146,7 @@ class Supplier:
                 for each in waiting[place : place + 2]:
                     self._read_ahead(each)
                 if neighbour.untold:
-                    self.due[neighbour] = None
+                    neighbour.send_ranks()
                 index, class_index = divmod(packets.block, self._step)
                 checked = self._holdings.vouches_for(index, class_index)
                 dry = not any(each.requests for each in waiting)

@@ -1,0 +1,185 @@
+"""The receiving half: keep every link supplied with orders, and let none of them hold up the end."""
+
+import math
+from collections.abc import Callable
+from random import Random
+
+from sncpeer.protocol.frames import Data, max_burst
+from sncpeer.swarm.driver import Alarm, Driver
+from sncpeer.swarm.holding.holdings import Holdings
+from sncpeer.swarm.informed.choice import expected_rows, new_packets, next_order
+from sncpeer.swarm.informed.neighbour import InformedNeighbour
+from sncpeer.swarm.informed.orders import PATIENCE, Order, Packets, State
+from sncpeer.swarm.informed.positions import Positions
+from sncpeer.swarm.informed.relay import Relay
+from sncpeer.swarm.informed.zones import Border
+from sncpeer.swarm.neighbours.membership import Membership
+from sncpeer.swarm.window import Window
+
+
+class Orderer:
+    def __init__(
+        self,
+        holdings: Holdings,
+        window: Window,
+        neighbours: list[InformedNeighbour],
+        membership: Membership,
+        driver: Driver,
+        random: Random,
+        act: Callable[[], None],
+    ) -> None:
+        self._holdings = holdings
+        self._window = window
+        self._neighbours = neighbours
+        self._membership = membership
+        self._driver = driver
+        self._random = random
+        self._act = act
+        self._alarm = Alarm(driver, self._wake)
+        self._size = holdings.code.block_size
+        self._most_mixes = max_burst(holdings.layout, 0)
+        self._room = True, 0  # in the window, and its limit, at the last look
+        self._stale: dict[InformedNeighbour, None] = {}  # links that may have something to order
+        self.positions = Positions(holdings, window, neighbours)
+        self.relay = Relay(holdings, window, neighbours, self.positions)
+        self.border = Border(holdings, neighbours, random)
+
+    def look_at(self, neighbour: InformedNeighbour) -> None:
+        self._stale[neighbour] = None
+
+    def look_at_holders(self) -> None:
+        self._stale.update((each, None) for each in self._neighbours if each.link.holder)
+
+    def look_again(self) -> None:
+        self._stale = dict.fromkeys(self._neighbours)
+
+    def _wake(self) -> None:
+        self.look_again()
+        self._act()
+
+    # Placing orders.
+
+    def act(self) -> None:
+        if not self._holdings.wanted:
+            self._stale.clear()
+            return
+        if (room := (self.positions.has_room, self._window.limit)) != self._room:
+            self._room = room
+            self.look_again()
+        while self._stale:
+            neighbour = next(iter(self._stale))
+            del self._stale[neighbour]
+            if neighbour.subscribed and not neighbour.suspect:
+                if neighbour.link.holder and self._membership.has_company():
+                    self.relay.ask(neighbour)
+                if not (neighbour.deals or neighbour.offers_asked):
+                    self._order_from(neighbour)
+        self._room = self.positions.has_room, room[1]
+
+    def _order_from(self, neighbour: InformedNeighbour) -> None:
+        ranks, pace = neighbour.ranks, neighbour.pace
+        if self._driver.now() < pace.rests_until and self._expects_packets():
+            return
+        while len(neighbour.orders) < pace.depth:
+            others = [e.ranks for e in self._neighbours if e is not neighbour and e.link.near]
+            begun, new = self.positions, self.positions.new_blocks()
+            choices = (begun, new) if neighbour.link.near else self.border.importable(begun, new)
+            if packets := next_order(ranks, others, *choices, pace.frame, self._random):
+                self.place(neighbour, packets, dealt=False)
+                continue
+            if not (neighbour.orders or new):
+                self._take_over(neighbour)
+            return
+
+    def _expects_packets(self) -> bool:
+        return any(each.orders or each.deals for each in self._neighbours)
+
+    def place(self, neighbour: InformedNeighbour, packets: Packets, dealt: bool) -> None:
+        if packets.first is None and packets.amount > self._most_mixes:
+            packets = packets._replace(amount=self._most_mixes)
+        told, now = neighbour.ranks[packets.block], self._driver.now()
+        expected = expected_rows(told, packets, self._size, self._random)
+        # It waits behind any frame that we are sending there, which is not the neighbour's fault.
+        heard_at = math.inf if neighbour.sending else now
+        order = Order(packets, expected, now, heard_at, neighbour.pace.delivered, dealt, now)
+        neighbour.orders.append(order)
+        neighbour.say("orders", packets)
+        self.positions.add(order)
+
+    def drained(self, neighbour: InformedNeighbour) -> None:
+        for order in neighbour.orders:
+            order.heard_at = min(order.heard_at, self._driver.now())
+
+    # Orders end.
+
+    def find(self, neighbour: InformedNeighbour, data: Data) -> Order | None:
+        """The order that these packets answer."""
+        burst, step = data.burst, self._holdings.code.blocks
+        if burst.class_index >= step:
+            return None
+        first = burst.first if burst.coefficients is None else None
+        packets = data.segment * step + burst.class_index, burst.count, first
+        return next((order for order in neighbour.orders if order.packets == packets), None)
+
+    def answered(self, neighbour: InformedNeighbour, order: Order, dry: bool, gained: int) -> None:
+        pace, was_slow = neighbour.pace, neighbour.pace.is_slow
+        latencies = sorted([each.pace.latency for each in self._neighbours if each.pace.rate])
+        usual = latencies[(len(latencies) - 1) // 2] if latencies else math.inf
+        pace.answered(order, dry, usual, self._window.frame, self._driver.now())
+        neighbour.orders.remove(order)
+        self.positions.recount(order.packets.block)
+        if order.dealt:
+            self.relay.received(order.packets.block, gained)
+        if pace.is_slow != was_slow:
+            self.border.review()
+        if gained < order.packets.amount or pace.is_slow != was_slow:
+            self.look_again()
+        self.look_at(neighbour)
+        if not self._expects_packets():
+            self._stale.update((each, None) for each in self._neighbours if each.pace.is_slow)
+
+    def declined(self, neighbour: InformedNeighbour, packets: Packets) -> None:
+        if alike := [order for order in neighbour.orders if order.packets == packets]:
+            neighbour.orders.remove(max(alike, key=lambda order: order.state.value))
+            self.positions.recount(packets.block)
+            # The others get the first look.
+            self._stale = dict.fromkeys(sorted(self._neighbours, key=lambda e: e is neighbour))
+
+    # Nobody waits for the slowest.
+
+    def _take_over(self, idle: InformedNeighbour) -> None:
+        """There is nothing left to begin. Take back the late orders that this link could answer."""
+        now, due_at = self._driver.now(), math.inf
+        for neighbour in self._neighbours:
+            for order in neighbour.orders:
+                if order.state in PATIENCE and self._could_answer(idle, neighbour, order):
+                    usual = min(idle.pace.latency, idle.pace.round_trip) * order.packets.amount
+                    if (at := order.since + PATIENCE[order.state] * usual) > now:
+                        due_at = min(due_at, at)
+                    else:
+                        self.hurry(neighbour, order)
+                        self.look_at(idle)
+        if due_at < self._alarm.time:
+            self._alarm.set(due_at)
+
+    def _could_answer(
+        self, idle: InformedNeighbour, asked: InformedNeighbour, order: Order
+    ) -> bool:
+        block, amount, _ = order.packets
+        if block not in self.positions or not idle.ranks[block].rank:
+            return False
+        if not idle.link.near and (asked.serves_zone or not self.border.imports >> block & 1):
+            return False
+        ours = self.positions.without(block, order)
+        return new_packets(idle.ranks[block], ours, self._size) >= amount
+
+    def hurry(self, neighbour: InformedNeighbour, order: Order) -> None:
+        """Move an order on to its next state."""
+        order.since = self._driver.now()
+        if order.state is State.OPEN:
+            order.state = State.CANCELLED
+            neighbour.say("cancelled", order.packets)
+        else:
+            order.state, neighbour.pace.frame = State.ABANDONED, 1
+            self.positions.recount(order.packets.block)
+            self.look_again()

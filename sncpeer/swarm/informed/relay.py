@@ -1,0 +1,88 @@
+"""A relay's part in a deal: ask a holder for new packets, as fast as they can be passed on."""
+
+from sncpeer import limits
+from sncpeer.swarm import bits
+from sncpeer.swarm.holding.holdings import Holdings
+from sncpeer.swarm.informed.neighbour import InformedNeighbour
+from sncpeer.swarm.informed.orders import Packets
+from sncpeer.swarm.informed.positions import Positions
+from sncpeer.swarm.window import Window
+
+_ROUND_TRIPS = 6  # twice as many as there are from asking for an offer to passing it on
+
+
+class Relay:
+    def __init__(
+        self,
+        holdings: Holdings,
+        window: Window,
+        neighbours: list[InformedNeighbour],
+        positions: Positions,
+    ) -> None:
+        self._holdings = holdings
+        self._window = window
+        self._neighbours = neighbours
+        self._positions = positions
+        self._size = holdings.code.block_size
+        self._pause = self._last_pause = 0  # blocks to finish before we ask again
+        self.unpassed: dict[int, int] = {}  # packets dealt to us and not yet passed on, by block
+
+    def ask(self, holder: InformedNeighbour) -> None:
+        """Request as many offers as we have room for."""
+        limit, run = self._window.limit, holder.pace.frame
+        if limit <= holder.refused_at or self._pause or not self._positions.has_room:
+            return
+        waiting = holder.offers_asked * run + sum(self.unpassed.values())
+        waiting += sum(order.packets.amount for order in holder.orders if order.dealt)
+        # What it takes to cover the round trips, and a few frames more or less. It is less toward
+        # the end, where all wait for the last relay to pass its last packets on.
+        travelling = _ROUND_TRIPS * holder.pace.in_flight
+        left = self._holdings.wanted.bit_count() * self._size / len(self._neighbours)
+        allowed = max(run, travelling - 4 * run, min(travelling + 2 * run, left / 4))
+        room = limits.MAX_ORDERS // 2 - len(holder.orders) - holder.offers_asked
+        if (count := min(int(allowed - waiting) // run, room)) > 0:
+            holders = sorted(each.link.peer_id for each in self._neighbours if each.link.holder)
+            request = run, limit, holders.index(holder.link.peer_id) + 1, len(holders)
+            holder.offers_asked += count
+            for _ in range(count):
+                holder.say("offer_requests", request)
+
+    def accept(self, holder: InformedNeighbour, offer: Packets) -> list[Packets]:
+        """What to order of an offer: all that we still lack."""
+        holder.offers_asked -= 1
+        holder.refused_at = 0 if offer.amount else self._window.limit
+        block, members, runs = offer.block, offer.members & bits.span(0, self._size), []
+        if position := self._positions.get(block):
+            room = self._size if position.is_uncoded else max(0, self._size - position.rank)
+            members &= ~position.members & bits.span(offer.first or 0, room)
+        elif not self._positions.new_blocks() >> block & 1:
+            return []
+        while members and len(holder.orders) + len(runs) < limits.MAX_ORDERS:
+            first = bits.lowest(members)
+            amount = min(bits.run_length(members, first), self._window.longest)
+            runs.append(Packets(block, amount, first))
+            members &= ~runs[-1].members
+        return runs
+
+    def received(self, block: int, amount: int) -> None:
+        if amount:
+            self.unpassed[block] = self.unpassed.get(block, 0) + amount
+
+    # These three return whether we may now have room to ask for more.
+
+    def passed_on(self, block: int, amount: int) -> bool:
+        if (left := self.unpassed.pop(block, 0)) > amount:
+            self.unpassed[block] = left - amount
+        elif left:
+            self._last_pause //= 2
+        return left > 0
+
+    def overtaken(self, block: int) -> bool:
+        """The block has spread without what was dealt to us. Each time, we stand back longer."""
+        if left := self.unpassed.pop(block, 0):
+            self._pause, self._last_pause = self._last_pause, 2 * self._last_pause + 1
+        return left > 0
+
+    def finished_block(self) -> bool:
+        was_last, self._pause = self._pause == 1, max(0, self._pause - 1)
+        return was_last
