@@ -3,6 +3,7 @@
 
 soak.py simulated 500    churn, partitions and rogues, in virtual time; the seeds are 0 to 499
 soak.py sweep 100        honest swarms of random shapes: the median and worst time and overhead
+soak.py table 3          the swarms that the schedule is held to: the worst of so many seeds
 soak.py pollution 200    so many simulated peers, clean and then with a tenth of them polluting
 soak.py real 50          processes on loopback, killed at random moments and started again;
                          in every other run they are updating a folder

@@ -47,7 +47,9 @@ def _up_to(most: float) -> click.FloatRange:
 @click.option("--cpu", metavar="RATE", help="What a peer can send and receive. Default: no limit.")
 @click.option("--zones", type=click.IntRange(1, 100), default=1, help="The origin is in the first.")
 @click.option("--dial-out", type=click.IntRange(0), default=0, help="Peers that nobody can dial.")
-@click.option("--window", type=click.IntRange(WINDOW, MAX_WINDOW), default=WINDOW, help="Segments.")
+@click.option(
+    "--window", type=click.IntRange(WINDOW, MAX_WINDOW), default=MAX_WINDOW, help="At most."
+)
 @click.option("--feedback/--no-feedback", default=True, help="As for a real peer.")
 @click.option("--delay", type=_up_to(1000), default=20, help="One way, in milliseconds.")
 @click.option("--join-over", type=_up_to(3600), default=0, help="Seconds over which peers start.")
@@ -119,6 +121,7 @@ def _table(report: "Report") -> str:
         rows.append(("never finished", f"{report.unfinished} peers"))
     rows += [
         ("overhead", f"{report.overhead:.1%}"),
+        ("mixes", f"{report.coded:.0%} of the packets received"),
         ("origin's upload", f"{report.origin_copies:.2f} copies"),
         ("busiest peer", f"{report.most_sent:.2f} copies, at most {report.most_links} links"),
     ]

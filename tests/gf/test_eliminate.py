@@ -72,3 +72,12 @@ def test_wrong_sizes_are_refused(backend):
     for width, columns in (0, 0), (4, 5), (4, -1), (3, 3):
         with pytest.raises(ValueError, match=r"width|whole number"):
             backend.eliminate(bytearray(8), width, columns)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_basis_tells_the_rank_that_rows_would_give_without_taking_them(backend, shape):
+    rows, innovative = case(*shape)
+    basis, half = backend.Basis(shape[1]), shape[0] // 2
+    rank = len(basis.add(rows[:half]))
+    assert (basis.rank_with(rows[half:]), basis.rank_with(b"")) == (len(innovative), rank)
+    assert rank + len(basis.add(rows[half:])) == len(innovative)

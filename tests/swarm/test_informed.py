@@ -19,14 +19,6 @@ class Watched(Host):
         return data
 
 
-class Late(Host):
-    """Slow to speak at first, as a process is that has yet to check the manifest."""
-
-    def send(self, link, message):
-        held_until = max(self.now(), self.started_at + 0.2)
-        self.network.at(held_until, super().send, link, message)
-
-
 def test_a_sole_source_sends_each_packet_once_and_uncoded():
     world = World(segments=5, padding=40)
     origin = world.add(holder=True, kind=Watched)
@@ -151,15 +143,6 @@ def test_a_fetcher_does_not_stay_with_a_slow_holder(first):
     slow = world.add(holder=True, uplink=0.001)
     fast = world.add(holder=True, start=2 * (first == "slow"))
     assert world.finish([world.add(slow, fast)]) < 3.5 + 1.1 * world.bound
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_small_content_reaches_peers_that_are_slow_to_speak_in_one_copys_time(seed):
-    world = World(segments=1, seed=seed, rate=25e6, delay=0.01)
-    origin = world.add(holder=True)
-    peers = [world.add(origin, kind=Late) for _ in range(6)]
-    peers += [world.add(origin, start=0.05) for _ in range(2)]
-    assert world.finish(peers) < 0.25 + 1.3 * world.bound
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -139,19 +139,19 @@ class Balanced:
     def _work_for(self, neighbour: BlindNeighbour) -> Iterator[tuple[int, _Draw]]:
         """Segments, each with a way to draw its classes. The most urgent come first."""
         mixes, oldest = self._mixes(), neighbour.window[:1]
-        overdue = [index for index in neighbour.window if self._is_overdue(index)]
+        overdue = [index for index in neighbour.window if self._is_overdue(neighbour, index)]
         if mixes and neighbour.shows_progress:
             yield from ((index, self._overlap) for index in oldest if index in overdue)
         yield from ((index, self._share) for index in self._shared_segments(neighbour))
         # Beyond our share, an unfinished segment gets mixes only where nothing else would bring it.
-        guesses = mixes or self._membership.needy
+        guesses = (mixes and neighbour.shows_progress) or self._membership.needy
         yield from (
             (index, self._any_block) for index in oldest if guesses and index not in overdue
         )
         yield from ((index, self._overlap) for index in overdue)
         yield from ((index, self._any_block) for index in neighbour.window if guesses)
 
-    def _is_overdue(self, index: int) -> bool:
+    def _is_overdue(self, neighbour: BlindNeighbour, index: int) -> bool:
         """Whether a neighbour that has not finished the segment is likely to need more from us.
 
         Where first-hand packets are all passed on, everybody finishes together. There we wait until
@@ -160,7 +160,10 @@ class Balanced:
         holdings = self._holdings
         if not holdings.is_complete(index):
             return False
-        return self._mixes() or 0 not in holdings.done[index + 1 : index + 2]
+        if self._mixes():
+            # One that shows nothing could never stop us, so it waits until we have no other use.
+            return neighbour.shows_progress or not neighbour.link.mute or not holdings.wanted
+        return 0 not in holdings.done[index + 1 : index + 2]
 
     def _shared_segments(self, neighbour: BlindNeighbour) -> list[int]:
         """A neighbour that shows nothing gets our share of all segments before it gets more."""

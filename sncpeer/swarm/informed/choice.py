@@ -17,7 +17,7 @@ from sncpeer.coding.burst import unit_rows
 from sncpeer.swarm import bits
 from sncpeer.swarm.informed.orders import Packets
 
-_DRAWN_FROM = 16  # of the rarest blocks that we have not begun, the first so many
+_DRAWN_FROM = 32  # of the rarest blocks that we have not begun, the first so many
 
 
 class Told(NamedTuple):
@@ -95,11 +95,13 @@ def next_order(
     if whole := ranks.held & new:
         blocks.append(_rare_block(whole, others, random))
     for block in blocks:
-        rank = begun[block].rank if block in begun else 0
+        ours = begun.get(block)
+        rank, lacking = (ours.rank, ~ours.members * ours.is_uncoded) if ours else (0, 0)
         if ranks[block].rank and rank < size:
             rivals = (random.random() + (not rank)) / 2  # of equally rare ones, those begun first
             for other in others:
-                rivals += other[block].rank > rank
+                told = other[block]
+                rivals += told.rank > rank or told.members & lacking > 0
             ranked.append((rivals, block))
     for _, block in sorted(ranked):
         told, ours = ranks[block], begun.get(block)

@@ -70,7 +70,7 @@ class Dealer:
                 break
             if not able >> self._block & 1:
                 self._block = self._draw(able, place - 1, holders)
-            if left := self._ungiven(self._block):
+            if left := self._ungiven(self._block, holders):
                 first = bits.lowest(left)
                 packets = Packets(self._block, min(amount, bits.run_length(left, first)), first)
                 self.give(neighbour, packets)
@@ -104,11 +104,11 @@ class Dealer:
         start = bits.lowest(blocks) // step * step
         return start + self._random.choice(list(bits.each(blocks >> start & bits.span(0, step))))
 
-    def _ungiven(self, block: int) -> int:
+    def _ungiven(self, block: int, holders: int) -> int:
         given = rank = 0
         for each in self._relays:
             given |= each.offered.get(block, 0) | each.ranks[block].members
             rank = max(rank, each.ranks[block].rank)
-        if rank and not self._begun >> block & 1:  # another holder is dealing it
+        if rank and holders > 1 and not self._begun >> block & 1:  # another holder is dealing it
             return 0
         return self._whole & ~given

@@ -1,4 +1,4 @@
-"""The receiving half: keep every link supplied with orders, and let none of them hold up the end."""
+"""The receiving half: keep every link supplied with orders, and let none hold up the end."""
 
 import math
 from collections.abc import Callable

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from sncpeer import limits
 
 _MEMORY = 0.75  # of a link's past, with each answer
-_MOST_SPARE = 4
+_MOST_SPARE = 2
 _SLOW = 4  # times the latency of the usual link
 _REST = 8  # times its latency, for which a link that is slow even with single packets is left alone
 
@@ -34,7 +34,7 @@ class State(Enum):
 
 
 # It moves on after so many times what an idle link would have taken to answer it.
-PATIENCE = {State.OPEN: 2, State.CANCELLED: 4}
+PATIENCE = {State.OPEN: 2, State.CANCELLED: 3}
 
 
 @dataclass(eq=False, slots=True)
@@ -69,6 +69,7 @@ class Pace:
 
     def answered(self, order: Order, dry: bool, usual: float, longest: int, now: float) -> None:
         """`usual` is the latency of most links, and `longest` the frame that they work up to."""
+        growth = 4 if dry else 2  # that the rate may have in one round trip
         self.delivered += order.packets.amount
         self.spare = min(self.spare + 1, _MOST_SPARE) if dry else self.spare * _MEMORY
         if not order.dealt and now - order.heard_at > _SLOW * usual:
@@ -77,7 +78,9 @@ class Pace:
             self.frame = max(1, self.frame // 2)
         else:
             self.rests_until = 0
-            self.frame = min(2 * self.frame if order.state is State.OPEN else self.frame, longest)
+            self.frame = min(
+                growth * self.frame if order.state is State.OPEN else self.frame, longest
+            )
         if (latency := now - order.placed_at) > 0:
             memory = _MEMORY if self.rate else 0
             rate = (self.delivered - order.delivered) / latency
@@ -85,6 +88,5 @@ class Pace:
             self.latency = memory * self.latency + (1 - memory) * latency
             self.round_trip = min(self.round_trip, latency)
             self.in_flight = self.rate * self.round_trip
-        # Twice the round trip, so that the rate can grow, and more while the sender is idle.
-        depth = 1 + round(self.spare) + int((2 + 2 * dry) * self.in_flight / self.frame)
+        depth = 1 + round(self.spare) + int(growth * self.in_flight / self.frame)
         self.depth = min(depth, limits.MAX_ORDERS // 2)

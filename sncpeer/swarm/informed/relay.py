@@ -37,8 +37,8 @@ class Relay:
         # What it takes to cover the round trips, and a few frames more or less. It is less toward
         # the end, where all wait for the last relay to pass its last packets on.
         travelling = _ROUND_TRIPS * holder.pace.in_flight
-        left = self._holdings.wanted.bit_count() * self._size / len(self._neighbours)
-        allowed = max(run, travelling - 4 * run, min(travelling + 2 * run, left / 4))
+        left = self._holdings.wanted.bit_count() * self._size / len(self._neighbours) ** 2
+        allowed = max(run, travelling - 4 * run, min(travelling + 2 * run, 2 * left))
         room = limits.MAX_ORDERS // 2 - len(holder.orders) - holder.offers_asked
         if (count := min(int(allowed - waiting) // run, room)) > 0:
             holders = sorted(each.link.peer_id for each in self._neighbours if each.link.holder)
@@ -51,7 +51,8 @@ class Relay:
         """What to order of an offer: all that we still lack."""
         holder.offers_asked -= 1
         holder.refused_at = 0 if offer.amount else self._window.limit
-        block, members, runs = offer.block, offer.members & bits.span(0, self._size), []
+        block, members = offer.block, offer.members & bits.span(0, self._size)
+        runs: list[Packets] = []
         if position := self._positions.get(block):
             room = self._size if position.is_uncoded else max(0, self._size - position.rank)
             members &= ~position.members & bits.span(offer.first or 0, room)
