@@ -134,6 +134,7 @@ CASES = {
         replace(_EIGHT, name="dial-out", closed_peers=6),
         replace(_EIGHT, name="zones", far_peers=4),
         replace(_EIGHT, name="two-seeders", holder_speeds=(1, 1), seeders=2),
+        Case("one-thin", peers=3, mib=64, mbit=60, peer_speeds=(1 / 60, 1, 1)),
         Case("small-100k", peers=4, mib=100_000 / MIB),
         Case("small-1m", peers=8, mib=1),
         Case("small-6m", peers=11, mib=6),

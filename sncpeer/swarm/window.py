@@ -10,7 +10,7 @@ from sncpeer.swarm.holding.holdings import Holdings
 _HOPS = 4  # round trips for which a block stays open, as it spreads
 _FRAME_COST_BYTES = 1024
 _FRAMES_A_LOOK = 8
-_LOAD = 0.2  # the share of the time that handling them should take
+_LOAD = 0.125  # the share of the time that handling them should take
 
 
 class Window:

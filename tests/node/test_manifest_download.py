@@ -19,7 +19,7 @@ FILES = {f"{i:0200}": b"" for i in range(3000)}
 def test_a_slow_holder_does_not_keep_it_from_a_fetcher_that_knows_a_fast_one(run, tmp_path):
     folder = make(tmp_path / "folder", FILES)
     _, fast_id = run.seed(folder)
-    _, slow_id = run.seed(folder, "--upload-limit=2kB")  # which would take five minutes
+    _, slow_id = run.seed(folder, "--upload-limit=8kB")  # which would outlast the test's wait
     fast = SwarmId.parse(fast_id)
     assert fast.manifest_bytes > 600_000
     run.fetch(slow_id, "copy", f"--peer={fast.addresses[0]}").wait()

@@ -21,6 +21,7 @@ from sncpeer.swarm.neighbours.membership import Membership
 
 _CROWD_FRAME = 2  # packets; with nothing to go by, each long frame is a large guess
 _SHARE = 0.85  # of a block, that a receiver's links send between them; the overlap brings the rest
+_MOST_SHARES = 1.5  # of a segment, likewise, with the overlap
 _LEAD = 4 / 3  # how far a share runs ahead of our own rank; at 1, all would wait for all
 _DRAWS = 4  # a useful mix fails one time in 256, so this many failures mean that there is none
 
@@ -214,6 +215,10 @@ class Balanced:
         self, neighbour: BlindNeighbour, index: int, classes: range
     ) -> tuple[int, int] | None:
         code, ledger = self._code, neighbour.ledger(index)
+        # It may have finished and have nothing to show that by. The rest can wait until we have.
+        may_wait = neighbour.link.mute and self._holdings.wanted and not self._membership.needy
+        if may_wait and sum(ledger.sent) * self._relays() >= _MOST_SHARES * code.k:
+            return None
         ranks = {c: self._holdings.rank(index, c) for c in classes}
         parts = {c: ledger.known[c] / rank for c, rank in ranks.items() if ledger.room(c, rank) > 0}
         if not parts:

@@ -17,7 +17,7 @@ from sncpeer.coding.burst import unit_rows
 from sncpeer.swarm import bits
 from sncpeer.swarm.informed.orders import Packets
 
-_DRAWN_FROM = 32  # of the rarest blocks that we have not begun, the first so many
+_DRAWN_FROM = 16  # of the rarest blocks that we have not begun, the first so many
 
 
 class Told(NamedTuple):
@@ -99,9 +99,11 @@ def next_order(
         rank, lacking = (ours.rank, ~ours.members * ours.is_uncoded) if ours else (0, 0)
         if ranks[block].rank and rank < size:
             rivals = (random.random() + (not rank)) / 2  # of equally rare ones, those begun first
+            # A whole copy is better spent on a block that no other has begun.
+            least = 0 if ranks[block] is ranks.whole else rank
             for other in others:
                 told = other[block]
-                rivals += told.rank > rank or told.members & lacking > 0
+                rivals += told.rank > least or told.members & lacking > 0
             ranked.append((rivals, block))
     for _, block in sorted(ranked):
         told, ours = ranks[block], begun.get(block)

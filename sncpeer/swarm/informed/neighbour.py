@@ -40,6 +40,7 @@ class InformedNeighbour(Neighbour):
     pace: Pace = field(default_factory=Pace)
     deals: bool = False  # it takes orders only for what it offers
     offers_asked: int = 0  # requests of ours that it has yet to answer
+    ran_dry: int = 0  # so many more offers are asked of it, as it has been idle
     refused_at: int = 0  # the limit of our window when a request last came back empty
     suspects_told: frozenset[bytes] = frozenset()
 

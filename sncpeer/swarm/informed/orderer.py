@@ -72,7 +72,8 @@ class Orderer:
             if neighbour.subscribed and not neighbour.suspect:
                 if neighbour.link.holder and self._membership.has_company():
                     self.relay.ask(neighbour)
-                if not (neighbour.deals or neighbour.offers_asked):
+                is_dealt = neighbour.offers_asked or any(each.dealt for each in neighbour.orders)
+                if not (neighbour.deals or is_dealt):
                     self._order_from(neighbour)
         self._room = self.positions.has_room, room[1]
 
@@ -123,7 +124,9 @@ class Orderer:
 
     def answered(self, neighbour: InformedNeighbour, order: Order, dry: bool, gained: int) -> None:
         pace, was_slow = neighbour.pace, neighbour.pace.is_slow
-        latencies = sorted([each.pace.latency for each in self._neighbours if each.pace.rate])
+        latencies = sorted(
+            [e.pace.latency for e in self._neighbours if e.pace.rate and not e.deals]
+        )
         usual = latencies[(len(latencies) - 1) // 2] if latencies else math.inf
         pace.answered(order, dry, usual, self._window.frame, self._driver.now())
         neighbour.orders.remove(order)

@@ -72,15 +72,14 @@ class Pace:
         growth = 4 if dry else 2  # that the rate may have in one round trip
         self.delivered += order.packets.amount
         self.spare = min(self.spare + 1, _MOST_SPARE) if dry else self.spare * _MEMORY
-        if not order.dealt and now - order.heard_at > _SLOW * usual:
-            # What a thin uplink sends us holds up its own orders, so it is better left in peace.
-            self.rests_until = now + _REST * (now - order.heard_at) if self.frame == 1 else 0
+        if not order.dealt and (took := now - order.heard_at) > _SLOW * usual:
             self.frame = max(1, self.frame // 2)
-        else:
-            self.rests_until = 0
-            self.frame = min(
-                growth * self.frame if order.state is State.OPEN else self.frame, longest
-            )
+            # What a thin uplink sends us holds up its own orders, so it is better left in peace.
+            is_thin = dry and took > _SLOW * usual * order.packets.amount / 2
+            self.rests_until = now + _REST * took if is_thin else 0
+        elif order.state is State.OPEN and (order.dealt or now - order.placed_at <= 2 * usual):
+            self.frame, self.rests_until = growth * self.frame, 0
+        self.frame = min(self.frame, longest)
         if (latency := now - order.placed_at) > 0:
             memory = _MEMORY if self.rate else 0
             rate = (self.delivered - order.delivered) / latency
@@ -89,4 +88,4 @@ class Pace:
             self.round_trip = min(self.round_trip, latency)
             self.in_flight = self.rate * self.round_trip
         depth = 1 + round(self.spare) + int(growth * self.in_flight / self.frame)
-        self.depth = min(depth, limits.MAX_ORDERS // 2)
+        self.depth = 1 if self.is_slow else min(depth, limits.MAX_ORDERS // 2)

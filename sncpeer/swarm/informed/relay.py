@@ -9,6 +9,7 @@ from sncpeer.swarm.informed.positions import Positions
 from sncpeer.swarm.window import Window
 
 _ROUND_TRIPS = 6  # twice as many as there are from asking for an offer to passing it on
+_MOST_SPARE = 8  # frames
 
 
 class Relay:
@@ -38,7 +39,8 @@ class Relay:
         # the end, where all wait for the last relay to pass its last packets on.
         travelling = _ROUND_TRIPS * holder.pace.in_flight
         left = self._holdings.wanted.bit_count() * self._size / len(self._neighbours) ** 2
-        allowed = max(run, travelling - 4 * run, min(travelling + 2 * run, 2 * left))
+        spare = (2 + holder.ran_dry) * run
+        allowed = max(run, travelling - 4 * run, min(travelling + spare, 2 * left))
         room = limits.MAX_ORDERS // 2 - len(holder.orders) - holder.offers_asked
         if (count := min(int(allowed - waiting) // run, room)) > 0:
             holders = sorted(each.link.peer_id for each in self._neighbours if each.link.holder)
@@ -64,6 +66,12 @@ class Relay:
             runs.append(Packets(block, amount, first))
             members &= ~runs[-1].members
         return runs
+
+    def ran_dry(self, holder: InformedNeighbour) -> None:
+        """The holder has been idle. If we are keeping up, we should have been asking for more."""
+        if holder.pace.delivered and not self._last_pause:
+            keeps_up = sum(self.unpassed.values()) < holder.pace.delivered / 2
+            holder.ran_dry = min(holder.ran_dry + 2 * keeps_up, _MOST_SPARE)
 
     def received(self, block: int, amount: int) -> None:
         if amount:

@@ -135,6 +135,8 @@ class InformedSchedule(Schedule[InformedNeighbour]):
             for run in self._relay.accept(neighbour, packets):
                 orderer.place(neighbour, run, dealt=True)
         if update.dealing is not None:
+            if neighbour.deals and not update.dealing:
+                self._relay.ran_dry(neighbour)
             neighbour.deals, neighbour.refused_at = update.dealing, 0
         if update.importers and neighbour.link.near:
             neighbour.claims = update.importers
