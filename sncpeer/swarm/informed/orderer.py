@@ -157,6 +157,8 @@ class Orderer:
             for order in neighbour.orders:
                 if order.state in PATIENCE and self._could_answer(idle, neighbour, order):
                     usual = min(idle.pace.latency, idle.pace.round_trip) * order.packets.amount
+                    if order.heard_at == math.inf and order.state is State.CANCELLED:
+                        usual = 0  # the order has not left us, so it will arrive cancelled
                     if (at := order.since + PATIENCE[order.state] * usual) > now:
                         due_at = min(due_at, at)
                     else:
