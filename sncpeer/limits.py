@@ -49,8 +49,8 @@ MANIFEST_CHUNK_BYTES_V1 = 256 * KIB  # for a request that names no start
 MAX_BACKLOG_BYTES = 4 * MIB  # written to a link and not yet taken by its socket
 
 # Links.
-MESH = 16  # up to this many others in its zone, a fetcher links to them all
-NEIGHBOURS = 8  # in a larger crowd, it dials until it has this many
+MESH = 16  # others in a zone, up to which packets go uncoded and blind peers all link to all
+NEIGHBOURS = 8  # otherwise a fetcher dials until it has this many
 MAX_NEIGHBOURS = 10  # and accepts up to this many; more would spread its uplink thinner than theirs
 ZONE_SHARES = 16  # into which blocks are split, each of which one peer brings into its zone
 ZONE_LINKS = 3  # into each other zone, so that no one death cuts a zone off

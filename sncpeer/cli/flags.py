@@ -91,7 +91,7 @@ shared = _together(
         help="How classes are drawn. Default: balanced.",
     ),
     click.option(
-        "--feedback/--no-feedback", default=None, help="Ask for what is missing (default)."
+        "--feedback/--no-feedback", default=None, help="Say what is missing (default)."
     ),
     click.option("--zone", metavar="NAME", help="Keep traffic inside this zone or site."),
     click.option("--name", metavar="NAME", help="As others see it. Default: the host's."),
@@ -99,7 +99,7 @@ shared = _together(
     click.option(
         "--memory",
         metavar="SIZE",
-        help="For data under way. Default: 192MiB; daemon: 448MiB.",
+        help="The most for data under way. Default: what the links need.",
     ),
     click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"])),
     click.option("--log-format", type=click.Choice(["text", "json"]), help="For stderr."),

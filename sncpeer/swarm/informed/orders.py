@@ -54,7 +54,7 @@ class Pace:
     """How a link answers orders, and so how many it should have."""
 
     round_trip: float = math.inf  # the least time that an order has taken
-    latency: float = 0.0  # the usual time
+    latency: float = 0.0  # the usual time; at first, a guess from the link's greeting
     rate: float = 0.0  # packets a second
     delivered: int = 0
     frame: int = 1  # grows while the link keeps step with the others, and shrinks otherwise

@@ -1,9 +1,8 @@
 """Who our neighbours are: whom to dial, whom to let in, and whom to send away.
 
-In a small swarm everybody is linked to everybody in their zone. In a crowd a peer has a few links,
-whatever the crowd's size. A full peer makes room for a newcomer by dropping a link at random, which
-keeps the graph random however the crowd grew. It does the same for one that is cut off, so that
-peers without data cannot lock each other in.
+A peer has a few links, whatever the swarm's size. A full peer makes room for a newcomer by dropping
+a link at random, which keeps the graph random however the swarm grew. It also makes room for one
+that is cut off, so that peers without data cannot lock each other in.
 """
 
 import math
@@ -50,7 +49,7 @@ class Membership:
         self.sated = False  # or at least all that we want of it
         self.finishing = False  # that has come, and has yet to be verified or written
         self.needy = False  # we are cut off from what we lack
-        self.crowded = False  # our zone has too many peers to link to them all
+        self.crowded = False  # our zone has so many peers that packets go through several relays
         self._random = random
         self._drop = drop
         self._bans: dict[bytes, tuple[float, float]] = {}  # peer id -> (until, length)
