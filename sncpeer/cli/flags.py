@@ -90,9 +90,7 @@ shared = _together(
         type=click.Choice(["balanced", "paper"]),
         help="How classes are drawn. Default: balanced.",
     ),
-    click.option(
-        "--feedback/--no-feedback", default=None, help="Say what is missing (default)."
-    ),
+    click.option("--feedback/--no-feedback", default=None, help="Say what is missing (default)."),
     click.option("--zone", metavar="NAME", help="Keep traffic inside this zone or site."),
     click.option("--name", metavar="NAME", help="As others see it. Default: the host's."),
     click.option("--congestion", metavar="NAME", help="TCP's. Default: bbr, if allowed."),
