@@ -223,7 +223,9 @@ class Peer:
         schedule.received(neighbour, data, gained)
         if gained:
             link.useful_at, self.trouble = now, ""
-        if gained is not None and not neighbour.conduct.sent(count, gained, link.informed):
+        # What a blind link pushes can make the answer to an order useless, through nobody's fault.
+        ordered = link.informed and not self._blind.neighbours
+        if gained is not None and not neighbour.conduct.sent(count, gained, ordered):
             self.ban(link, "it sends only useless packets")
         self.act()
 

@@ -5,7 +5,7 @@ span the same space, so it often has more, even when its rank is the lower. Its 
 if the coefficients of a few of its mixes would raise our rank, so will as many fresh mixes.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from random import Random
@@ -149,8 +149,10 @@ def _run(block: int, members: int, size: int, frame: int, random: Random) -> Pac
     return Packets(block, min(frame, bits.run_length(members, first)), first)
 
 
-def _rare_block(blocks: int, others: Iterable[Ranks], random: Random) -> int:
+def _rare_block(blocks: int, others: Sequence[Ranks], random: Random) -> int:
     """One of these blocks that few others hold, found without looking at each."""
+    if not others:  # with nobody to trade with, the disks' own order is the best
+        return bits.lowest(blocks)
     for other in others:
         blocks = blocks & ~other.held or blocks
     return random.choice(list(islice(bits.each(blocks), _DRAWN_FROM)))

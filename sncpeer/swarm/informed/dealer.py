@@ -99,6 +99,8 @@ class Dealer:
         """
         if not (own := blocks & bits.repeat(1 << place, holders, self._layout.blocks)):
             return blocks.bit_length() - 1
+        if len(self._relays) == 1:  # nobody will trade, so the disks' own order is the best
+            return bits.lowest(own)
         blocks = own
         step = self._layout.code.blocks
         start = bits.lowest(blocks) // step * step

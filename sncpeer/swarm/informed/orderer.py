@@ -16,6 +16,8 @@ from sncpeer.swarm.informed.zones import Border
 from sncpeer.swarm.neighbours.membership import Membership
 from sncpeer.swarm.window import Window
 
+_HELD_UP = 4  # times less patience
+
 
 class Orderer:
     def __init__(
@@ -157,8 +159,8 @@ class Orderer:
             for order in neighbour.orders:
                 if order.state in PATIENCE and self._could_answer(idle, neighbour, order):
                     usual = min(idle.pace.latency, idle.pace.round_trip) * order.packets.amount
-                    if order.heard_at == math.inf and order.state is State.CANCELLED:
-                        usual = 0  # the order has not left us, so it will arrive cancelled
+                    if neighbour.sending and now > neighbour.turn_ends:
+                        usual /= _HELD_UP  # our words to it wait behind an overdue frame
                     if (at := order.since + PATIENCE[order.state] * usual) > now:
                         due_at = min(due_at, at)
                     else:

@@ -34,7 +34,7 @@ class State(Enum):
 
 
 # It moves on after so many times what an idle link would have taken to answer it.
-PATIENCE = {State.OPEN: 2, State.CANCELLED: 2}
+PATIENCE = {State.OPEN: 2, State.CANCELLED: 3}
 
 
 @dataclass(eq=False, slots=True)
