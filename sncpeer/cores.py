@@ -20,9 +20,8 @@ def usable_cores() -> int:
 def usable_memory() -> int:
     """The least of the machine's memory and every limit above us, in bytes."""
     names = "memory.max", "memory.high", "memory.limit_in_bytes"  # the last is version 1's
-    found = (
-        text(group / name).strip() for group in _groups(mounts.SELF, "memory") for name in names
-    )
+    groups = _groups(mounts.SELF, "memory")
+    found = (text(group / name).strip() for group in groups for name in names)
     machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return min([machine, *(int(limit) for limit in found if limit.isdigit())])
 
@@ -46,8 +45,9 @@ def _groups(process: Path, controller: str) -> Iterator[Path]:
         _, controllers, group = line.split(":", 2)
         if controllers and controller not in controllers.split(","):
             continue
-        for _, root, folder, kind in table:
-            if kind != ("cgroup" if controllers else "cgroup2"):
+        for _, root, folder, kind, options in table:
+            is_version_1 = kind == "cgroup" and controller in options
+            if not (is_version_1 if controllers else kind == "cgroup2"):
                 continue
             yield folder
             # A container's mount shows only a part of the tree, which begins at `root`.

@@ -13,15 +13,18 @@ class Mount(NamedTuple):
     root: str  # the part of its file system that it shows
     point: Path
     kind: str
+    options: list[str]  # of its file system
 
 
 def table(process: Path = SELF) -> list[Mount]:
-    # Six fields, any number of tags, a dash, and the kind.
-    rows = (line.split(" ") for line in text(process / "mountinfo").split("\n") if " - " in line)
-    return [
-        Mount(int(row[0]), _unescaped(row[3]), Path(_unescaped(row[4])), row[row.index("-", 6) + 1])
-        for row in rows
-    ]
+    lines = text(process / "mountinfo").split("\n")
+    return [_mount(line.split(" ")) for line in lines if " - " in line]
+
+
+def _mount(row: list[str]) -> Mount:
+    # Six fields, any number of tags, a dash, the kind, the source and the options.
+    point, kind = Path(_unescaped(row[4])), row[row.index("-", 6) + 1]
+    return Mount(int(row[0]), _unescaped(row[3]), point, kind, row[-1].split(","))
 
 
 def mount_of(path: Path) -> Mount | None:

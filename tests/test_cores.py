@@ -41,7 +41,7 @@ def test_affinity_counts():
 def test_quotas_are_found_in_every_layout(tmp_path, groups, mount, files, quotas):
     root, kind = mount.split()
     (tmp_path / "cgroup").write_text(groups + "\n")
-    line = f"30 23 0:26 {root} {tmp_path}/c\\040g rw shared:4 - {kind} cgroup rw\n"
+    line = f"30 23 0:26 {root} {tmp_path}/c\\040g rw shared:4 - {kind} cgroup rw,cpu,cpuacct\n"
     (tmp_path / "mountinfo").write_text(line)
     for name, text in files.items():
         path = Path(tmp_path, "c g", name)

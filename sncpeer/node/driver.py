@@ -66,6 +66,9 @@ class NodeDriver:
         # The loop's timers count whole milliseconds, and one that came early would be set again.
         return self._loop.call_later(seconds + 0.001, self._call, then).cancel
 
+    def after_batch(self, then: Callable[[], None]) -> None:
+        self._loop.call_soon(self._call, then)
+
     def busy(self) -> float:
         """Linux also tells how long the loop has been waiting for a core."""
         with suppress(OSError, ValueError), open("/proc/thread-self/schedstat", "rb") as file:
@@ -124,16 +127,19 @@ class NodeDriver:
 
     def _run(self, executor: Executor, job: Callable[[], T], then: Callable[[T], None]) -> None:
         if not self._stopped:
-            future = self._loop.run_in_executor(executor, job)
-            future.add_done_callback(partial(self._ended, then))
+            executor.submit(self._do, job, then)
 
-    def _ended(self, then: Callable[[T], None], future: asyncio.Future[T]) -> None:
-        if future.cancelled():
-            return
-        if error := future.exception():
-            self._failed(error)
-            return
-        self._call(partial(then, future.result()))
+    def _do(self, job: Callable[[], T], then: Callable[[T], None]) -> None:
+        """On another thread. `run_in_executor` would add a future, and a turn of the loop."""
+        try:
+            action = partial(self._ended, then, job())
+        except Exception as error:
+            action = partial(self._failed, error)
+        with suppress(RuntimeError):  # the loop has closed
+            self._loop.call_soon_threadsafe(action)
+
+    def _ended(self, then: Callable[[T], None], result: T) -> None:
+        self._call(partial(then, result))
         self.worked.set()
 
     def _call(self, action: Callable[[], None]) -> None:

@@ -11,11 +11,11 @@ Pages = NDArray[np.bool_]  # a flag for each whole page, set if it is all zeros
 
 
 def zero_pages(data: memoryview, least: float = 0) -> Pages | None:
-    """None unless more than that part of the pages are zeros. Usually reads a byte of each."""
-    count = len(data) // PAGE_BYTES
-    if bytes(data[: count * PAGE_BYTES : PAGE_BYTES]).count(0) <= least * count:
+    """None unless more than that part of the pages are zeros. Usually reads a word of each."""
+    words = _pages(data).view(np.uint64)
+    if len(words) - np.count_nonzero(words[:, 0]) <= least * len(words):
         return None
-    pages: Pages = np.logical_not(_pages(data).view(np.uint64).any(axis=1))
+    pages: Pages = np.logical_not(words.any(axis=1))
     return pages if np.count_nonzero(pages) > least * len(pages) else None
 
 

@@ -171,6 +171,9 @@ class Host:
         self.network.at(time, lambda: self._if_alive(*pending) if pending else None)
         return pending.clear
 
+    def after_batch(self, then: Callable[[], None]) -> None:
+        then()
+
     def busy(self) -> float:
         return 0.0
 

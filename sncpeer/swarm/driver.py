@@ -1,7 +1,7 @@
 """What a peer needs from the world. The node and the simulator each provide it.
 
-No method may call back into the peer before it returns: `then` always runs later, on the thread
-that owns the peer.
+Only `after_batch` may call back into the peer before it returns. Any other `then` runs later, on
+the thread that owns the peer.
 """
 
 import math
@@ -21,6 +21,9 @@ class Driver(Protocol):
 
     def later(self, seconds: float, then: Callable[[], None]) -> Callable[[], None]:
         """Call once so much time has passed, unless the result is called first."""
+
+    def after_batch(self, then: Callable[[], None]) -> None:
+        """Call once the events that are waiting have been handled. If none is, that may be now."""
 
     def busy(self) -> float:
         """Seconds so far for which the thread that owns the peer has had work to do."""

@@ -63,6 +63,7 @@ class Peer:
         self.hung_at = -math.inf  # when one that has what we lack last said that its disk hangs
         self._membership = membership
         self._driver = driver
+        self._will_act = False
         holdings = self._holdings = Holdings(
             content, held, skipped, streams, cache, driver, self._loaded
         )
@@ -185,6 +186,8 @@ class Peer:
     def drained(self, link: Link) -> None:
         """The frame that was last given to `Driver.transmit` for this link has left."""
         if neighbour := self.neighbours.get(link):
+            if not self._holdings.wanted:
+                self.window.count_frame(neighbour.sending)
             self._uplink.drained(neighbour)
             self._schedule(link).drained(neighbour)
             self.act()
@@ -208,7 +211,7 @@ class Peer:
         """Raises ProtocolError if the link should be dropped."""
         neighbour, schedule, now = self.neighbours[link], self._schedule(link), self._driver.now()
         count = data.burst.count
-        self.window.frame_came(count)
+        self.window.count_frame(count)
         self.received_packets += count
         self.coded_packets += count * (data.burst.coefficients is not None)
         asked_at = schedule.asked_at(neighbour, data)
@@ -285,7 +288,13 @@ class Peer:
     # What its own parts tell it.
 
     def act(self) -> None:
-        """Do whatever the last event has made possible."""
+        """Something has happened. What follows from it is done once for a batch of events."""
+        if not self._will_act:
+            self._will_act = True
+            self._driver.after_batch(self._act)
+
+    def _act(self) -> None:
+        self._will_act = False
         self._informed.act()
         self._blind.act()
         self._uplink.fill()

@@ -83,14 +83,14 @@ def next_order(
     others: Sequence[Ranks],
     begun: Mapping[int, Position],
     new: int,
-    frame: int,
+    amounts: range,
     random: Random,
 ) -> Packets | None:
     """Up to a frame of something new, in the block that the fewest others could give us.
 
     `begun` has the blocks that we are receiving, and `new` a bit for each that we may begin.
     """
-    size, ranked = ranks.whole.rank, []
+    size, frame, ranked = ranks.whole.rank, amounts[-1], []
     blocks = [*begun, *(block for block in ranks.partial if new >> block & 1)]
     if whole := ranks.held & new:
         blocks.append(_rare_block(whole, others, random))
@@ -107,7 +107,8 @@ def next_order(
             ranked.append((rivals, block))
     for _, block in sorted(ranked):
         told, ours = ranks[block], begun.get(block)
-        if not (amount := new_packets(told, ours, size)):
+        amount = new_packets(told, ours, size)
+        if amount < min(amounts[0], size - (ours.rank if ours else 0)):
             continue
         if told.members and (ours is None or ours.is_uncoded):
             return _run(block, told.members & ~(ours.members if ours else 0), size, frame, random)

@@ -8,6 +8,7 @@ Other orders are taken only while no relay is waiting: at the end, or when the r
 the limit. They also bring whatever was offered and never passed on.
 """
 
+import math
 from random import Random
 
 from sncpeer.protocol.messages import OfferRequest
@@ -17,6 +18,7 @@ from sncpeer.swarm.informed.neighbour import InformedNeighbour
 from sncpeer.swarm.informed.orders import Packets
 
 NO_OFFER = Packets(0, 0, None)
+_PATIENCE = 4  # round trips; in two of them a relay passes an offer on and asks for the next
 _MEMORY = 0.8  # of the past share of first copies, with each frame
 _MOSTLY = 0.6  # a share that shows the deal to have a use for all of the uplink
 
@@ -34,6 +36,10 @@ class Dealer:
         self._relays: list[InformedNeighbour] = []
         self._block = 0  # being dealt
         self._first_copies = 0.0  # their share of the latest frames
+        self._round_trip = 0.0  # from an offer to its order
+        self._idled = 0.0  # seconds, since the deal began or its last packet was offered
+        self._idle_since: float | None = None
+        self._has_offered = False  # since the last refusal
         self.dealing = False
 
     def review(self) -> bool:
@@ -60,7 +66,7 @@ class Dealer:
                 each.offered.pop(block, None)
                 each.ranks.forget(block)
 
-    def offer(self, neighbour: InformedNeighbour, request: OfferRequest) -> Packets:
+    def offer(self, neighbour: InformedNeighbour, request: OfferRequest, least: int, now: float) -> Packets:
         """The next packets that nobody has been given, of a block that it has a use for."""
         amount, limit, place, holders = request
         limit = min(limit, self._layout.blocks)
@@ -72,11 +78,15 @@ class Dealer:
                 self._block = self._draw(able, place - 1, holders)
             if left := self._ungiven(self._block, holders):
                 first = bits.lowest(left)
-                packets = Packets(self._block, min(amount, bits.run_length(left, first)), first)
+                packets = Packets(self._block, min(max(amount, least), bits.run_length(left, first)), first)
                 self.give(neighbour, packets)
+                self._has_offered = True
+                neighbour.offered_at = min(neighbour.offered_at, now)
                 return packets
             self._deck &= ~(1 << self._block)
         neighbour.was_refused = True
+        if self._has_offered and not self._deck:
+            self._has_offered, self._idled = False, 0.0
         return NO_OFFER
 
     def give(self, neighbour: InformedNeighbour, packets: Packets) -> None:
@@ -85,12 +95,26 @@ class Dealer:
             offered = neighbour.offered.get(packets.block, 0)
             neighbour.offered[packets.block] = offered | packets.members
 
-    def sent(self, first_copy: bool) -> None:
-        self._first_copies = _MEMORY * self._first_copies + (1 - _MEMORY) * first_copy
-        self.dealing |= self._first_copies > _MOSTLY
+    def ordered(self, neighbour: InformedNeighbour, now: float) -> None:
+        """It has taken up an offer."""
+        if (took := now - neighbour.offered_at) >= 0:
+            self._round_trip = max(took, _MEMORY * self._round_trip)
+        neighbour.offered_at = math.inf
 
-    def ran_dry(self) -> None:
+    def sent(self, first_copy: bool, now: float) -> None:
+        if self._idle_since is not None:
+            self._idled, self._idle_since = self._idled + now - self._idle_since, None
+        self._first_copies = _MEMORY * self._first_copies + (1 - _MEMORY) * first_copy
+        is_early = self._idled < _PATIENCE * self._round_trip
+        self.dealing |= self._first_copies > _MOSTLY or is_early
+
+    def idle(self, now: float) -> float:
+        """There is nothing to send. Returns when to say so again."""
+        self._idle_since = now if self._idle_since is None else self._idle_since
+        if (until := self._idle_since - self._idled + _PATIENCE * self._round_trip) > now:
+            return until
         self._first_copies, self.dealing = 0.0, False
+        return math.inf
 
     def _draw(self, blocks: int, place: int, holders: int) -> int:
         """At random, from the first segment that has any.

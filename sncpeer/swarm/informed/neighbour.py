@@ -1,5 +1,6 @@
 """All that is known of the peer at the other end of an informed link."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -49,6 +50,7 @@ class InformedNeighbour(Neighbour):
     untold: set[int] = field(default_factory=set)  # blocks whose rank has changed
     news_since: int = 0  # the count of our changes at the first that it could use, if any
     told_dealing: bool | None = None
+    offered_at: float = math.inf  # the first offer that it has yet to take up
     was_refused: bool = False  # an offer
     offered: dict[int, int] = field(default_factory=dict)  # members that we dealt to it, by block
     suspects: frozenset[bytes] = frozenset()  # those that it says send bad packets

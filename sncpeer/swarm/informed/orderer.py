@@ -87,12 +87,20 @@ class Orderer:
             others = [e.ranks for e in self._neighbours if e is not neighbour and e.link.near]
             begun, new = self.positions, self.positions.new_blocks()
             choices = (begun, new) if neighbour.link.near else self.border.importable(begun, new)
-            if packets := next_order(ranks, others, *choices, pace.frame, self._random):
+            frame = pace.frame_for(self._window.least)
+            amounts = range(min(frame, self._least()), frame + 1)
+            if packets := next_order(ranks, others, *choices, amounts, self._random):
                 self.place(neighbour, packets, dealt=False)
                 continue
             if not (neighbour.orders or new):
                 self._take_over(neighbour)
             return
+
+    def _least(self) -> int:
+        """As in Nagle's algorithm, only one order at a time may be shorter than is worth while."""
+        least = self._window.least
+        orders = (order for each in self._neighbours for order in each.orders)
+        return least if least > 1 and any(e.packets.amount < least for e in orders) else 1
 
     def _expects_packets(self) -> bool:
         return any(each.orders or each.deals for each in self._neighbours)
@@ -155,17 +163,19 @@ class Orderer:
     def _take_over(self, idle: InformedNeighbour) -> None:
         """There is nothing left to begin. Take back the late orders that this link could answer."""
         now, due_at = self._driver.now(), math.inf
+        each_packet = min(idle.pace.latency, idle.pace.round_trip)
         for neighbour in self._neighbours:
+            # Our words to it may be waiting behind an overdue frame.
+            haste = _HELD_UP if neighbour.sending and now > neighbour.turn_ends else 1
             for order in neighbour.orders:
-                if order.state in PATIENCE and self._could_answer(idle, neighbour, order):
-                    usual = min(idle.pace.latency, idle.pace.round_trip) * order.packets.amount
-                    if neighbour.sending and now > neighbour.turn_ends:
-                        usual /= _HELD_UP  # our words to it wait behind an overdue frame
-                    if (at := order.since + PATIENCE[order.state] * usual) > now:
-                        due_at = min(due_at, at)
-                    else:
-                        self.hurry(neighbour, order)
-                        self.look_at(idle)
+                block, amount, _ = order.packets
+                if order.state not in PATIENCE or not idle.ranks[block].rank:
+                    continue
+                if (at := order.since + PATIENCE[order.state] * each_packet * amount / haste) > now:
+                    due_at = min(due_at, at)
+                elif self._could_answer(idle, neighbour, order):
+                    self.hurry(neighbour, order)
+                    self.look_at(idle)
         if due_at < self._alarm.time:
             self._alarm.set(due_at)
 
@@ -173,7 +183,7 @@ class Orderer:
         self, idle: InformedNeighbour, asked: InformedNeighbour, order: Order
     ) -> bool:
         block, amount, _ = order.packets
-        if block not in self.positions or not idle.ranks[block].rank:
+        if block not in self.positions:
             return False
         if not idle.link.near and (asked.serves_zone or not self.border.imports >> block & 1):
             return False

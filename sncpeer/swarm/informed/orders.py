@@ -67,6 +67,10 @@ class Pace:
     def is_slow(self) -> bool:
         return self.rests_until > 0
 
+    def frame_for(self, least: int) -> int:
+        """One late answer is no reason to go below what a busy peer can afford."""
+        return self.frame if self.is_slow else max(self.frame, least)
+
     def answered(self, order: Order, dry: bool, usual: float, longest: int, now: float) -> None:
         """`usual` is the latency of most links, and `longest` the frame that they work up to."""
         growth = 4 if dry else 2  # that the rate may have in one round trip

@@ -30,7 +30,7 @@ class Relay:
 
     def ask(self, holder: InformedNeighbour) -> None:
         """Request as many offers as we have room for."""
-        limit, run = self._window.limit, holder.pace.frame
+        limit, run = self._window.limit, holder.pace.frame_for(self._window.least)
         if limit <= holder.refused_at or self._pause or not self._positions.has_room:
             return
         waiting = holder.offers_asked * run + sum(self.unpassed.values())

@@ -9,7 +9,7 @@ from sncpeer.protocol import messages
 from sncpeer.protocol.fields import Message
 from sncpeer.protocol.frames import Data
 from sncpeer.swarm import bits
-from sncpeer.swarm.driver import Driver
+from sncpeer.swarm.driver import Alarm, Driver
 from sncpeer.swarm.holding.encoder import Outgoing
 from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.informed.choice import Ranks, Told
@@ -44,6 +44,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         self._window = window
         self._membership = membership
         self._driver = driver
+        self._alarm = Alarm(driver, act)
         self._sender = Sender(holdings, self.neighbours, random, membership, window)
         self._dealer = Dealer(holdings, self.neighbours, random)
         self._orderer = Orderer(holdings, window, self.neighbours, membership, driver, random, act)
@@ -120,6 +121,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
 
     def _update(self, neighbour: InformedNeighbour, update: messages.Update) -> None:
         orderer, sender, dealer = self._orderer, self._sender, self._dealer
+        now = self._driver.now()
         for block, rank, members, sample in update.ranks:
             self._told(neighbour, self._check(block), Told(rank, bits.from_bytes(members), sample))
         for packets in map(Packets._make, update.orders):
@@ -129,7 +131,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         for packets in map(Packets._make, update.declined):
             orderer.declined(neighbour, packets)
         for request in update.offer_requests:
-            neighbour.say("offers", dealer.offer(neighbour, request))
+            neighbour.say("offers", dealer.offer(neighbour, request, self._window.least, now))
         for packets in map(Packets._make, update.offers[: neighbour.offers_asked]):
             self._check(packets.block)
             for run in self._relay.accept(neighbour, packets):
@@ -167,6 +169,8 @@ class InformedSchedule(Schedule[InformedNeighbour]):
     def _ordered(self, neighbour: InformedNeighbour, packets: Packets) -> None:
         block = self._check(packets.block)
         offered = packets.members and not packets.members & ~neighbour.offered.get(block, 0)
+        if offered:
+            self._dealer.ordered(neighbour, self._driver.now())
         is_first = offered or block in self._relay.unpassed
         self._sender.take(neighbour, packets, FIRST_COPY if is_first else ANOTHER_COPY)
 
@@ -215,9 +219,9 @@ class InformedSchedule(Schedule[InformedNeighbour]):
                 self._orderer.look_at_holders()
             if self._membership.holder:
                 dealer.give(neighbour, request.packets)
-                dealer.sent(request.priority == FIRST_COPY)
+                dealer.sent(request.priority == FIRST_COPY, self._driver.now())
         elif was_dealing and not any(map(self._is_busy, self.neighbours)):
-            dealer.ran_dry()
+            self._alarm.set(dealer.idle(self._driver.now()))
         for each in self.neighbours if dealer.dealing and not was_dealing else ():
             for waiting in [e for e in each.requests if e.priority != FIRST_COPY]:
                 sender.decline(each, waiting.packets)

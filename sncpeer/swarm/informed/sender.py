@@ -45,6 +45,10 @@ class Sender:
 
     # Ranks. They go along with any order or frame, and by themselves only to bring orders in.
 
+    def _mixes(self) -> bool:
+        """Mixes spread sooner through a crowd, as long as the links are what limits it."""
+        return self._membership.crowded and not self._window.is_loaded
+
     def _told(self, block: int) -> Rank:
         holdings, size = self._holdings, self._size
         if holdings.verified[block]:
@@ -53,8 +57,7 @@ class Sender:
         if not received:
             return block, 0, b"", b""
         rank = min(received.rank, size - 1)  # full rank is told once the block has been verified
-        # Mixes spread sooner through a crowd. Among a few peers they only cost arithmetic.
-        if received.members.bit_count() == received.rank and not self._membership.crowded:
+        if received.members.bit_count() == received.rank and not self._mixes():
             members = received.members & bits.span(0, size - (rank < received.rank))
             return block, rank, bits.to_bytes(members), b""
         rows = min(rank, self._window.frame, limits.MAX_SAMPLE_BYTES // size)
@@ -66,7 +69,7 @@ class Sender:
         received = self._holdings.offered(*divmod(block, self._step))
         if received and received.rank == self._size:
             return
-        members = received.members if received and not self._membership.crowded else 0
+        members = received.members if received and not self._mixes() else 0
         change, self._may_advertise = next(self._changes), True
         for neighbour in self._neighbours:
             if not neighbour.greeted:
@@ -87,7 +90,9 @@ class Sender:
             if busy < _ENOUGH:
                 idle = [each for each in self._neighbours if each.news_since and not each.requests]
                 idle.sort(key=lambda each: each.news_since)
-                for neighbour in idle[: _ENOUGH - busy] if busy else idle:
+                # Those left out are told with our next change, which an open order is sure to bring.
+                can_wait = self._window.is_loaded and any(e.orders for e in self._neighbours)
+                for neighbour in idle[: _ENOUGH - busy - can_wait] if busy or can_wait else idle:
                     neighbour.send_ranks()
 
     def drained(self) -> None:
