@@ -42,6 +42,7 @@ from sncpeer.text import printable
 log = logging.getLogger("sncpeer")
 _ASLEEP_SECONDS = 30.0  # between looks at a holder that has no link and nobody to dial
 _FAREWELL_SECONDS = 1.0
+_STEADY_PERIOD = 1.0  # seconds between looks, while packets flow and the links stay the same
 _TIMER_GRAIN = 0.002  # seconds by which the loop's timers may be early
 _REDIAL_SECONDS = TICK_SECONDS / 2  # between looks for somebody to dial, while there is no link
 
@@ -75,6 +76,7 @@ class Session:
         self.tenant = Tenant(credentials, self.tasks, 2 * limits.MAX_HOLDER_LINKS, self._converse)
         self._failure: BaseException | None = None
         self._download = ManifestDownload(swarm_id, host.workers, self._manifest_grew)
+        self._links_changed_at = self.driver.now()
         self._begun = asyncio.Event()
         self._ticking = asyncio.Event()
 
@@ -111,7 +113,7 @@ class Session:
             if done():
                 return
             if (now := self.driver.now()) >= look_at - _TIMER_GRAIN:
-                look_at = now + self.host.clock.until_next(every)
+                look_at = now + self.host.clock.until_next(self._period(every))
                 look()
                 asleep = self.host.shared and self._is_idle()
             self.driver.news.clear()
@@ -119,6 +121,13 @@ class Session:
                 async with asyncio.timeout(_ASLEEP_SECONDS if asleep else look_at - now):
                     await self.driver.news.wait()
             asleep = False
+
+    def _period(self, usual: float) -> float:
+        """On a slow link, waking up to look costs more than the packets do."""
+        now, peer = self.driver.now(), self.peer
+        is_flowing = peer and not peer.complete and now - peer.gained_at < _STEADY_PERIOD
+        is_steady = is_flowing and now - self._links_changed_at > limits.STALL_SECONDS
+        return max(usual, _STEADY_PERIOD) if is_steady else usual
 
     def _is_idle(self) -> bool:
         return self.membership.sated and not (self.membership.links or self.driver.disk_busy)
@@ -164,7 +173,8 @@ class Session:
                 self.peer.tick()
                 self.driver.worked.set()  # links that wait for the window may go on
             self._dial_more()
-            await self.host.clock.next(TICK_SECONDS if self.membership.links else _REDIAL_SECONDS)
+            period = self._period(TICK_SECONDS) if self.membership.links else _REDIAL_SECONDS
+            await self.host.clock.next(period)
             if self._is_idle() and not self.membership.dialling:
                 self._ticking.clear()
                 rest = self.membership.next_dial_at() - self.driver.now()
@@ -218,6 +228,7 @@ class Session:
             channel.close("shutting down")
             if link:
                 del self.driver.connections[link]
+                self._links_changed_at = self.driver.now()
                 self.membership.remove(link, self.driver.now())
                 if channel.closed.result() == describe(TimeoutError()):
                     self.membership.lost(link)
@@ -269,6 +280,7 @@ class Session:
         assert self.peer and self.manifest
         if not connection.channel.closed.done():
             self.peer.connect(link)
+            self._links_changed_at = self.driver.now()
             self._dial_more()
             tasks.start(connection.serve(self.peer, link, self.host.upload, self.host.workers))
             await connection.receive(self.peer, link, self.manifest.encoded, self.driver.worked)

@@ -187,7 +187,7 @@ class Peer:
         """The frame that was last given to `Driver.transmit` for this link has left."""
         if neighbour := self.neighbours.get(link):
             if not self._holdings.wanted:
-                self.window.count_frame(neighbour.sending)
+                self.window.count_frame()
             self._uplink.drained(neighbour)
             self._schedule(link).drained(neighbour)
             self.act()
@@ -211,7 +211,7 @@ class Peer:
         """Raises ProtocolError if the link should be dropped."""
         neighbour, schedule, now = self.neighbours[link], self._schedule(link), self._driver.now()
         count = data.burst.count
-        self.window.count_frame(count)
+        self.window.count_frame()
         self.received_packets += count
         self.coded_packets += count * (data.burst.coefficients is not None)
         asked_at = schedule.asked_at(neighbour, data)

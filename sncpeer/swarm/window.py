@@ -9,9 +9,9 @@ from sncpeer.swarm.holding.holdings import Holdings
 
 _HOPS = 4  # round trips for which a block stays open, as it spreads
 _FRAME_COST_BYTES = 1024
-_FRAMES_A_LOOK = 4
-_FEWEST_FRAMES = 64  # in all of the content, or there would be too little to trade
-_LOAD = 0.125  # the share of the time that handling them should take
+_FEWEST_FRAMES = 64  # into which a peer that is never idle cuts the content
+_FRAMES_A_LOOK = 4  # at the load
+_MEMORY = 0.6  # of the load's past, with each look
 
 
 class Window:
@@ -20,7 +20,7 @@ class Window:
         self._holdings = holdings
         self._driver = driver
         self._most = most
-        self._frames = self._packets = 0
+        self._frames, self._load = 0, 0.0
         self._busy, self._looked_at = driver.busy(), driver.now()
         self.longest = min(holdings.code.block_size, max_run(holdings.layout))
         self.granted = most + 1  # segments' worth, of which one is for blocks on their way to disk
@@ -29,20 +29,16 @@ class Window:
         # A frame's time is lost at each relay on the way, and its handling at every frame. The sum
         # is least when frames grow with the root of the content's size.
         blocks = (holdings.wanted or holdings.held).bit_count()
-        self._packets_in_all = blocks * holdings.code.block_size
-        packets = math.sqrt(self._packets_in_all * _FRAME_COST_BYTES / holdings.layout.packet_bytes)
+        self._packets = blocks * holdings.code.block_size
+        packets = math.sqrt(self._packets * _FRAME_COST_BYTES / holdings.layout.packet_bytes)
         self.frame = self._shortest = self._fit(packets)
         self.least = 1  # a shorter frame costs more to handle than this peer can afford
+        self.is_loaded = False  # the CPU is what sets the frame, and not the content's size
 
     def cover(self, in_flight: float) -> None:
         """It takes so many packets to cover the round trips of all links."""
         extra = math.floor(_HOPS * in_flight / self._holdings.code.k)
         self.wish = min(limits.WINDOW + extra, self._most) + 1
-
-    @property
-    def is_loaded(self) -> bool:
-        """Whether the CPU is what sets the frame, and not the content's size."""
-        return self.least > self._shortest
 
     @property
     def segments(self) -> int:
@@ -71,16 +67,17 @@ class Window:
         writing = {block // holdings.code.blocks for block in holdings.pinned}
         return holdings.unfinished(self.segments - sum(holdings.done[each] for each in writing))
 
-    def count_frame(self, packets: int) -> None:
+    def count_frame(self) -> None:
         """A frame costs about the same whatever its size, so a busy peer needs long ones."""
-        self._frames, self._packets = self._frames + 1, self._packets + packets
-        if self._frames == _FRAMES_A_LOOK:
-            now, busy = self._driver.now(), self._driver.busy()
-            load = (busy - self._busy) / (now - self._looked_at) if now > self._looked_at else 0
-            affordable = max(self.least, self._packets / self._frames) * load / _LOAD
-            self.least = self._fit(min(affordable, self._packets_in_all / _FEWEST_FRAMES))
+        self._frames += 1
+        if self._frames % _FRAMES_A_LOOK == 1 and (now := self._driver.now()) > self._looked_at:
+            busy, memory = self._driver.busy(), _MEMORY * (self._frames > 1)
+            load = (busy - self._busy) / (now - self._looked_at)
+            self._load = memory * self._load + (1 - memory) * load
+            self._busy, self._looked_at = busy, now
+            packets = self._load * self._packets / _FEWEST_FRAMES
+            self.least, self.is_loaded = self._fit(packets), packets >= 2 * self._shortest
             self.frame = max(self._shortest, self.least)
-            self._frames, self._packets, self._busy, self._looked_at = 0, 0, busy, now
 
     def _fit(self, packets: float) -> int:
         """Powers of two cut a block evenly."""

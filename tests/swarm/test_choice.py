@@ -36,8 +36,8 @@ def mixes(count, rows=None, seed=0):
     return mix_rows(random.randbytes(count * len(rows) // SIZE), rows, SIZE)
 
 
-def order(theirs, begun=(), others=(), new=ALL, seed=0):
-    return next_order(theirs, others, dict(begun), new, FRAME, Random(seed))
+def order(theirs, begun=(), others=(), new=ALL, seed=0, least=1):
+    return next_order(theirs, others, dict(begun), new, range(least, FRAME + 1), Random(seed))
 
 
 @pytest.mark.parametrize(

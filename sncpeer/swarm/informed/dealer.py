@@ -10,6 +10,7 @@ the limit. They also bring whatever was offered and never passed on.
 
 import math
 from random import Random
+from statistics import median_low
 
 from sncpeer.protocol.messages import OfferRequest
 from sncpeer.swarm import bits
@@ -36,7 +37,7 @@ class Dealer:
         self._relays: list[InformedNeighbour] = []
         self._block = 0  # being dealt
         self._first_copies = 0.0  # their share of the latest frames
-        self._round_trip = 0.0  # from an offer to its order
+        self._round_trip = 0.0  # from an offer to its order, for the usual relay
         self._idled = 0.0  # seconds, since the deal began or its last packet was offered
         self._idle_since: float | None = None
         self._has_offered = False  # since the last refusal
@@ -66,7 +67,7 @@ class Dealer:
                 each.offered.pop(block, None)
                 each.ranks.forget(block)
 
-    def offer(self, neighbour: InformedNeighbour, request: OfferRequest, least: int, now: float) -> Packets:
+    def offer(self, neighbour: InformedNeighbour, request: OfferRequest, now: float) -> Packets:
         """The next packets that nobody has been given, of a block that it has a use for."""
         amount, limit, place, holders = request
         limit = min(limit, self._layout.blocks)
@@ -78,7 +79,7 @@ class Dealer:
                 self._block = self._draw(able, place - 1, holders)
             if left := self._ungiven(self._block, holders):
                 first = bits.lowest(left)
-                packets = Packets(self._block, min(max(amount, least), bits.run_length(left, first)), first)
+                packets = Packets(self._block, min(amount, bits.run_length(left, first)), first)
                 self.give(neighbour, packets)
                 self._has_offered = True
                 neighbour.offered_at = min(neighbour.offered_at, now)
@@ -98,8 +99,8 @@ class Dealer:
     def ordered(self, neighbour: InformedNeighbour, now: float) -> None:
         """It has taken up an offer."""
         if (took := now - neighbour.offered_at) >= 0:
-            self._round_trip = max(took, _MEMORY * self._round_trip)
-        neighbour.offered_at = math.inf
+            neighbour.offered_at, neighbour.takes_up_in = math.inf, took
+            self._round_trip = median_low(e.takes_up_in for e in self._neighbours)
 
     def sent(self, first_copy: bool, now: float) -> None:
         if self._idle_since is not None:

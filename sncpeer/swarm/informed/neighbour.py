@@ -51,6 +51,7 @@ class InformedNeighbour(Neighbour):
     news_since: int = 0  # the count of our changes at the first that it could use, if any
     told_dealing: bool | None = None
     offered_at: float = math.inf  # the first offer that it has yet to take up
+    takes_up_in: float = 0.0  # seconds, the last time that it did
     was_refused: bool = False  # an offer
     offered: dict[int, int] = field(default_factory=dict)  # members that we dealt to it, by block
     suspects: frozenset[bytes] = frozenset()  # those that it says send bad packets

@@ -131,7 +131,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         for packets in map(Packets._make, update.declined):
             orderer.declined(neighbour, packets)
         for request in update.offer_requests:
-            neighbour.say("offers", dealer.offer(neighbour, request, self._window.least, now))
+            neighbour.say("offers", dealer.offer(neighbour, request, now))
         for packets in map(Packets._make, update.offers[: neighbour.offers_asked]):
             self._check(packets.block)
             for run in self._relay.accept(neighbour, packets):
