@@ -97,6 +97,7 @@ class Blocks(Message):
     first: Block
     held: bytes
     wanted: bytes
+    age: float = Field(default=0, ge=0, allow_inf_nan=False)  # seconds since it began to fetch
 
 
 class Update(Message):

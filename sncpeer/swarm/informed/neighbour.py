@@ -18,6 +18,7 @@ class Request(NamedTuple):
     """A neighbour's order, in our queue. They are served in the order in which they sort."""
 
     priority: int
+    due: float
     number: int
     packets: Packets
 
@@ -46,6 +47,7 @@ class InformedNeighbour(Neighbour):
     suspects_told: frozenset[bytes] = frozenset()
 
     # What it gets from us.
+    began_at: float = 0.0  # its fetch, by our clock
     requests: list[Request] = field(default_factory=list)
     untold: set[int] = field(default_factory=set)  # blocks whose rank has changed
     news_since: int = 0  # the count of our changes at the first that it could use, if any

@@ -44,6 +44,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         self._window = window
         self._membership = membership
         self._driver = driver
+        self._began_at = driver.now()
         self._alarm = Alarm(driver, act)
         self._sender = Sender(holdings, self.neighbours, random, membership, window)
         self._dealer = Dealer(holdings, self.neighbours, random)
@@ -62,12 +63,13 @@ class InformedSchedule(Schedule[InformedNeighbour]):
 
     def subscribe(self, neighbour: InformedNeighbour) -> None:
         holdings, link = self._holdings, neighbour.link
+        age = self._driver.now() - self._began_at
         for first in range(0, self._layout.blocks, _MAP_BLOCKS):
             held, wanted = (
                 bits.to_bytes(each >> first & bits.span(0, _MAP_BLOCKS))
                 for each in (holdings.held, holdings.wanted)
             )
-            self._driver.send(link, messages.Blocks(first=first, held=held, wanted=wanted))
+            self._driver.send(link, messages.Blocks(first=first, held=held, wanted=wanted, age=age))
         terms = messages.Terms(share=0)
         self._driver.send(link, messages.Subscribe(done=b"", terms=terms, streams=holdings.streams))
         neighbour.untold.update(self._positions)
@@ -105,6 +107,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
                 ranks.held |= bits.from_bytes(message.held) << message.first & every
                 ranks.wanted |= bits.from_bytes(message.wanted) << message.first & every
                 ranks.clear()
+                neighbour.began_at = self._driver.now() - message.age
             case messages.Subscribe():
                 neighbour.streams = message.streams
                 neighbour.pace.latency = 2 * (self._driver.now() - neighbour.link.opened_at)
@@ -169,10 +172,11 @@ class InformedSchedule(Schedule[InformedNeighbour]):
     def _ordered(self, neighbour: InformedNeighbour, packets: Packets) -> None:
         block = self._check(packets.block)
         offered = packets.members and not packets.members & ~neighbour.offered.get(block, 0)
+        now = self._driver.now()
         if offered:
-            self._dealer.ordered(neighbour, self._driver.now())
+            self._dealer.ordered(neighbour, now)
         is_first = offered or block in self._relay.unpassed
-        self._sender.take(neighbour, packets, FIRST_COPY if is_first else ANOTHER_COPY)
+        self._sender.take(neighbour, packets, FIRST_COPY if is_first else ANOTHER_COPY, now)
 
     # Packets.
 

@@ -18,6 +18,9 @@ from sncpeer.swarm.window import Window
 
 Rank = tuple[int, int, bytes, bytes]  # as in an update
 FIRST_COPY, ANOTHER_COPY = 0, 1  # priorities: a whole swarm is waiting for the first
+# An order waits as if it had come later, by this part of how much later its peer began. Latecomers
+# can get all that they lack at once, and would otherwise slow down those that came first.
+_SENIORITY = 0.2
 _ENOUGH = 3  # orders that are waiting or being answered
 _MOST_UNTOLD = 32  # blocks, after which even a neighbour with no use for the news is told
 _MOST_TOLD = limits.MAX_CONTROL_BYTES // (2 * limits.MAX_SAMPLE_BYTES)
@@ -114,14 +117,17 @@ class Sender:
 
     # Orders.
 
-    def take(self, neighbour: InformedNeighbour, packets: Packets, priority: int) -> None:
+    def take(
+        self, neighbour: InformedNeighbour, packets: Packets, priority: int, now: float
+    ) -> None:
         layout, first = self._holdings.layout, packets.first
         most = max_burst(layout, 0) if first is None else max_run(layout)
         if not 0 < packets.amount <= min(most, self._size - (first or 0)):
             raise ProtocolError("it ordered too many packets, or none")
         if len(neighbour.requests) >= limits.MAX_ORDERS:
             raise ProtocolError("it has too many orders open")
-        insort(neighbour.requests, Request(priority, next(self._numbers), packets))
+        due = now + _SENIORITY * neighbour.began_at
+        insort(neighbour.requests, Request(priority, due, next(self._numbers), packets))
 
     def decline(self, neighbour: InformedNeighbour, packets: Packets) -> None:
         """Unless it has been answered already."""
