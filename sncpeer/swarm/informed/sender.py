@@ -89,7 +89,8 @@ class Sender:
         """Tell ranks to as many neighbours as it takes to keep a few orders waiting here."""
         if self._may_advertise:
             self._may_advertise = False
-            busy = sum([len(each.requests) + (each.sending > 0) for each in self._neighbours])
+            trusted = [each for each in self._neighbours if not each.suspect]
+            busy = sum([len(each.requests) + (each.sending > 0) for each in trusted])
             if busy < _ENOUGH:
                 idle = [each for each in self._neighbours if each.news_since and not each.requests]
                 idle.sort(key=lambda each: each.news_since)
@@ -139,10 +140,10 @@ class Sender:
                 return
 
     def next_frame(self) -> tuple[InformedNeighbour, Request, Outgoing] | None:
-        """The answer to the first order that can be answered now."""
+        """The answer to the first order that can be answered now. A suspect's come last."""
         waiting = [each for each in self._neighbours if each.requests]
         if len(waiting) > 1:
-            waiting.sort(key=lambda each: each.requests[0])
+            waiting.sort(key=lambda each: (each.suspect, each.requests[0]))
         for place, neighbour in enumerate(waiting):
             while neighbour.requests and not neighbour.sending:
                 request = neighbour.requests[0]
