@@ -10,6 +10,7 @@ from sncpeer.swarm.holding.holdings import Holdings
 _HOPS = 4  # round trips for which a block stays open, as it spreads
 _FRAME_COST_BYTES = 1024
 _FEWEST_FRAMES = 64  # into which a peer that is never idle cuts the content
+_GROWTH = 8  # of its frames, with each look
 _FRAMES_A_LOOK = 4  # at the load
 _MEMORY = 0.6  # of the load's past, with each look
 
@@ -75,7 +76,8 @@ class Window:
             load = (busy - self._busy) / (now - self._looked_at)
             self._load = memory * self._load + (1 - memory) * load
             self._busy, self._looked_at = busy, now
-            packets = self._load * self._packets / _FEWEST_FRAMES
+            # A peer is always busy while it starts, so only a load that lasts gets that far.
+            packets = self._load * min(self._packets / _FEWEST_FRAMES, _GROWTH * self.least)
             self.least, self.is_loaded = self._fit(packets), packets >= 2 * self._shortest
             self.frame = max(self._shortest, self.least)
 

@@ -19,7 +19,7 @@ from sncpeer.swarm.informed.neighbour import InformedNeighbour
 from sncpeer.swarm.informed.orders import Packets
 
 NO_OFFER = Packets(0, 0, None)
-_PATIENCE = 4  # round trips; in two of them a relay passes an offer on and asks for the next
+_PATIENCE = 2  # round trips, in which a relay passes an offer on and asks for the next
 _MEMORY = 0.8  # of the past share of first copies, with each frame
 _MOSTLY = 0.6  # a share that shows the deal to have a use for all of the uplink
 
