@@ -110,6 +110,7 @@ class Update(Message):
     declined: tuple[Packets, ...] = ()  # the other's orders, which it will not answer
     offer_requests: tuple[OfferRequest, ...] = ()
     offers: tuple[Packets, ...] = ()  # one for each request; of no packets if there are none
+    has_offers: bool = False  # it refused a request, and would now have something
     dealing: bool | None = None  # it begins, or ceases, to take orders only for what it offers
     importers: tuple[tuple[int, int], ...] = Field(default=(), max_length=limits.ZONE_SHARES)
     shares: int | None = None  # across a border: a bit for each share that it imports

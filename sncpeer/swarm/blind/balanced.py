@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable, Iterator
 from random import Random
 
+from sncpeer import limits
 from sncpeer.protocol.frames import max_burst
 from sncpeer.swarm import bits
 from sncpeer.swarm.blind.neighbour import BlindNeighbour
@@ -215,8 +216,10 @@ class Balanced:
         self, neighbour: BlindNeighbour, index: int, classes: range
     ) -> tuple[int, int] | None:
         code, ledger = self._code, neighbour.ledger(index)
-        # It may have finished and have nothing to show that by. The rest can wait until we have.
-        may_wait = neighbour.link.mute and self._holdings.wanted and not self._membership.needy
+        # It may have finished and have nothing to show that by. The rest can wait until we have, or
+        # until we are a whole window ahead of it.
+        is_near = 0 in self._holdings.done[: index + limits.WINDOW]
+        may_wait = neighbour.link.mute and is_near and not self._membership.needy
         if may_wait and sum(ledger.sent) * self._relays() >= _MOST_SHARES * code.k:
             return None
         ranks = {c: self._holdings.rank(index, c) for c in classes}

@@ -103,7 +103,7 @@ class Orderer:
         return least if least > 1 and any(e.packets.amount < least for e in orders) else 1
 
     def _expects_packets(self) -> bool:
-        return any(each.orders or each.deals for each in self._neighbours)
+        return any(e.orders or (e.link.holder and not e.pace.is_slow) for e in self._neighbours)
 
     def place(self, neighbour: InformedNeighbour, packets: Packets, dealt: bool) -> None:
         if packets.first is None and packets.amount > self._most_mixes:
@@ -114,6 +114,7 @@ class Orderer:
         heard_at = math.inf if neighbour.sending else now
         order = Order(packets, expected, now, heard_at, neighbour.pace.delivered, dealt, now)
         neighbour.orders.append(order)
+        order.filled = not dealt and len(neighbour.orders) >= neighbour.pace.depth
         neighbour.say("orders", packets)
         self.positions.add(order)
 

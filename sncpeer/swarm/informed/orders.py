@@ -47,6 +47,7 @@ class Order:
     dealt: bool  # a holder offered these packets to us alone
     since: float  # in its present state
     state: State = State.OPEN
+    filled: bool = False  # its link could take no more orders after it
 
 
 @dataclass(slots=True)
@@ -75,11 +76,15 @@ class Pace:
         """`usual` is the latency of most links, and `longest` the frame that they work up to."""
         growth = 4 if dry else 2  # that the rate may have in one round trip
         self.delivered += order.packets.amount
-        self.spare = min(self.spare + 1, _MOST_SPARE) if dry else self.spare * _MEMORY
+        if not dry:
+            self.spare *= _MEMORY
+        elif order.filled or self.spare < _MOST_SPARE:
+            self.spare = self.spare + 1 if order.filled else min(self.spare + 1, _MOST_SPARE)
         if not order.dealt and (took := now - order.heard_at) > _SLOW * usual:
             self.frame = max(1, self.frame // 2)
             # What a thin uplink sends us holds up its own orders, so it is better left in peace.
-            is_thin = dry and took > _SLOW * usual * order.packets.amount / 2
+            waits = 1 if dry else _SLOW  # for other orders, which is no sign of that
+            is_thin = took > _SLOW * usual * waits * order.packets.amount / 2
             self.rests_until = now + _REST * took if is_thin else 0
         elif order.state is State.OPEN and (order.dealt or now - order.placed_at <= 2 * usual):
             self.frame, self.rests_until = growth * self.frame, 0
@@ -87,7 +92,7 @@ class Pace:
         if (latency := now - order.placed_at) > 0:
             memory = _MEMORY if self.rate else 0
             rate = (self.delivered - order.delivered) / latency
-            self.rate = memory * self.rate + (1 - memory) * rate
+            self.rate = max(memory * self.rate + (1 - memory) * rate, rate * dry)
             self.latency = memory * self.latency + (1 - memory) * latency
             self.round_trip = min(self.round_trip, latency)
             self.in_flight = self.rate * self.round_trip

@@ -91,8 +91,8 @@ class InformedSchedule(Schedule[InformedNeighbour]):
     def _review_deal(self) -> None:
         if not self._holdings.wanted and self._dealer.review():
             for each in self.neighbours:
-                if each.was_refused:  # to be told again that we deal makes it ask again
-                    each.was_refused, each.told_dealing = False, None
+                if each.was_refused:
+                    each.was_refused, each.outbox["has_offers"] = False, True
 
     # Messages.
 
@@ -142,7 +142,9 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         if update.dealing is not None:
             if neighbour.deals and not update.dealing:
                 self._relay.ran_dry(neighbour)
-            neighbour.deals, neighbour.refused_at = update.dealing, 0
+            neighbour.deals = update.dealing
+        if update.has_offers:
+            neighbour.refused_at = 0
         if update.importers and neighbour.link.near:
             neighbour.claims = update.importers
             self._border.review()
