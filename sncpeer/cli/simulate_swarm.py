@@ -45,6 +45,9 @@ def _up_to(most: float) -> click.FloatRange:
 @click.option("--holders", type=_Speeds(), default="1", help="The origin's uplink, then others'.")
 @click.option("--downlinks", type=_Speeds(), help="Like --uplinks. Default: no limit.")
 @click.option("--cpu", metavar="RATE", help="What a peer can send and receive. Default: no limit.")
+@click.option(
+    "--cores", type=click.FloatRange(0.01), help="That all peers share, as on one machine."
+)
 @click.option("--zones", type=click.IntRange(1, 100), default=1, help="The origin is in the first.")
 @click.option("--dial-out", type=click.IntRange(0), default=0, help="Peers that nobody can dial.")
 @click.option(
@@ -68,6 +71,7 @@ def swarm(
     rate: str,
     downlinks: tuple[float, ...] | None,
     cpu: str | None,
+    cores: float | None,
     delay: float,
     code: str | None,
     decoder: str,
@@ -82,7 +86,8 @@ def swarm(
 
     if not 0 < parse_size(size) <= MAX_CONTENT_BYTES:
         raise UsageError(f"the size {size!r} is out of range; give 1B to 8TiB")
-    if any(isinstance(value, float) and math.isnan(value) for value in (delay, *given.values())):
+    numbers = delay, cores, *given.values()
+    if any(isinstance(value, float) and math.isnan(value) for value in numbers):
         raise UsageError("'nan' is not a number; give one")
     for doubt in filter(None, map(doubt_about, (rate, cpu or ""))):
         output.warn(doubt)
@@ -94,6 +99,7 @@ def swarm(
             rate=parse_rate(rate),
             downlinks=downlinks or (math.inf,),
             cpu=math.inf if cpu is None else parse_rate(cpu),
+            cores=cores or math.inf,
             delay=delay / 1000,
             code=code or DEFAULT_CODE,
             inactivation=decoder == "inactivation",

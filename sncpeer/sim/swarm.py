@@ -28,6 +28,7 @@ class Scenario:
     holders: tuple[float, ...] = (1.0,)  # the uplinks of the origin and any other complete holders
     downlinks: tuple[float, ...] = (math.inf,)  # handed out like the uplinks
     cpu: float = math.inf  # bytes a second that each peer can send and receive, in all
+    cores: float = math.inf  # that all share, if they are processes on one machine
     zones: int = 1  # the peers are cut into so many; the holders are in the first
     dial_out: int = 0  # so many peers accept no connection
     delay: float = 0.02  # one way, in seconds
@@ -81,6 +82,7 @@ def simulate(scenario: Scenario, progress: Callable[[float], None] | None = None
     layout = Layout.for_content(scenario.size, parse_code(scenario.code))
     truth = np.empty((layout.segments * layout.code.k, 0), np.uint8)
     network = Network(Content(layout, lambda *_: True, 0), truth, scenario.delay, scenario.seed)
+    network.cores.count = scenario.cores
     holders, peers = _populate(network, scenario)
     origin, living = holders[0], peers[scenario.deaths :]
     packets = layout.blocks * layout.code.block_size

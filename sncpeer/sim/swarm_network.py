@@ -2,7 +2,8 @@
 
 Each host has an uplink, a downlink and a CPU, which serve its links in turn, a packet at a time.
 Frames arrive in order after a fixed delay, and a control message waits behind a frame on its link.
-A link that is not read stops its sender. Disks and control messages take no time.
+A link that is not read stops its sender. Disks take no time, and nor do control messages
+unless the hosts share a machine's cores.
 """
 
 import heapq
@@ -10,6 +11,7 @@ import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import count
 from random import Random
 from typing import Any, TypeVar
@@ -20,6 +22,8 @@ from sncpeer.protocol.address import Address
 from sncpeer.protocol.fields import PEER_ID_BYTES, Message
 from sncpeer.protocol.frames import HEADER_BYTES, Data
 from sncpeer.protocol.messages import Hello
+from sncpeer.sim import swarm_cores as costs
+from sncpeer.sim.swarm_cores import Cores, Process
 from sncpeer.swarm.holding.cache import Cache
 from sncpeer.swarm.holding.encoder import Mix, Outgoing, Rows
 from sncpeer.swarm.holding.holdings import Content
@@ -41,6 +45,7 @@ class Network:
         self.delay = delay
         self.random = Random(seed)
         self.now = 0.0
+        self.cores = Cores()
         self.crossed = 0  # packets from one zone to another
         self.hosts: dict[Address, Host] = {}
         self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
@@ -109,6 +114,7 @@ class Host:
         self.network = network
         self.listens = listens
         self._uplink, self._downlink, self._cpu = _Server(uplink), _Server(downlink), _Server(cpu)
+        self._process = Process(network.cores)
         self.address = Address(f"host{len(network.hosts)}", 1)
         network.hosts[self.address] = self
         self.side = 0  # hosts on different sides cannot reach each other
@@ -172,10 +178,10 @@ class Host:
         return pending.clear
 
     def after_batch(self, then: Callable[[], None]) -> None:
-        then()
+        self._after(0, then)
 
     def busy(self) -> float:
-        return 0.0
+        return self._process.busy - max(0.0, self._process.free_at - self.network.now)
 
     def secret(self, size: int) -> bytes:
         return self._random.randbytes(size)
@@ -193,7 +199,10 @@ class Host:
         size = width + (HEADER_BYTES + len(packets.coefficients or b"")) / packets.count
         # Decoding a packet costs about what mixing it did.
         inputs = len(packets.weights) / packets.count if isinstance(packets, Mix) else 0
-        self._push(end, packets.count, size, size + inputs * width / _OPERATIONS_PER_BYTE)
+        work = size + inputs * width / _OPERATIONS_PER_BYTE
+        # The receiver's part is paid here too, since all share the same cores.
+        each = 2 * width * (costs.BYTE + inputs * costs.MULTIPLICATION)
+        self._after(costs.EVENT + packets.count * each, self._push, end, packets.count, size, work)
 
     def drop(self, link: Link, reason: str) -> None:
         if end := self._ends.get(link):
@@ -217,6 +226,15 @@ class Host:
         self._soon(written)
 
     # Links.
+
+    def _after(self, seconds: float, action: Callable[..., None], *arguments: Any) -> None:
+        """Once the cores have had so much time for us."""
+        network = self.network
+        if network.cores.count == math.inf:
+            action(*arguments)
+        else:
+            done = self._process.run(seconds, network.now) if seconds else self._process.free_at
+            network.at(max(done, network.now), self._if_alive, partial(action, *arguments))
 
     def _soon(self, action: Callable[[], None]) -> None:
         self.network.at(self.network.now, self._if_alive, action)
@@ -264,6 +282,7 @@ class Host:
         for end in (near_end, far_end):
             end.host._ends[end.link] = end
             end.host.peer.connect(end.link)
+            end.host._process.run(costs.LINK, now)
 
     def _push(self, end: _End, packets: int, size: float, work: float) -> None:
         if not end.open:
@@ -287,15 +306,15 @@ class Host:
 
     def _flush(self, end: _End) -> None:
         assert end.far is not None
-        network = self.network
-        if end.far.host.side != self.side and not end.cut:
+        network, far = self.network, end.far.host
+        if far.side != self.side and not end.cut:
             # The link falls silent, until both ends give it up.
             for each in (end, end.far):
                 each.cut = True
                 network.at(network.now + limits.SILENCE_SECONDS, each.host._close, each)
         for frame in () if end.cut else end.unsent:
             arrival = max(network.now, end.arrives_at) + network.delay
-            network.at(arrival, end.far.host._arrive, end.far, frame)
+            network.at(arrival, far._after, costs.EVENT, far._arrive, end.far, frame)
         end.unsent.clear()
 
     def _arrive(self, end: _End, frame: Data | Message) -> None:

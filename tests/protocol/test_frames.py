@@ -52,7 +52,7 @@ FROM_0_2 = [
 INFORMED = [
     messages.Hello(peer_id=PEER, new=True, informed=True),
     messages.ManifestRequest(start=16384, stop=32768),
-    messages.Blocks(first=0, held=b"\1", wanted=b"\6"),
+    messages.Blocks(first=0, held=b"\1", wanted=b"\6", age=1.5),
     messages.Update(
         ranks=((1, 2, b"\5", b""), (2, 1, b"", b"\1\2\3\4")),
         orders=((0, 2, 1), (1, 3, None)),
@@ -60,6 +60,7 @@ INFORMED = [
         declined=((2, 1, None),),
         offer_requests=((2, 8, 1, 2),),
         offers=((3, 2, 0),),
+        has_offers=True,
         dealing=True,
         importers=((7, 1),),
         shares=5,

@@ -6,6 +6,7 @@ from random import Random
 
 import pytest
 
+from sncpeer.sim import swarm_cores
 from sncpeer.sim.swarm import Scenario, simulate
 from tests.swarm.table import LINKS, TABLE
 
@@ -59,11 +60,20 @@ def test_lag_costs_time_and_no_bytes(lag):
     assert report.overhead < 0.03
 
 
-def test_latecomers_are_useful_at_once():
+def test_latecomers_are_useful_at_once_and_slow_nobody_down():
     report = simulate(replace(SMALL, size=256 << 20, join_over=37))
-    assert report.last < 1.2
-    assert statistics.mean(report.times) < 1.05 * report.bound
+    assert report.last < 1.1
+    assert statistics.mean(report.times) < 0.9 * report.bound
     assert report.overhead < 0.03
+
+
+def test_a_crowd_that_is_short_of_cores_stops_mixing():
+    crowd = Scenario(peers=20, size=128 << 20, rate=1e9, delay=1e-4)
+    roomy, short = simulate(replace(crowd, size=32 << 20)), simulate(replace(crowd, cores=2))
+    assert short.coded < 0.1 < 0.8 < roomy.coded
+    moving_bytes = 2 * crowd.peers * crowd.size * swarm_cores.BYTE / 2
+    assert moving_bytes < short.times[-1] < 1.6 * moving_bytes
+    assert short.overhead < 0.03
 
 
 def test_slow_receivers_hold_nobody_back():

@@ -51,6 +51,12 @@ def test_by_ranks_alone_just_what_is_sure_to_be_new_is_ordered(theirs, held, on_
     )
 
 
+@pytest.mark.parametrize(("theirs", "held", "amount"), [(9, 6, 0), (9, 5, 4), (16, 14, 2)])
+def test_a_short_order_waits_unless_it_finishes_the_block(theirs, held, amount):
+    ordered = order(ranks(b3=theirs), {3: holding(mixes(held))}, new=0, least=FRAME)
+    assert ordered == (Packets(3, amount, None) if amount else None)
+
+
 @given(st.integers(0, 6), st.integers(1, 6), st.integers(0, 6), st.integers(0, 2**32))
 def test_a_sample_shows_how_much_is_new_whatever_the_ranks(shared, only_ours, only_theirs, seed):
     rows = mixes(shared + only_ours + only_theirs, seed=seed)

@@ -25,7 +25,7 @@ def crowd(world, kind, count, peers=16):
 def test_honest_peers_finish_in_good_time_and_only_polluters_are_banned(kind, count):
     world = World(segments=4, code=CODE, seed=count)
     origin, rogues, honest = crowd(world, kind, count)
-    assert world.finish(honest) < 1.4 * world.bound / 3
+    assert world.finish(honest) < (1.18 if kind is Polluter else 1.4) * world.bound / 3
     assert any(host.peer.polluted_at for host in honest)
     if kind is Polluter:
         assert all(banners(honest, rogue) for rogue in rogues)

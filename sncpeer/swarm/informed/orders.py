@@ -8,7 +8,7 @@ from typing import NamedTuple
 from sncpeer import limits
 
 _MEMORY = 0.75  # of a link's past, with each answer
-_MOST_SPARE = 2
+_MOST_SPARE = 2  # orders, unless the link has been using all that it may have
 _SLOW = 4  # times the latency of the usual link
 _REST = 8  # times its latency, for which a link that is slow even with single packets is left alone
 
@@ -78,8 +78,10 @@ class Pace:
         self.delivered += order.packets.amount
         if not dry:
             self.spare *= _MEMORY
-        elif order.filled or self.spare < _MOST_SPARE:
-            self.spare = self.spare + 1 if order.filled else min(self.spare + 1, _MOST_SPARE)
+        elif order.filled:
+            self.spare += 1
+        elif self.spare < _MOST_SPARE:
+            self.spare = min(self.spare + 1, _MOST_SPARE)
         if not order.dealt and (took := now - order.heard_at) > _SLOW * usual:
             self.frame = max(1, self.frame // 2)
             # What a thin uplink sends us holds up its own orders, so it is better left in peace.
@@ -92,6 +94,7 @@ class Pace:
         if (latency := now - order.placed_at) > 0:
             memory = _MEMORY if self.rate else 0
             rate = (self.delivered - order.delivered) / latency
+            # A sender that ran dry could have done at least as well as this.
             self.rate = max(memory * self.rate + (1 - memory) * rate, rate * dry)
             self.latency = memory * self.latency + (1 - memory) * latency
             self.round_trip = min(self.round_trip, latency)
