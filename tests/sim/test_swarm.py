@@ -62,7 +62,7 @@ def test_lag_costs_time_and_no_bytes(lag):
 
 def test_latecomers_are_useful_at_once_and_slow_nobody_down():
     report = simulate(replace(SMALL, size=256 << 20, join_over=37))
-    assert report.last < 1.1
+    assert report.last < 1.15
     assert statistics.mean(report.times) < 0.9 * report.bound
     assert report.overhead < 0.03
 

@@ -94,7 +94,7 @@ class Sender:
             if busy < _ENOUGH:
                 idle = [each for each in self._neighbours if each.news_since and not each.requests]
                 idle.sort(key=lambda each: each.news_since)
-                # Those left out are told with our next change, which an open order is sure to bring.
+                # Those left out are told with our next change, which an open order will bring.
                 can_wait = self._window.is_loaded and any(e.orders for e in self._neighbours)
                 for neighbour in idle[: _ENOUGH - busy - can_wait] if busy or can_wait else idle:
                     neighbour.send_ranks()
