@@ -89,6 +89,7 @@ def next_order(
     """Up to a frame of something new, in the block that the fewest others could give us.
 
     `begun` has the blocks that we are receiving, and `new` a bit for each that we may begin.
+    `amounts` runs up to a frame, from the fewest packets worth ordering unless they end a block.
     """
     size, frame, ranked = ranks.whole.rank, amounts[-1], []
     blocks = [*begun, *(block for block in ranks.partial if new >> block & 1)]

@@ -58,6 +58,8 @@ class Dealer:
             held |= each.ranks.held
             wanted |= each.ranks.wanted
         self._deck = wanted & ~held
+        if not self._neighbours:  # the next crowd's deal begins afresh
+            self._idled, self._idle_since, self._round_trip = 0.0, None, 0.0
         return bool(self._deck)
 
     def held(self, neighbour: InformedNeighbour, block: int) -> None:

@@ -18,7 +18,7 @@ class Request(NamedTuple):
     """A neighbour's order, in our queue. They are served in the order in which they sort."""
 
     priority: int
-    due: float
+    due: float  # when it came, but later for a latecomer
     number: int
     packets: Packets
 

@@ -100,7 +100,8 @@ class Orderer:
         """As in Nagle's algorithm, only one order at a time may be shorter than is worth while."""
         least = self._window.least
         orders = (order for each in self._neighbours for order in each.orders)
-        return least if least > 1 and any(e.packets.amount < least for e in orders) else 1
+        short = (e for e in orders if e.packets.amount < least and e.state in PATIENCE)
+        return least if least > 1 and any(short) else 1
 
     def _expects_packets(self) -> bool:
         return any(e.orders or (e.link.holder and not e.pace.is_slow) for e in self._neighbours)
@@ -146,7 +147,8 @@ class Orderer:
             self.relay.received(order.packets.block, gained)
         if pace.is_slow != was_slow:
             self.border.review()
-        if gained < order.packets.amount or pace.is_slow != was_slow:
+        was_short = order.packets.amount < self._window.least  # and so held others back
+        if gained < order.packets.amount or pace.is_slow != was_slow or was_short:
             self.look_again()
         self.look_at(neighbour)
         if not self._expects_packets():
