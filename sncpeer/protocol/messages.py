@@ -13,7 +13,7 @@ from pydantic import Field, ValidationError
 from sncpeer import limits
 from sncpeer.coding.checksum import SEED_BYTES
 from sncpeer.errors import ProtocolError
-from sncpeer.protocol import fleet_messages
+from sncpeer.protocol import bits, fleet_messages
 from sncpeer.protocol.fields import Addresses, Contacts, Message, Name, PeerId, Port
 
 WIRE_VERSION = 1
@@ -197,12 +197,10 @@ def decode(data: bytes | memoryview) -> Message:
 
 def pack_bits(flags: Iterable[int]) -> bytes:
     """Flag i becomes bit i % 8 of byte i // 8. Trailing zero bytes are left out."""
-    digits = bytes(flags).translate(b"0" + b"1" * 255)[::-1]
-    number = int(digits or b"0", 2)
-    return number.to_bytes((number.bit_length() + 7) // 8, "little")
+    return bits.to_bytes(bits.from_flags(bytes(flags)))
 
 
-def unpack_bits(bits: bytes, count: int) -> bytearray:
+def unpack_bits(packed: bytes, count: int) -> bytearray:
     """The first `count` flags, one byte each."""
-    digits = f"{int.from_bytes(bits, 'little'):0{count}b}".encode()[::-1][:count]
+    digits = f"{bits.from_bytes(packed):0{count}b}".encode()[::-1][:count]
     return bytearray(digits.translate(bytes.maketrans(b"01", b"\0\1")))

@@ -13,8 +13,8 @@ from collections.abc import Callable, Iterator
 from random import Random
 
 from sncpeer import limits
+from sncpeer.protocol import bits
 from sncpeer.protocol.frames import max_burst
-from sncpeer.swarm import bits
 from sncpeer.swarm.blind.neighbour import BlindNeighbour
 from sncpeer.swarm.holding.encoder import Outgoing
 from sncpeer.swarm.holding.holdings import Holdings

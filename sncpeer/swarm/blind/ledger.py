@@ -8,7 +8,7 @@ is sure to be dependent. Uncoded packets are only ticked off, until a coded one 
 from sncpeer import gf
 from sncpeer.coding.burst import Burst, unit_rows
 from sncpeer.coding.code import Code
-from sncpeer.swarm import bits
+from sncpeer.protocol import bits
 
 
 class Ledger:

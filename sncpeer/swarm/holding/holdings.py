@@ -14,8 +14,8 @@ import numpy as np
 from sncpeer import limits
 from sncpeer.coding.burst import Burst
 from sncpeer.coding.code import Code
+from sncpeer.protocol import bits
 from sncpeer.protocol.layout import Layout
-from sncpeer.swarm import bits
 from sncpeer.swarm.driver import Driver
 from sncpeer.swarm.holding.cache import Cache
 from sncpeer.swarm.holding.encoder import Rows, Source, flat

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from sncpeer.coding.buffer import ClassBuffer
 from sncpeer.coding.burst import Burst
 from sncpeer.coding.code import Code
-from sncpeer.swarm import bits
+from sncpeer.protocol import bits
 from sncpeer.swarm.holding.decoding import OverlapDecoder
 from sncpeer.swarm.link import Link
 

@@ -12,8 +12,8 @@ import math
 from random import Random
 from statistics import median_low
 
+from sncpeer.protocol import bits
 from sncpeer.protocol.messages import OfferRequest
-from sncpeer.swarm import bits
 from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
 from sncpeer.swarm.informed.orders import Packets

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from sncpeer import limits
+from sncpeer.protocol import bits
 from sncpeer.protocol.layout import Layout
-from sncpeer.swarm import bits
 from sncpeer.swarm.informed.choice import Ranks
 from sncpeer.swarm.informed.orders import Order, Pace, Packets
 from sncpeer.swarm.schedule import Neighbour

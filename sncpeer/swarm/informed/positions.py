@@ -1,7 +1,7 @@
 """Where we stand in each block that we are receiving, counting what is on order as come."""
 
 from sncpeer import gf
-from sncpeer.swarm import bits
+from sncpeer.protocol import bits
 from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.informed.choice import Position
 from sncpeer.swarm.informed.neighbour import InformedNeighbour

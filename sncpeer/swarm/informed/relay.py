@@ -1,7 +1,7 @@
 """A relay's part in a deal: ask a holder for new packets, as fast as they can be passed on."""
 
 from sncpeer import limits
-from sncpeer.swarm import bits
+from sncpeer.protocol import bits
 from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
 from sncpeer.swarm.informed.orders import Packets

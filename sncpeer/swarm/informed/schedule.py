@@ -5,10 +5,9 @@ from random import Random
 
 from sncpeer import limits
 from sncpeer.errors import ProtocolError
-from sncpeer.protocol import messages
+from sncpeer.protocol import bits, messages
 from sncpeer.protocol.fields import Message
 from sncpeer.protocol.frames import Data
-from sncpeer.swarm import bits
 from sncpeer.swarm.driver import Alarm, Driver
 from sncpeer.swarm.holding.encoder import Outgoing
 from sncpeer.swarm.holding.holdings import Holdings

@@ -7,8 +7,8 @@ from random import Random
 from sncpeer import limits
 from sncpeer.coding.burst import Burst
 from sncpeer.errors import ProtocolError
+from sncpeer.protocol import bits
 from sncpeer.protocol.frames import max_burst, max_run
-from sncpeer.swarm import bits
 from sncpeer.swarm.holding.encoder import Mix, Outgoing
 from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.informed.neighbour import InformedNeighbour, Request

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from random import Random
 
 from sncpeer import limits
-from sncpeer.swarm import bits
+from sncpeer.protocol import bits
 from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.informed.choice import Position, new_packets
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
