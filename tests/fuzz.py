@@ -96,7 +96,10 @@ IDS = [(SAMPLES / name).read_text() for name in ("id-v1.txt", "id-v2.txt")]
 TARGETS = {
     "id": (fuzz_id, *map(swarm_id._checked_body, IDS)),
     "frames": (fuzz_frames, test_frames.write(MESSAGES)),
-    "message": (fuzz_message, *(messages.encode(m) for m in MESSAGES if hasattr(m, "model_dump"))),
+    "message": (
+        fuzz_message,
+        *(messages.encode(m) for m in MESSAGES if isinstance(m, messages.Message)),
+    ),
     "manifest": (fuzz_manifest, MANIFEST, (SAMPLES / "manifest-v2.bin").read_bytes()),
     "partial": (fuzz_partial, CONTENT),
     "tracker": (fuzz_tracker, b"d8:intervali9e5:peersld2:ip3:::14:porti1eee6:peers60:e"),

@@ -7,6 +7,8 @@ import random
 import sys
 from dataclasses import replace
 
+from msgspec import structs
+
 from sncpeer.coding.burst import Burst
 from sncpeer.protocol import messages
 from sncpeer.sim.swarm_network import Host
@@ -34,7 +36,7 @@ def spoil(data, layout):
 
 def lie(message, rng):
     if isinstance(message, messages.Checksums):
-        return message.model_copy(update={"values": rng.randbytes(len(message.values))})
+        return structs.replace(message, values=rng.randbytes(len(message.values)))
     return message
 
 

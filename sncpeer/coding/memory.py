@@ -1,20 +1,34 @@
 """Memory for payloads. Fresh pages cost more than decoding into them, so blocks' are reused."""
 
+import mmap
 import weakref
 from collections import deque
+from contextlib import suppress
 
 import numpy as np
 
 from sncpeer.gf.reference import Matrix
 
 _PAGE = 4096  # stores that straddle cache lines are slower, and direct writes need whole pages
+_HUGE_PAGE = 2 << 20
 _SPARE = 8  # arrays that wait to be used again
 
 
 def empty_rows(count: int, width: int) -> Matrix:
-    """Untouched memory that starts on a page."""
+    """Untouched memory that starts on a page: a huge one, if it would nearly fill that."""
+    if -count * width % _HUGE_PAGE < count * width // 8 and hasattr(mmap, "MADV_HUGEPAGE"):
+        return _on_huge_pages(count * width).reshape(count, width)
     raw = np.empty(count * width + _PAGE - 1, np.uint8)
     return raw[-raw.ctypes.data % _PAGE :][: count * width].reshape(count, width)
+
+
+def _on_huge_pages(size: int) -> Matrix:
+    """One fault maps such a page, and a direct write pins it in one step."""
+    memory = mmap.mmap(-1, size + 2 * _HUGE_PAGE, mmap.MAP_PRIVATE)
+    with suppress(OSError):  # the kernel may have none
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    raw = np.frombuffer(memory, np.uint8)
+    return raw[-raw.ctypes.data % _HUGE_PAGE :][:size]
 
 
 class Recycler:

@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 
+from msgspec import structs
+
 from sncpeer import limits
 from sncpeer.errors import ProtocolError
 from sncpeer.fleet.roster import Roster
@@ -119,7 +121,7 @@ class Member:
         """Take no more from below, so that what we hand up is all."""
         self.tree.leave()
         if self._own:
-            self._own = self._own.model_copy(update={"gone": True})
+            self._own = structs.replace(self._own, gone=True)
         for tie in list(self.tree.children.values()):
             if not self._told[tie].watches:
                 self._dismiss(tie, math.inf)
@@ -245,7 +247,8 @@ class Member:
             return math.inf
         said = self.roster.statuses.get(own.key) if self._own_at > -math.inf else None
         if said and self._own_moves == self.tree.moves:
-            changed = {name for name, value in own if getattr(said, name) != value} - {"sequence"}
+            names = set(own.__struct_fields__) - {"sequence"}
+            changed = {name for name in names if getattr(said, name) != getattr(own, name)}
             if not changed:
                 return math.inf
             if changed <= _FIGURES and now < self._own_at + _PROGRESS_SECONDS:
@@ -253,7 +256,7 @@ class Member:
         # After a move it is said again, as it may have been given up for gone.
         latest = self.roster.statuses.get(own.key, own)
         sequence = max(own.sequence, latest.sequence + 1)
-        self.roster.merge(own.model_copy(update={"sequence": sequence}), None)
+        self.roster.merge(structs.replace(own, sequence=sequence), None)
         self._spread([own.key] if own.key in self.roster.statuses else [])
         self._own_at, self._own_moves = now, self.tree.moves
         return math.inf
@@ -278,7 +281,7 @@ class Member:
                 yield Lineage(ancestors=tree.ancestors, anchored=tree.anchored)
             if not told.has_contacts:
                 told.has_contacts = True
-                yield Peers.model_construct(contacts=tree.contacts())
+                yield Peers(contacts=tree.contacts())
             if told.tally is not self._tally and (told.tally or self._tally.finished):
                 told.tally = self._tally
                 yield self._tally
@@ -293,4 +296,4 @@ class Member:
             known, whole = self.roster.statuses, is_due_whole and not told.unsent
             told.unheard, told.whole = True, told.whole or whole
             statuses = tuple(known[key] for key in keys if key in known)
-            yield Statuses.model_construct(statuses=statuses, whole=whole)
+            yield Statuses(statuses=statuses, whole=whole)

@@ -6,6 +6,8 @@ speak again. Whoever has not done so after a while is gone.
 
 from collections import Counter
 
+from msgspec import structs
+
 from sncpeer import limits
 from sncpeer.fleet.tree import Tie
 from sncpeer.protocol.fleet_messages import DONE, Status
@@ -48,7 +50,7 @@ class Roster:
             if not (tie.entry and self.statuses[key].state == DONE)
         ]
         for key in keys:
-            self.statuses[key] = self.statuses[key].model_copy(update={"gone": True})
+            self.statuses[key] = structs.replace(self.statuses[key], gone=True)
         return keys
 
     def _make_room(self) -> bool:

@@ -155,7 +155,7 @@ class Tree:
     def contacts(self) -> Contacts:
         ties = [tie for tie in self.ties() if tie.addresses]
         return tuple(
-            Contact.model_construct(peer_id=tie.peer_id, addresses=tie.addresses, zone="")
+            Contact(peer_id=tie.peer_id, addresses=tie.addresses, zone="")
             for tie in self._random.sample(ties, min(len(ties), CONTACTS_SENT))
         )
 
@@ -172,7 +172,7 @@ class Tree:
 
     def adopt(self, greeting: Greeting, addresses: tuple[Address, ...], now: float) -> Tie | str:
         """A child that can be reached there, or why it cannot be one."""
-        self.learn((Contact.model_construct(peer_id=greeting.peer_id, addresses=addresses),))
+        self.learn((Contact(peer_id=greeting.peer_id, addresses=addresses),))
         room = limits.MAX_NEEDY_CHILDREN if greeting.needy else limits.MAX_CHILDREN
         if greeting.peer_id == self.peer_id:
             return "self"

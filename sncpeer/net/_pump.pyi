@@ -27,8 +27,11 @@ class Stream:
         """One step. Returns 0 when done, or READ or WRITE for what to wait for on the socket."""
     def read(self, into: memoryview, /) -> bool:
         """Fill the buffer. True if that is done already; otherwise an event will say so."""
-    def write(self, parts: list[bytes | memoryview], unsent: int, /) -> None:
-        """An event says when the kernel has fewer than `unsent` bytes left to send."""
+    def write(self, parts: list[bytes | memoryview], unsent: int, /) -> bool:
+        """True if it was one short part, and the kernel has it already.
+
+        Otherwise an event says when the kernel has fewer than `unsent` bytes left to send.
+        """
     def await_write(self) -> bool:
         """Have that event make the pump readable, which it does not otherwise do.
 

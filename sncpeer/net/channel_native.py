@@ -85,8 +85,6 @@ class NativeChannel(Channel):
         channels.open[self._stream] = self
         self._queue: list[bytes | memoryview] = []
         self._writing = 0  # bytes that the pump has
-        self._filled: asyncio.Future[None] | None = None
-        self._drained: asyncio.Future[None] | None = None
 
     @property
     def received(self) -> int:
@@ -97,12 +95,10 @@ class NativeChannel(Channel):
         while wanted := self._stream.handshake():
             await self._until_ready(to_write=wanted == _pump.WRITE)
 
-    async def writable(self) -> None:
-        self._check_open()
+    def _is_drained(self) -> bool:
         if self._writing:
-            self._drained = self._loop.create_future()
             self._hurry()
-            await self._drained
+        return not self._writing
 
     def is_sending(self) -> bool:
         self._channels.collect()  # a write that nobody awaited may have ended long ago
@@ -114,32 +110,30 @@ class NativeChannel(Channel):
             self._loop.call_soon(self._channels.collect)
 
     def finished(self, work: int, failure: OSError | None) -> None:
-        if work & _pump.READ:
-            self.starved = False
-            _resolve(self._filled)
         if failure:
+            then = self._filled if work & _pump.READ else None
             self.close(describe(failure))
-        elif work & _pump.WRITE:
+            if then:
+                then()  # what came before the failure is still good
+            return
+        if work & _pump.WRITE:
             self.backlog -= self._writing
             self._writing = 0
             if self._queue:
                 self._submit()
-                self._hurry()
-            else:
-                _resolve(self._drained)
+            if self._is_drained():
+                self._call_drained()
+        if work & _pump.READ:
+            self._call_filled()
 
     def _choose(self, name: bytes) -> object | None:
         self.server_name = name.decode("ascii", "replace")
         found = self._channels.find(self.server_name)
         return found and _context(found.pem)
 
-    async def _read(self, view: memoryview) -> None:
-        self._check_open()
+    def _read(self, view: memoryview) -> bool:
         self._channels.moved(len(view))
-        if not self._stream.read(view):
-            self.starved = True
-            self._filled = self._loop.create_future()
-            await self._filled
+        return self._stream.read(view)
 
     def _write(self, head: bytes, payloads: memoryview | None) -> None:
         queue = self._queue
@@ -158,18 +152,11 @@ class NativeChannel(Channel):
         parts, self._queue = self._queue[:4], self._queue[4:]
         self._writing = sum(map(len, parts))
         self._channels.moved(self._writing)
-        self._stream.write(parts, self._unsent)
+        if self._stream.write(parts, self._unsent):
+            self.backlog -= self._writing
+            self._writing = 0
 
     def _let_go(self) -> None:
         self._stream.close()
         del self._channels.open[self._stream], self._stream
         self._queue.clear()
-        for waiter in (self._filled, self._drained):
-            if waiter and not waiter.done():
-                waiter.set_exception(ConnectionError(self.closed.result()))
-                waiter.exception()  # its task may be cancelled before it looks
-
-
-def _resolve(waiter: asyncio.Future[None] | None) -> None:
-    if waiter and not waiter.done():
-        waiter.set_result(None)

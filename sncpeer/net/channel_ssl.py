@@ -3,7 +3,6 @@
 They encrypt on the event loop, so a peer that uses them is limited to one core.
 """
 
-import asyncio
 import os
 import socket
 import ssl
@@ -60,8 +59,8 @@ class SslChannel(Channel):
         self._received = 0
         self._plain: deque[memoryview] = deque()
         self._records = memoryview(b"")
-        self._drained = asyncio.Event()
-        self._drained.set()
+        self._into = memoryview(b"")  # the rest of a read
+        self._is_flushing = False
 
     @property
     def received(self) -> int:
@@ -77,27 +76,44 @@ class SslChannel(Channel):
             finally:
                 self.server_name = getattr(self._tls.context, "server_name", "")
                 self._flush()  # an alert, too, should get out
-            await self._fill()
+            await self._until_ready(to_write=False)
+            self._receive()
 
-    async def writable(self) -> None:
-        await self._drained.wait()
-        self._check_open()
+    def _is_drained(self) -> bool:
+        return not self._is_flushing
 
-    async def _read(self, view: memoryview) -> None:
-        while view:
-            try:
+    def _read(self, view: memoryview) -> bool:
+        self._into = view
+        try:
+            if self._decrypt():
+                return True
+            self._loop.add_reader(self._fd, self._on_readable)
+        except (OSError, RuntimeError) as error:  # the second as in `_flush`
+            self.close(describe(error))
+        return False
+
+    def _on_readable(self) -> None:
+        try:
+            self._receive()
+            if not self._decrypt():
+                return
+        except OSError as error:
+            self.close(describe(error))
+        else:
+            self._loop.remove_reader(self._fd)
+            self._call_filled()
+
+    def _decrypt(self) -> bool:
+        """Returns whether the read is done."""
+        with suppress(ssl.SSLWantReadError):
+            while view := self._into:
                 count: int = self._tls.read(len(view), view)  # type: ignore[assignment]
-            except ssl.SSLWantReadError:
-                await self._fill()
-            else:
                 if not count:
                     raise ConnectionError("it closed the link")
-                view = view[count:]
+                self._into = view[count:] or memoryview(b"")  # an empty slice would keep it alive
+        return not self._into
 
-    async def _fill(self) -> None:
-        self.starved = True
-        await self._until_ready(to_write=False)
-        self.starved = False
+    def _receive(self) -> None:
         with suppress(BlockingIOError):
             if not (data := self._sock.recv(_SLICE)):
                 raise ConnectionError("it closed the link")
@@ -106,7 +122,7 @@ class SslChannel(Channel):
 
     def _write(self, head: bytes, payloads: memoryview | None) -> None:
         self._plain += [memoryview(head), payloads] if payloads else [memoryview(head)]
-        if self._drained.is_set():
+        if not self._is_flushing:
             self._flush()
 
     def _flush(self) -> None:
@@ -119,7 +135,7 @@ class SslChannel(Channel):
                 while self._records or self._encrypt():
                     self._records = self._records[self._sock.send(self._records) :]
             self._mark_unsent(self._unsent)
-            self._drained.clear()
+            self._is_flushing = True
             self._loop.add_writer(self._fd, self._on_writable)
         except OSError as error:
             self.close(describe(error))
@@ -141,7 +157,8 @@ class SslChannel(Channel):
             self._flush()
         else:
             self._loop.remove_writer(self._fd)
-            self._drained.set()
+            self._is_flushing = False
+            self._call_drained()
 
     def _mark_unsent(self, count: int) -> None:
         if hasattr(socket, "TCP_NOTSENT_LOWAT"):
@@ -150,7 +167,7 @@ class SslChannel(Channel):
 
     def _let_go(self) -> None:
         self._plain.clear()
-        self._drained.set()
+        self._into = memoryview(b"")
 
 
 class _Context(ssl.SSLContext):

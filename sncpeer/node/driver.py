@@ -8,10 +8,11 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from sncpeer import limits
 from sncpeer.node.clock import Clock
+from sncpeer.node.swarm_connection import SwarmConnection
 from sncpeer.node.tasks import STOP_SECONDS
 from sncpeer.protocol.fields import Message
 from sncpeer.storage.download import Download
@@ -19,9 +20,6 @@ from sncpeer.storage.source import Source
 from sncpeer.storage.stream import Stream
 from sncpeer.swarm.holding.encoder import Outgoing, Rows
 from sncpeer.swarm.link import Link
-
-if TYPE_CHECKING:
-    from sncpeer.node.connection import Connection
 
 T = TypeVar("T")
 
@@ -47,8 +45,7 @@ class NodeDriver:
         self._disks = self._reader, self._writer
         self._stopped = False
         self.store: Source | Download | Stream | None = None
-        self.connections: dict[Link, Connection] = {}
-        self.worked = asyncio.Event()  # set whenever a job ends
+        self.connections: dict[Link, SwarmConnection] = {}
         self.news = asyncio.Event()  # set when the session's owner may have something to act on
 
     @property
@@ -108,6 +105,11 @@ class NodeDriver:
 
         self._on_disk(self._writer, partial(self.store.write_blocks, block, rows), written)
 
+    def check_room(self) -> None:
+        """Links that wait for the window may go on."""
+        for connection in list(self.connections.values()):
+            connection.check_room()
+
     async def stop(self) -> None:
         """Start nothing more, but let verified blocks reach the disk."""
         self._stopped = True
@@ -140,7 +142,7 @@ class NodeDriver:
 
     def _ended(self, then: Callable[[T], None], result: T) -> None:
         self._call(partial(then, result))
-        self.worked.set()
+        self.check_room()
 
     def _call(self, action: Callable[[], None]) -> None:
         try:

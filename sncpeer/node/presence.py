@@ -20,7 +20,6 @@ from sncpeer.node.connection import Connection
 from sncpeer.node.dialler import Dialler, addresses_of
 from sncpeer.node.host import Host, Tenant
 from sncpeer.node.tasks import Tasks
-from sncpeer.node.traffic import Traffic
 from sncpeer.protocol.address import Address
 from sncpeer.protocol.fields import PEER_ID_BYTES, Message
 from sncpeer.protocol.fleet_messages import Greeting
@@ -132,7 +131,7 @@ class Presence:
     async def _converse(
         self, channel: Channel, remote: Address, dialled: Entry | None = None
     ) -> None:
-        connection, tie = Connection(channel, Traffic(), self.host.clock), None
+        connection, tie = Connection(channel, self.host.clock), None
 
         def broke(error: BaseException) -> None:
             if isinstance(error, ProtocolError):

@@ -22,6 +22,7 @@ from sncpeer.node.driver import NodeDriver
 from sncpeer.node.host import Host, Tenant
 from sncpeer.node.manifest_download import ManifestDownload
 from sncpeer.node.presence import Presence
+from sncpeer.node.swarm_connection import SwarmConnection
 from sncpeer.node.tasks import Tasks
 from sncpeer.node.traffic import Traffic
 from sncpeer.protocol.address import Address
@@ -171,7 +172,7 @@ class Session:
         while True:
             if self.peer:
                 self.peer.tick()
-                self.driver.worked.set()  # links that wait for the window may go on
+                self.driver.check_room()
             self._dial_more()
             period = self._period(TICK_SECONDS) if self.membership.links else _REDIAL_SECONDS
             await self.host.clock.next(period)
@@ -202,7 +203,7 @@ class Session:
         self, channel: Channel, remote: Address, dialled: contacts.Entry | None = None
     ) -> None:
         self._ticking.set()
-        connection, link = Connection(channel, self.traffic, self.host.clock), None
+        connection, link = SwarmConnection(channel, self.host, self.driver, self.traffic), None
 
         def broke(error: BaseException) -> None:
             if isinstance(error, ProtocolError) and link:
@@ -220,12 +221,13 @@ class Session:
                 self.driver.news.set()
                 log.debug("link made", extra={"peer": str(remote)})
                 tasks.start(connection.watch())
-                tasks.start(self._serve(connection, link, tasks))
+                tasks.start(self._serve(connection, link, broke))
                 reason = await asyncio.shield(channel.closed)
                 level = logging.WARNING if reason.startswith("banned") else logging.DEBUG
                 log.log(level, "link closed", extra={"peer": str(remote), "reason": reason})
         finally:
             channel.close("shutting down")
+            connection.stop()
             if link:
                 del self.driver.connections[link]
                 self._links_changed_at = self.driver.now()
@@ -271,7 +273,9 @@ class Session:
             self.dialler.unreachable = f"{remote} (refused: {printable(refusal)})"
         return None if isinstance(verdict, str) else verdict
 
-    async def _serve(self, connection: Connection, link: Link, tasks: Tasks) -> None:
+    async def _serve(
+        self, connection: SwarmConnection, link: Link, failed: Callable[[BaseException], None]
+    ) -> None:
         if not self.manifest:
             manifest = await self._download.run(connection, link.peer_id, link.informed)
             self.manifest = self.manifest or manifest
@@ -282,8 +286,7 @@ class Session:
             self.peer.connect(link)
             self._links_changed_at = self.driver.now()
             self._dial_more()
-            tasks.start(connection.serve(self.peer, link, self.host.upload, self.host.workers))
-            await connection.receive(self.peer, link, self.manifest.encoded, self.driver.worked)
+            connection.start(self.peer, link, self.manifest.encoded, failed)
 
     def _manifest_grew(self) -> None:
         self.traffic.manifest_at = self.driver.now()

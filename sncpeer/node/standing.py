@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from blake3 import blake3
+from msgspec import structs
 
 from sncpeer import limits
 from sncpeer.errors import HookError, SncpeerError
@@ -83,7 +84,7 @@ class Standing:
             raise
 
     def _say(self, **changes: object) -> None:
-        presence, status = self._presence, self._status.model_copy(update=changes)
+        presence, status = self._presence, structs.replace(self._status, **changes)
         if (status != self._status or not changes) and presence.host.options.feedback:
             presence.member.report(status)
             # Once a swarm is fetched, there is no hurry to find its seeder again.

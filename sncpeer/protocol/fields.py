@@ -2,39 +2,38 @@
 
 from typing import Annotated
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from msgspec import Meta, Struct
 
 from sncpeer import limits
 from sncpeer.protocol.address import Address, is_host
 
 PEER_ID_BYTES = 16
 
-
-def _checked(address: Address) -> Address:
-    if not (is_host(address.host) and 0 < address.port < 65536):
-        raise ValueError("not an address")
-    return address
-
-
-PeerId = Annotated[bytes, Field(min_length=PEER_ID_BYTES, max_length=PEER_ID_BYTES)]
-Addresses = Annotated[
-    tuple[Annotated[Address, AfterValidator(_checked)], ...],
-    Field(max_length=limits.MAX_ID_ADDRESSES),
-]
-Port = Annotated[int, Field(ge=0, le=65535)]
-Name = Annotated[str, Field(max_length=limits.MAX_NAME_LENGTH)]
+PeerId = Annotated[bytes, Meta(min_length=PEER_ID_BYTES, max_length=PEER_ID_BYTES)]
+Addresses = Annotated[tuple[Address, ...], Meta(max_length=limits.MAX_ID_ADDRESSES)]
+Port = Annotated[int, Meta(ge=0, le=65535)]
+Name = Annotated[str, Meta(max_length=limits.MAX_NAME_LENGTH)]
+Word = Annotated[str, Meta(max_length=32)]
 
 
-class Message(BaseModel):
-    model_config = ConfigDict(frozen=True)
+class Message(Struct, frozen=True):
+    """The limits in its fields' types are checked when it is decoded."""
 
 
-class Contact(Message):
+class Contact(Message, frozen=True):
     """One peer and the ways to reach it."""
 
     peer_id: PeerId
-    addresses: Addresses
+    addresses: Addresses = ()
     zone: Name = ""
 
+    def __post_init__(self) -> None:
+        check_addresses(self.addresses)
 
-Contacts = Annotated[tuple[Contact, ...], Field(max_length=limits.MAX_CONTACTS_SENT)]
+
+Contacts = Annotated[tuple[Contact, ...], Meta(max_length=limits.MAX_CONTACTS_SENT)]
+
+
+def check_addresses(addresses: Addresses) -> None:
+    if not all(is_host(host) and 0 < port < 65536 for host, port in addresses):
+        raise ValueError("not an address")

@@ -2,26 +2,23 @@
 
 from typing import Annotated
 
-from pydantic import Field
+from msgspec import Meta
 
 from sncpeer import limits
-from sncpeer.protocol.fields import Addresses, Contacts, Message, Name, PeerId, Port
+from sncpeer.protocol.fields import Contact, Contacts, Message, Name, PeerId, Port, Word
 
 KEY_BYTES = 8
 WAITING, FETCHING, DONE, FAILED = "waiting", "fetching", "done", "failed"
 
-Ancestors = Annotated[tuple[PeerId, ...], Field(max_length=limits.MAX_DEPTH)]  # the root first
-Signed = Annotated[bytes, Field(max_length=2 * limits.MAX_ID_LENGTH)]
-Number = Annotated[int, Field(ge=0, lt=1 << 63)]
-Reason = Annotated[str, Field(max_length=limits.MAX_REASON_LENGTH)]
-Word = Annotated[str, Field(max_length=32)]
+Ancestors = Annotated[tuple[PeerId, ...], Meta(max_length=limits.MAX_DEPTH)]  # the root first
+Signed = Annotated[bytes, Meta(max_length=2 * limits.MAX_ID_LENGTH)]
+Number = Annotated[int, Meta(ge=0, le=(1 << 63) - 1)]
+Reason = Annotated[str, Meta(max_length=limits.MAX_REASON_LENGTH)]
 
 
-class Greeting(Message):
+class Greeting(Contact, frozen=True):
     """The first message each way. The dialler speaks first, and asks to be the other's child."""
 
-    peer_id: PeerId
-    addresses: Addresses = ()
     port: Port = 0
     ancestors: Ancestors = ()
     anchored: bool = False  # its root is a seeder
@@ -31,21 +28,21 @@ class Greeting(Message):
     announcement: Signed = b""
 
 
-class Lineage(Message):
+class Lineage(Message, frozen=True):
     """From a parent whose own place in the tree has changed."""
 
     ancestors: Ancestors
     anchored: bool
 
 
-class Watch(Message):
+class Watch(Message, frozen=True):
     """From a child: whether it, or somebody below it, wants everybody's status."""
 
     on: bool
 
 
-class Status(Message):
-    key: Annotated[bytes, Field(min_length=KEY_BYTES, max_length=KEY_BYTES)]  # outlasts a restart
+class Status(Message, frozen=True):
+    key: Annotated[bytes, Meta(min_length=KEY_BYTES, max_length=KEY_BYTES)]  # outlasts a restart
     sequence: Number = 0  # a later status has a higher one
     name: Name = ""
     zone: Name = ""
@@ -59,25 +56,25 @@ class Status(Message):
     gone: bool = False
 
 
-class Statuses(Message):
+class Statuses(Message, frozen=True):
     """No more are sent on a link until these are `Heard`."""
 
-    statuses: Annotated[tuple[Status, ...], Field(max_length=limits.MAX_STATUSES_SENT)]
+    statuses: Annotated[tuple[Status, ...], Meta(max_length=limits.MAX_STATUSES_SENT)]
     whole: bool = False  # to a child that watches: it now has all that the root has
 
 
-class Heard(Message):
+class Heard(Message, frozen=True):
     pass
 
 
-class Tally(Message):
+class Tally(Message, frozen=True):
     """From a parent: how many peers the root knows to have finished that version."""
 
     version: Number
     finished: Number
 
 
-class Announce(Message):
+class Announce(Message, frozen=True):
     announcement: Signed
 
 

@@ -6,16 +6,14 @@ for their good will: a `Manifest` exists only once all of it has been checked. d
 the bytes.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Self
+from typing import Annotated, Self
 
-import msgpack
 import numpy as np
 from blake3 import blake3
+from msgspec import DecodeError, Meta, Struct, msgpack
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from sncpeer import limits
 from sncpeer.coding.spec import parse_code
@@ -31,11 +29,11 @@ DIGEST_BYTES = 32
 Buffer = bytes | bytearray | memoryview | NDArray[np.uint8]
 
 
-class _Fields(BaseModel):
-    model_config = ConfigDict(strict=True, extra="forbid")
-
-    code: str = Field(max_length=limits.MAX_SPEC_LENGTH)
-    packet_bytes: int = Field(gt=0, le=limits.MAX_PACKET_BYTES, multiple_of=limits.PACKET_ALIGNMENT)
+class _Fields(Struct, forbid_unknown_fields=True):
+    code: Annotated[str, Meta(max_length=limits.MAX_SPEC_LENGTH)]
+    packet_bytes: Annotated[
+        int, Meta(gt=0, le=limits.MAX_PACKET_BYTES, multiple_of=limits.PACKET_ALIGNMENT)
+    ]
     names: bytes
     parents: bytes
     kinds: bytes
@@ -163,8 +161,7 @@ def _encode(tree: Tree, layout: Layout, block_digests: bytes) -> bytes:
         digests=block_digests,
         **(tree.archive.columns._asdict() if tree.archive else {}),
     )
-    packed: bytes = msgpack.packb(fields.model_dump())
-    return bytes([version]) + packed
+    return bytes([version]) + msgpack.encode(fields)
 
 
 def _unpack(encoded: bytes) -> _Fields:
@@ -173,25 +170,6 @@ def _unpack(encoded: bytes) -> _Fields:
     if not (encoded and (model := _MODELS.get(encoded[0]))):
         raise ValueError("it has no version")
     try:
-        # With no arrays and one flat map, a few bytes cannot unpack into many objects.
-        unpacked = msgpack.unpackb(
-            memoryview(encoded)[1:],
-            max_array_len=0,
-            max_map_len=len(model.model_fields),
-            max_str_len=limits.MAX_SPEC_LENGTH,
-            max_ext_len=0,
-            object_pairs_hook=_flat_map,
-        )
-        return model.model_validate(unpacked)
-    except ValidationError as error:
-        first = error.errors(include_input=False)[0]
-        raise ValueError(": ".join(map(str, (*first["loc"], first["msg"])))) from None
-    except (ValueError, msgpack.UnpackException):
-        raise ValueError("it is not one flat msgpack map") from None
-
-
-def _flat_map(given: Iterable[tuple[object, object]]) -> dict[object, object]:
-    pairs = list(given)  # msgpack without its own extension gives a generator
-    if any(isinstance(value, dict) for _, value in pairs):
-        raise ValueError("nested map")
-    return dict(pairs)
+        return msgpack.decode(memoryview(encoded)[1:], type=model)
+    except DecodeError as error:
+        raise ValueError(str(error)[: limits.MAX_REASON_LENGTH]) from None

@@ -1,110 +1,118 @@
-"""Control messages: msgpack maps, validated by pydantic.
+"""Control messages: msgpack maps, which msgspec checks as it decodes them.
 
 Unknown fields and unknown kinds are ignored, which is how a later version adds to the protocol
 without breaking this one.
 """
 
+import sys
 from collections.abc import Iterable
-from typing import Annotated, Any
+from typing import Annotated, NamedTuple
 
-import msgpack
-from pydantic import Field, ValidationError
+from msgspec import DecodeError, Meta, Raw, msgpack
 
 from sncpeer import limits
 from sncpeer.coding.checksum import SEED_BYTES
 from sncpeer.errors import ProtocolError
 from sncpeer.protocol import bits, fleet_messages
-from sncpeer.protocol.fields import Addresses, Contacts, Message, Name, PeerId, Port
+from sncpeer.protocol.fields import Contact, Contacts, Message, PeerId, Port, Word
 
 WIRE_VERSION = 1
 
-SegmentIndex = Annotated[int, Field(ge=0, lt=limits.MAX_SEGMENTS)]
-SegmentMap = Annotated[bytes, Field(max_length=limits.MAX_SEGMENTS // 8)]
-BlockMap = Annotated[bytes, Field(max_length=limits.MAX_CLASSES // 8)]
-Block = Annotated[int, Field(ge=0, lt=1 << 32)]
-Count = Annotated[int, Field(ge=0, le=limits.MAX_CLASS_SIZE)]
-Members = Annotated[bytes, Field(max_length=limits.MAX_CLASS_SIZE // 8)]
-Sample = Annotated[bytes, Field(max_length=limits.MAX_SAMPLE_BYTES)]
-Holders = Annotated[int, Field(ge=1, le=limits.MAX_HOLDER_LINKS)]
+SegmentIndex = Annotated[int, Meta(ge=0, lt=limits.MAX_SEGMENTS)]
+SegmentMap = Annotated[bytes, Meta(max_length=limits.MAX_SEGMENTS // 8)]
+BlockMap = Annotated[bytes, Meta(max_length=limits.MAX_CLASSES // 8)]
+Block = Annotated[int, Meta(ge=0, lt=1 << 32)]
+Count = Annotated[int, Meta(ge=0, le=limits.MAX_CLASS_SIZE)]
+Members = Annotated[bytes, Meta(max_length=limits.MAX_CLASS_SIZE // 8)]
+Sample = Annotated[bytes, Meta(max_length=limits.MAX_SAMPLE_BYTES)]
+Holders = Annotated[int, Meta(ge=1, le=limits.MAX_HOLDER_LINKS)]
 # So many packets, from before this block. The holder is the so-manyth, of so many that are asked.
 OfferRequest = tuple[Count, Block, Holders, Holders]
-Packets = tuple[Block, Count, Count | None]  # a block, how many, and the first if they are uncoded
-Seed = Annotated[bytes, Field(min_length=SEED_BYTES, max_length=SEED_BYTES)]
+Offset = Annotated[int, Meta(ge=0)]
+Seed = Annotated[bytes, Meta(min_length=SEED_BYTES, max_length=SEED_BYTES)]
 
 
-class Hello(Message):
+class Packets(NamedTuple):
+    """One frame's worth: mixes of a block or, if `first` is given, a run of its members."""
+
+    block: Block
+    amount: Count
+    first: Count | None
+
+    @property
+    def members(self) -> int:
+        return 0 if self.first is None else ((1 << self.amount) - 1) << self.first
+
+
+class Hello(Contact, frozen=True):
     """The first message each way. The dialler speaks first."""
 
     version: int = WIRE_VERSION
-    peer_id: PeerId
-    addresses: Addresses = ()
     port: Port = 0  # if not 0: also try the address that you see, with this
     ready: bool = True  # has the manifest, and can take a subscription
     holder: bool = False  # has all of the content
     sated: bool = False  # wants nothing more, although it may be no holder
     needy: bool = False  # is cut off, and asks for a slot even if there is none
-    refusal: str = Field(default="", max_length=32)
+    refusal: Word = ""
     contacts: Contacts = ()
-    zone: Name = ""
     new: bool = False  # is making its first links, and asks for a slot in the same way
     informed: bool = False  # tells its ranks, orders what it wants, and sends what is ordered
     mute: bool = False  # says nothing after subscribing
 
 
-class Peers(Message):
+class Peers(Message, frozen=True):
     contacts: Contacts
 
 
-class KeepAlive(Message):
+class KeepAlive(Message, frozen=True):
     pass
 
 
-class ManifestRequest(Message):
-    start: int | None = Field(default=None, ge=0)  # 0.1 gives none, and ignores it
-    stop: int | None = Field(default=None, ge=0)  # on an informed link, which may then ask again
+class ManifestRequest(Message, frozen=True):
+    start: Offset | None = None  # 0.1 gives none, and ignores it
+    stop: Offset | None = None  # on an informed link, which may then ask again
 
 
-class ManifestChunk(Message):
+class ManifestChunk(Message, frozen=True):
     data: bytes
-    start: int | None = Field(default=None, ge=0)  # if the request gave one
+    start: Offset | None = None  # if the request gave one
 
 
-class Terms(Message):
+class Terms(Message, frozen=True):
     """What a receiver expects of a blind link, for all segments alike."""
 
-    share: float = Field(ge=0, le=1)  # of each class
-    dealers: int = Field(
-        default=0, ge=0, le=limits.MAX_HOLDER_LINKS
-    )  # holders that feed a crowd, or 0
+    share: Annotated[float, Meta(ge=0, le=1)]  # of each class
+    dealers: Count = 0  # holders that feed a crowd, or 0
     sole: bool = False  # the receiver has no other link
 
 
-class Subscribe(Message):
+class Subscribe(Message, frozen=True):
     """Sent once. The receiver listens to every segment that `done` leaves out."""
 
     done: SegmentMap
-    held: tuple[tuple[SegmentIndex, BlockMap], ...] = Field(
-        default=(), max_length=limits.MAX_PARTIAL_SEGMENTS
-    )
     terms: Terms
+    held: Annotated[
+        tuple[tuple[SegmentIndex, BlockMap], ...], Meta(max_length=limits.MAX_PARTIAL_SEGMENTS)
+    ] = ()
     skipped: SegmentMap = b""  # of those done: it does not have them, and wants none of them
     streams: bool = False  # whatever it finishes is skipped from then on
 
 
-class Blocks(Message):
+class Blocks(Message, frozen=True):
     """Bit maps of blocks from `first` on, with which an informed link begins."""
 
     first: Block
     held: bytes
     wanted: bytes
-    age: float = Field(default=0, ge=0, allow_inf_nan=False)  # seconds since it began to fetch
+    age: Annotated[float, Meta(ge=0, le=sys.float_info.max)] = 0  # seconds since it began to fetch
 
 
-class Update(Message):
+class Update(Message, frozen=True, omit_defaults=True):
     """All that one end of an informed link has to say at one time."""
 
     # With the members that those packets are, or else the coefficients of a few mixes of them.
     ranks: tuple[tuple[Block, Count, Members, Sample], ...] = ()
+    promises: tuple[Packets, ...] = ()  # it will send these as if the other had ordered them
     orders: tuple[Packets, ...] = ()
     cancelled: tuple[Packets, ...] = ()  # its own orders, which it would like declined
     declined: tuple[Packets, ...] = ()  # the other's orders, which it will not answer
@@ -112,27 +120,27 @@ class Update(Message):
     offers: tuple[Packets, ...] = ()  # one for each request; of no packets if there are none
     has_offers: bool = False  # it refused a request, and would now have something
     dealing: bool | None = None  # it begins, or ceases, to take orders only for what it offers
-    importers: tuple[tuple[int, int], ...] = Field(default=(), max_length=limits.ZONE_SHARES)
+    importers: Annotated[tuple[tuple[int, int], ...], Meta(max_length=limits.ZONE_SHARES)] = ()
     shares: int | None = None  # across a border: a bit for each share that it imports
 
 
-class Suspects(Message):
+class Suspects(Message, frozen=True):
     """Tells a holder who sends bad packets. Each list replaces the last."""
 
-    peer_ids: tuple[PeerId, ...] = Field(max_length=limits.MAX_HOLDER_LINKS)
+    peer_ids: Annotated[tuple[PeerId, ...], Meta(max_length=limits.MAX_HOLDER_LINKS)]
 
 
-class Trouble(Message):
+class Trouble(Message, frozen=True):
     """Why the sender cannot send: its disk is `hung` or `failed`, or its content `changed`."""
 
-    cause: str = Field(max_length=32)
+    cause: Word
 
 
-class Unsubscribe(Message):
+class Unsubscribe(Message, frozen=True):
     segment: SegmentIndex
 
 
-class Resubscribe(Message):
+class Resubscribe(Message, frozen=True):
     """The receiver threw packets away, so the sender's ledger of the segment is void."""
 
     segment: SegmentIndex
@@ -140,13 +148,13 @@ class Resubscribe(Message):
     polluted: bool = False  # some came from this sender, and were bad
 
 
-class ChecksumRequest(Message):
+class ChecksumRequest(Message, frozen=True):
     segment: SegmentIndex
     seed: Seed
     borrow: bool = False  # checksums under another seed will do
 
 
-class Checksums(Message):
+class Checksums(Message, frozen=True):
     segment: SegmentIndex
     seed: Seed
     values: bytes
@@ -170,29 +178,23 @@ _KINDS: dict[type[Message], str] = {
     Checksums: "checksums",
     **fleet_messages.KINDS,
 }
-_MODELS = {kind: model for model, kind in _KINDS.items()}
+_ENVELOPE = msgpack.Decoder(tuple[str, Raw])
+_DECODERS = {kind: msgpack.Decoder(model) for model, kind in _KINDS.items()}
 
 
 def encode(message: Message) -> bytes:
-    # Updates are most of all messages, and most of their fields are empty.
-    fields = message.model_dump(exclude_defaults=isinstance(message, Update))
-    encoded: bytes = msgpack.packb([_KINDS[type(message)], fields])
-    return encoded
+    return msgpack.encode((_KINDS[type(message)], message))
 
 
 def decode(data: bytes | memoryview) -> Message:
     """Parse a message. One of an unknown kind comes back as a keep-alive."""
+    kind = "control"
     try:
-        parsed: Any = msgpack.unpackb(data, use_list=False, max_array_len=1024, max_map_len=64)
-    except (ValueError, TypeError, msgpack.UnpackException):
-        raise ProtocolError("a control message is not msgpack") from None
-    match parsed:
-        case (str(kind), dict(fields)):
-            try:
-                return _MODELS.get(kind, KeepAlive).model_validate(fields)
-            except ValidationError:
-                raise ProtocolError(f"a {kind} message is malformed") from None
-    raise ProtocolError("a control message has no kind")
+        name, fields = _ENVELOPE.decode(data)
+        kind = name if name in _DECODERS else _KINDS[KeepAlive]
+        return _DECODERS[kind].decode(fields)
+    except (ValueError, RecursionError, DecodeError):
+        raise ProtocolError(f"a {kind} message is malformed") from None
 
 
 def pack_bits(flags: Iterable[int]) -> bytes:

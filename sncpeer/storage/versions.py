@@ -10,14 +10,14 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
+import msgspec
 from blake3 import blake3
-from pydantic import TypeAdapter
 
 from sncpeer import limits
 from sncpeer.errors import ProtocolError
 from sncpeer.protocol.address import Address
 from sncpeer.protocol.channel import Announcement
-from sncpeer.protocol.fields import Addresses
+from sncpeer.protocol.fields import Addresses, check_addresses
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.swarm_id import ChannelId, SwarmId, key_of
 from sncpeer.storage import system
@@ -54,10 +54,13 @@ class Versions:
     def contacts(self) -> list[tuple[Address, ...]]:
         """None, if they are missing or damaged."""
         try:
-            listed = json.loads(read_text(self._folder / "peers.json", "the list of peers"))
-            return TypeAdapter(list[Addresses]).validate_python(listed)[: limits.MAX_CONTACTS]
-        except (ValueError, RecursionError):
+            text = read_text(self._folder / "peers.json", "the list of peers")
+            contacts = msgspec.json.decode(text, type=list[Addresses])[: limits.MAX_CONTACTS]
+            for addresses in contacts:
+                check_addresses(addresses)
+        except (ValueError, msgspec.DecodeError):
             return []
+        return contacts
 
     def keep_contacts(self, contacts: Iterable[tuple[Address, ...]]) -> None:
         write_private(self._folder / "peers.json", json.dumps(list(contacts)) + "\n")

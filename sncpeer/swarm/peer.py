@@ -216,7 +216,9 @@ class Peer:
         self.coded_packets += count * (data.burst.coefficients is not None)
         asked_at = schedule.asked_at(neighbour, data)
         gained: int | None = None
-        if self._holdings.done[data.segment]:
+        if asked_at is None:
+            pass
+        elif self._holdings.done[data.segment]:
             gained = 0
         elif self.window.granted if link.informed else self.window.takes(data.segment):
             segment = self._receiver.open(data.segment)

@@ -55,10 +55,10 @@ class Schedule(ABC, Generic[N]):
         """Raises ProtocolError if the link should be dropped."""
 
     @abstractmethod
-    def asked_at(self, neighbour: N, data: Data) -> float:
+    def asked_at(self, neighbour: N, data: Data) -> float | None:
         """It had heard all that we said until this time, before it chose these packets.
 
-        Raises ProtocolError if it should not have sent them.
+        None means that we have refused them. Raises ProtocolError if it should not have sent them.
         """
 
     @abstractmethod

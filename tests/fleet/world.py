@@ -5,6 +5,8 @@ import math
 from itertools import count
 from random import Random
 
+from msgspec import structs
+
 from sncpeer import limits
 from sncpeer.errors import ProtocolError
 from sncpeer.fleet.member import KEEPALIVE_SECONDS, Member
@@ -67,7 +69,7 @@ class Host:
         self.wake()
 
     def report(self, **changes):
-        self.status = self.status.model_copy(update=changes)
+        self.status = structs.replace(self.status, **changes)
         self.member.report(self.status)
         self.wake()
 

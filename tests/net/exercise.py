@@ -29,8 +29,9 @@ def exchange(pump, context, rng):
         for writer, reader in (ends, ends[::-1]):
             message = rng.randbytes(rng.choice([3, 5000, 400_000]))
             got, cut = bytearray(len(message)), rng.randrange(len(message))
-            writer.write([message[:cut], memoryview(message)[cut:]], 1 << 14)
-            writer.await_write()
+            parts = [message[:cut], memoryview(message)[cut:]] if cut % 2 else [message]
+            if not writer.write(parts, 1 << 14):
+                writer.await_write()
             if not reader.read(memoryview(got)):
                 pending[reader] = message, got
     sockets, *ends = pairs[0]

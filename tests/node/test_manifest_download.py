@@ -8,8 +8,8 @@ import pytest
 from blake3 import blake3
 
 from sncpeer.errors import ProtocolError
-from sncpeer.node.connection import _chunks
 from sncpeer.node.manifest_download import ManifestDownload
+from sncpeer.node.swarm_connection import _chunks
 from sncpeer.protocol.swarm_id import SwarmId
 from tests.storage.helpers import make, seed
 

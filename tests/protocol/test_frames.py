@@ -6,6 +6,7 @@ import msgpack
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec import structs
 
 from sncpeer import limits
 from sncpeer.coding.burst import Burst
@@ -26,7 +27,7 @@ CONVERSATION = [
     messages.Hello(peer_id=PEER, addresses=(("2001:db8::1", 7420),), port=1, contacts=CONTACTS),
     messages.ManifestRequest(),
     messages.ManifestChunk(data=b"manifest"),
-    messages.Subscribe(done=b"\x01", held=((1, b"\x02"),), terms={"share": 0.25, "dealers": 1}),
+    messages.Subscribe(done=b"\x01", held=((1, b"\x02"),), terms=messages.Terms(0.25, 1)),
     Data(1, Burst(0, 2, None, memoryview(bytes(range(128))), 1), first_hand=True, checked=True),
     Data(3, Burst(2, 1, bytes(range(8)), memoryview(bytes(range(64))))),
     messages.Terms(share=1, sole=True),
@@ -40,12 +41,10 @@ CONVERSATION = [
 # Release 0.2 said more, to peers that asked it to. We never do, and ignore the rest.
 FROM_0_2 = [
     messages.Hello(peer_id=PEER, zone="eu-1"),
-    messages.Hello(
-        peer_id=PEER, mute=True, contacts=(CONTACTS[0].model_copy(update={"zone": "b"}),)
-    ),
+    messages.Hello(peer_id=PEER, mute=True, contacts=(structs.replace(CONTACTS[0], zone="b"),)),
     messages.ManifestRequest(start=5),
     messages.ManifestChunk(data=b"est", start=5),
-    messages.Subscribe(done=b"", terms={"share": 1}),
+    messages.Subscribe(done=b"", terms=messages.Terms(share=1)),
     messages.KeepAlive(),
     messages.KeepAlive(),
 ]
@@ -55,6 +54,7 @@ INFORMED = [
     messages.Blocks(first=0, held=b"\1", wanted=b"\6", age=1.5),
     messages.Update(
         ranks=((1, 2, b"\5", b""), (2, 1, b"", b"\1\2\3\4")),
+        promises=((3, 2, 0),),
         orders=((0, 2, 1), (1, 3, None)),
         cancelled=((0, 2, 1),),
         declined=((2, 1, None),),
@@ -85,7 +85,7 @@ STATUS = fleet_messages.Status(
 )
 FLEET = [
     messages.Hello(peer_id=PEER, sated=True),
-    messages.Subscribe(done=b"\7", terms={"share": 1}, skipped=b"\2", streams=True),
+    messages.Subscribe(done=b"\7", terms=messages.Terms(share=1), skipped=b"\2", streams=True),
     fleet_messages.Greeting(
         peer_id=PEER,
         addresses=(("a.example", 1),),
@@ -176,6 +176,8 @@ def test_unknown_kinds_and_fields_are_ignored():
         ["hello", {"peer_id": PEER, "addresses": [["\x1b[2J", 1]]}],
         ["hello", {"peer_id": PEER, "addresses": [["a", 1]] * 9}],
         ["peers", {"contacts": [{"peer_id": PEER, "addresses": []}] * 33}],
+        ["peers", {"contacts": [{"peer_id": PEER, "addresses": [["a", 0]]}]}],
+        ["blocks", {"first": 0, "held": b"", "wanted": b"", "age": float("inf")}],
         ["update", {"orders": [[0, 5000, None]]}],
         ["update", {"ranks": [[-1, 1, b"", b""]]}],
         [1, 2],
@@ -219,5 +221,7 @@ def test_four_tebibytes_are_within_the_limits():
     tree = Tree(b"big\0", bytes(4), b"\0", size.to_bytes(8, "little"))
     layout = Layout.for_content(size, parse_code(DEFAULT_CODE))
     check_limits(tree, layout)
-    subscription = messages.Subscribe(done=b"\xff" * (layout.segments // 8), terms={"share": 1})
+    subscription = messages.Subscribe(
+        done=b"\xff" * (layout.segments // 8), terms=messages.Terms(share=1)
+    )
     assert len(messages.encode(subscription)) < limits.MAX_CONTROL_BYTES

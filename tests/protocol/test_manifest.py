@@ -49,14 +49,14 @@ def test_a_block_matches_only_whole_and_with_a_zero_tail():
 REFUSED = {
     "no version": b"",
     "upgrade": b"\3" + SAMPLE[1:],
-    "flat msgpack map": SAMPLE + b"\0",
-    "not one flat": b"\1\xdd\xff\xff\xff\xff",
-    "is not one flat": b"\1" + b"\x81\xa1a" * 5000 + b"\0",
-    "it is not one flat": b"\1\x81\x80\0",
-    "valid dictionary": b"\1\7",
-    "packet_bytes.*multiple of 64": altered(packet_bytes=65),
-    "packet_bytes.*greater than 0": altered(packet_bytes=0),
-    "packet_bytes.*integer": altered(packet_bytes="64"),
+    "trailing characters": SAMPLE + b"\0",
+    "Expected `object`, got `array`": b"\1\xdd\xff\xff\xff\xff",
+    "unknown field `a`": b"\1" + b"\x81\xa1a" * 5000 + b"\0",
+    "Expected `str`.*key": b"\1\x81\x80\0",
+    "Expected `object`, got `int`": b"\1\7",
+    "multiple of 64.*packet_bytes": altered(packet_bytes=65),
+    ">= 1.*packet_bytes": altered(packet_bytes=0),
+    "got `str`.*packet_bytes": altered(packet_bytes="64"),
     "lower it": altered(code="dense:k=999999"),
     "segments are larger": altered(code="chunked:k=8192,d=32", packet_bytes=32768),
     "more than 1,048,576 segments": one_file(1 << 40),
@@ -96,9 +96,3 @@ def test_damage_gives_one_line_or_a_safe_manifest():
             assert len(set(paths)) == len(paths)
             assert not any({b"", b".", b".."} & set(path.split(b"/")) for path in paths)
     assert 1500 < refused < 3000
-
-
-def test_msgpack_without_its_extension_reads_a_manifest(monkeypatch):
-    encoded = (Path(__file__).parents[1] / "samples/manifest-v1.bin").read_bytes()
-    monkeypatch.setattr(msgpack, "unpackb", msgpack.fallback.unpackb)
-    assert Manifest.decode(encoded).name == b"sample"

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 from sncpeer import gf
 from sncpeer.coding.buffer import mix_rows
 from sncpeer.coding.burst import unit_rows
+from sncpeer.protocol.messages import Packets
 from sncpeer.swarm.informed.choice import Position, Ranks, Told, new_packets, next_order
-from sncpeer.swarm.informed.orders import Order, Pace, Packets, State
+from sncpeer.swarm.informed.orders import Order, Pace, State
 
 SIZE, FRAME, ALL = 16, 4, (1 << 100) - 1
 

@@ -1,9 +1,10 @@
 """What a neighbour may do, although ours never would, ends no swarm and bans nobody else."""
 
 import pytest
+from msgspec import structs
 
 from sncpeer import limits
-from sncpeer.protocol.messages import Blocks, Suspects, Update
+from sncpeer.protocol.messages import Blocks, Packets, Suspects, Update
 from sncpeer.sim.swarm_network import Host
 from tests.swarm.test_pollution import banners
 from tests.swarm.world import World
@@ -14,7 +15,9 @@ ALL = 0xFFFF.to_bytes(2, "little")
 def odd_swarm(kind, fields):
     class Odd(Host):
         def send(self, link, message):
-            super().send(link, message.model_copy(update=fields if type(message) is kind else {}))
+            super().send(
+                link, structs.replace(message, **fields) if type(message) is kind else message
+            )
 
     world = World()
     origin = world.add(holder=True)
@@ -33,10 +36,13 @@ def odd_swarm(kind, fields):
         (Update, {"ranks": ((20, 17, b"", b""),)}),
         (Update, {"ranks": ((20, 2, b"\1", b""),)}),
         (Update, {"ranks": ((20, 2, b"", b"short"),)}),
-        (Update, {"orders": ((20, 0, None),)}),
-        (Update, {"orders": ((20, 2, 15),)}),
-        (Update, {"orders": ((1000, 1, 0),)}),
-        (Update, {"orders": ((20, 1, 0),) * (limits.MAX_ORDERS + 1)}),
+        (Update, {"promises": (Packets(20, 2, None),)}),
+        (Update, {"promises": (Packets(20, 2, 15),)}),
+        (Update, {"promises": (Packets(20, 1, 0),) * (limits.MAX_ORDERS + 1)}),
+        (Update, {"orders": (Packets(20, 0, None),)}),
+        (Update, {"orders": (Packets(20, 2, 15),)}),
+        (Update, {"orders": (Packets(1000, 1, 0),)}),
+        (Update, {"orders": (Packets(20, 1, 0),) * (limits.MAX_ORDERS + 1)}),
     ],
 )
 def test_what_cannot_be_is_banned(kind, fields):
@@ -48,9 +54,10 @@ def test_what_cannot_be_is_banned(kind, fields):
     [
         (Blocks, {"held": ALL * 4}),  # so it declines half of what it is asked for
         (Blocks, {"wanted": ALL * 100}),
+        (Update, {"promises": (Packets(20, 16, 0),)}),  # and never sends them
         (Update, {"orders": (), "offer_requests": ((16, 1000, 7, 2),)}),  # it takes none of them up
-        (Update, {"offers": ((20, 4096, 4096),), "cancelled": ((1000, 1, 0),)}),
-        (Update, {"declined": ((1000, 1, None),), "dealing": True}),
+        (Update, {"offers": (Packets(20, 4096, 4096),), "cancelled": (Packets(1000, 1, 0),)}),
+        (Update, {"declined": (Packets(1000, 1, None),), "dealing": True}),
         (Update, {"importers": ((-5, -5), (0, 1 << 60)), "shares": -7}),
     ],
 )
@@ -74,16 +81,23 @@ def test_one_peers_word_counts_against_few_and_is_forgiven_when_it_is_taken_back
     world = World(segments=12)
     origin = world.add(holder=True)
     accuser, *others = [world.add(origin) for _ in range(8)]
+    offered, send = set(), origin.send
+
+    def note_offers(link, message):
+        if any(offer.amount for offer in getattr(message, "offers", ())):
+            offered.add(link.peer_id)
+        send(link, message)
+
+    origin.send = note_offers
     world.run(world.bound / 6)
 
     def dealt_to_after(accused):
         link = accuser.membership.links[origin.membership.peer_id]
         accuser.send(link, Suspects(peer_ids=tuple(each.membership.peer_id for each in accused)))
         world.run(world.now + world.bound / 10)
-        links = [each.membership.links[origin.membership.peer_id] for each in others]
-        since = world.now
+        offered.clear()
         world.run(world.now + world.bound / 5)
-        return sum(link.useful_at > since for link in links)
+        return sum(each.membership.peer_id in offered for each in others)
 
     assert dealt_to_after(others) == len(others) - 2
     assert dealt_to_after([]) == len(others)

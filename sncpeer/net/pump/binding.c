@@ -129,8 +129,12 @@ static PyObject *stream_write(PyObject *object, PyObject *args)
     }
     s->writing.next = 0, s->writing.count = count, s->writing.unsent = unsent;
     s->writing.begun = s->writing.flushed = false;
+    if (stream_write_now(s)) {
+        release(self, WRITE);
+        Py_RETURN_TRUE;
+    }
     pump_submit(self->pump->core, s, WRITE);
-    Py_RETURN_NONE;
+    Py_RETURN_FALSE;
 }
 
 static PyObject *stream_await_write(PyObject *object, PyObject *Py_UNUSED(args))

@@ -15,7 +15,7 @@
 
 enum { READ = 1, WRITE = 2, FAILED = 4 };  /* work, and events */
 enum { HUNG_UP = -1, BAD_TLS = -2 };       /* failures beside errno's */
-enum { MOST_PARTS = 4, AHEAD_BYTES = 2048, BATCH_BYTES = 136 << 10 };
+enum { MOST_PARTS = 4, AHEAD_BYTES = 2048, SHORT_BYTES = 2048, BATCH_BYTES = 136 << 10 };
 
 typedef struct {
     uint8_t *at;
@@ -55,6 +55,9 @@ typedef struct stream {
 
 /* stream.c: as much of the work as can be done without waiting. Returns the events. */
 int stream_serve(stream *, int work);
+/* For the owner: make a short write itself, which costs less than to wake the worker. If that
+ * returns false, the worker goes on from wherever it has got to. */
+bool stream_write_now(stream *);
 /* Fills the start of `into` with what was read ahead, and returns the rest. */
 span stream_take_ahead(stream *, span into);
 

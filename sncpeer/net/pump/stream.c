@@ -107,12 +107,9 @@ static void keep_unsent(stream *s, int bytes)
 #endif
 }
 
-static int serve_write(stream *s)
+/* WRITE once the kernel has all of it. */
+static int send_parts(stream *s)
 {
-    /* The mark is for choosing the next write. It must not make this one go in by the spoonful. */
-    if (!s->writing.begun)
-        keep_unsent(s, INT_MAX);
-    s->writing.begun = true;
     while (s->writing.next < s->writing.count) {
         span *part = &s->writing.parts[s->writing.next];
         size_t count = 0;
@@ -122,22 +119,45 @@ static int serve_write(stream *s)
         *part = (span){part->at + count, part->size - count};
         s->writing.next += !part->size;
     }
+    BIO *batch = SSL_get_wbio(s->ssl);
+    if (BIO_flush(batch) > 0)
+        return WRITE;
+    if (BIO_should_retry(batch))
+        return 0;
+    s->failure = errno ? errno : HUNG_UP;
+    return FAILED;
+}
+
+static int serve_write(stream *s)
+{
+    /* The mark is for choosing the next write. It must not make this one go in by the spoonful. */
+    if (!s->writing.begun)
+        keep_unsent(s, INT_MAX);
+    s->writing.begun = true;
     if (!s->writing.flushed) {
-        BIO *batch = SSL_get_wbio(s->ssl);
-        if (BIO_flush(batch) <= 0) {
-            if (BIO_should_retry(batch))
-                return 0;
-            s->failure = errno ? errno : HUNG_UP;
-            return FAILED;
-        }
+        int event = send_parts(s);
+        if (event != WRITE)
+            return event;
         s->writing.flushed = true;
         keep_unsent(s, s->writing.unsent);
     }
     return poll(&(struct pollfd){s->fd, POLLOUT, 0}, 1, 0) > 0 ? WRITE : 0;
 }
 
+bool stream_write_now(stream *s)
+{
+    if (s->writing.count > 1 || s->writing.parts[0].size > SHORT_BYTES || pthread_mutex_trylock(&s->io))
+        return false;
+    int event = s->failure ? FAILED : send_parts(s);
+    ERR_clear_error();
+    pthread_mutex_unlock(&s->io);
+    return event == WRITE;
+}
+
 int stream_serve(stream *s, int work)
 {
+    if (s->failure) /* in a write of the owner's own */
+        return FAILED;
     int events = work & READ ? serve_read(s) : 0;
     return work & WRITE && !(events & FAILED) ? events | serve_write(s) : events;
 }

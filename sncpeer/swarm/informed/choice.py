@@ -15,7 +15,7 @@ from sncpeer import gf
 from sncpeer.coding.buffer import mix_rows
 from sncpeer.coding.burst import unit_rows
 from sncpeer.protocol import bits
-from sncpeer.swarm.informed.orders import Packets
+from sncpeer.protocol.messages import Packets
 
 _DRAWN_FROM = 16  # of the rarest blocks that we have not begun, the first so many
 

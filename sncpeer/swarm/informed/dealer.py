@@ -13,10 +13,10 @@ from random import Random
 from statistics import median_low
 
 from sncpeer.protocol import bits
-from sncpeer.protocol.messages import OfferRequest
+from sncpeer.protocol.messages import OfferRequest, Packets
 from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
-from sncpeer.swarm.informed.orders import Packets
+from sncpeer.swarm.window import Window
 
 NO_OFFER = Packets(0, 0, None)
 _PATIENCE = 2  # round trips, in which a relay passes an offer on and asks for the next
@@ -26,9 +26,14 @@ _MOSTLY = 0.6  # a share that shows the deal to have a use for all of the uplink
 
 class Dealer:
     def __init__(
-        self, holdings: Holdings, neighbours: list[InformedNeighbour], random: Random
+        self,
+        holdings: Holdings,
+        window: Window,
+        neighbours: list[InformedNeighbour],
+        random: Random,
     ) -> None:
         self._layout = holdings.layout
+        self._window = window
         self._neighbours = neighbours
         self._random = random
         self._whole = bits.span(0, holdings.code.block_size)
@@ -80,6 +85,10 @@ class Dealer:
             if not able >> self._block & 1:
                 self._block = self._draw(able, place - 1, holders)
             if left := self._ungiven(self._block, holders):
+                # Runs grow shorter toward the end, so that all relays have passed them on together.
+                undealt = (self._deck.bit_count() - 1) * self._layout.code.block_size
+                share = math.ceil((undealt + left.bit_count()) / len(self._relays))
+                amount = min(amount, max(share, self._window.least))
                 first = bits.lowest(left)
                 packets = Packets(self._block, min(amount, bits.run_length(left, first)), first)
                 self.give(neighbour, packets)

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 from sncpeer import limits
 from sncpeer.protocol import bits
 from sncpeer.protocol.layout import Layout
+from sncpeer.protocol.messages import Packets
 from sncpeer.swarm.informed.choice import Ranks
-from sncpeer.swarm.informed.orders import Order, Pace, Packets
+from sncpeer.swarm.informed.orders import Order, Pace
 from sncpeer.swarm.schedule import Neighbour
 
 
@@ -42,6 +43,8 @@ class InformedNeighbour(Neighbour):
     pace: Pace = field(default_factory=Pace)
     deals: bool = False  # it takes orders only for what it offers
     offers_asked: int = 0  # requests of ours that it has yet to answer
+    asked_at: float = 0.0  # when last there had been none
+    offers_within: float = math.inf  # seconds, at best: a round trip with no queue of frames in it
     ran_dry: int = 0  # so many more offers are asked of it, as it has been idle
     refused_at: int = 0  # the limit of our window when a request last came back empty
     suspects_told: frozenset[bytes] = frozenset()
@@ -49,6 +52,8 @@ class InformedNeighbour(Neighbour):
     # What it gets from us.
     began_at: float = 0.0  # its fetch, by our clock
     requests: list[Request] = field(default_factory=list)
+    promised: list[Packets] = field(default_factory=list)  # and still on their way to us
+    untold_promises: list[Packets] = field(default_factory=list)
     untold: set[int] = field(default_factory=set)  # blocks whose rank has changed
     news_since: int = 0  # the count of our changes at the first that it could use, if any
     told_dealing: bool | None = None

@@ -3,13 +3,18 @@
 import math
 from collections.abc import Callable
 from random import Random
+from statistics import median_low
 
+from sncpeer import limits
+from sncpeer.coding.burst import unit_rows
+from sncpeer.errors import ProtocolError
 from sncpeer.protocol.frames import Data, max_burst
+from sncpeer.protocol.messages import Packets
 from sncpeer.swarm.driver import Alarm, Driver
 from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.informed.choice import expected_rows, new_packets, next_order
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
-from sncpeer.swarm.informed.orders import PATIENCE, Order, Packets, State
+from sncpeer.swarm.informed.orders import PATIENCE, Order, State
 from sncpeer.swarm.informed.positions import Positions
 from sncpeer.swarm.informed.relay import Relay
 from sncpeer.swarm.informed.zones import Border
@@ -73,7 +78,7 @@ class Orderer:
             del self._stale[neighbour]
             if neighbour.subscribed and not neighbour.suspect:
                 if neighbour.link.holder and self._membership.has_company():
-                    self.relay.ask(neighbour)
+                    self.relay.ask(neighbour, self._driver.now())
                 is_dealt = neighbour.offers_asked or any(each.dealt for each in neighbour.orders)
                 if not (neighbour.deals or is_dealt):
                     self._order_from(neighbour)
@@ -83,7 +88,7 @@ class Orderer:
         ranks, pace = neighbour.ranks, neighbour.pace
         if self._driver.now() < pace.rests_until and self._expects_packets():
             return
-        while len(neighbour.orders) < pace.depth:
+        while sum(not order.promised for order in neighbour.orders) < pace.depth:
             others = [e.ranks for e in self._neighbours if e is not neighbour and e.link.near]
             begun, new = self.positions, self.positions.new_blocks()
             choices = (begun, new) if neighbour.link.near else self.border.importable(begun, new)
@@ -119,6 +124,26 @@ class Orderer:
         neighbour.say("orders", packets)
         self.positions.add(order)
 
+    def promised(self, neighbour: InformedNeighbour, packets: Packets) -> None:
+        """Count on packets that it will send unasked, or cancel them if we cannot use them."""
+        if len(neighbour.orders) >= limits.MAX_ORDERS or packets.first is None:
+            raise ProtocolError("it has promised too much, or mixes")
+        if packets.members >> self._size or not packets.amount:
+            raise ProtocolError("it has promised packets that do not exist")
+        now, ours = self._driver.now(), self.positions.get(packets.block)
+        expected = unit_rows(self._size, packets.first, packets.amount)
+        order = Order(packets, expected, now, now, 0, False, now, promised=True)
+        neighbour.orders.append(order)
+        if ours is None:
+            is_new = bool(self.positions.new_blocks() >> packets.block & 1)
+        else:
+            is_new = ours.is_uncoded and not ours.members & packets.members
+        if is_new and not neighbour.suspect:
+            self.positions.add(order)
+        else:
+            order.state = State.REFUSED
+            neighbour.say("cancelled", packets)
+
     def drained(self, neighbour: InformedNeighbour) -> None:
         for order in neighbour.orders:
             order.heard_at = min(order.heard_at, self._driver.now())
@@ -136,11 +161,10 @@ class Orderer:
 
     def answered(self, neighbour: InformedNeighbour, order: Order, dry: bool, gained: int) -> None:
         pace, was_slow = neighbour.pace, neighbour.pace.is_slow
-        latencies = sorted(
-            [e.pace.latency for e in self._neighbours if e.pace.rate and not e.deals]
-        )
-        usual = latencies[(len(latencies) - 1) // 2] if latencies else math.inf
-        pace.answered(order, dry, usual, self._window.frame, self._driver.now())
+        if not order.promised:
+            latencies = [e.pace.latency for e in self._neighbours if e.pace.rate and not e.deals]
+            usual = median_low(latencies or [math.inf])
+            pace.answered(order, dry, usual, self._window.frame, self._driver.now())
         neighbour.orders.remove(order)
         self.positions.recount(order.packets.block)
         if order.dealt:
@@ -167,6 +191,9 @@ class Orderer:
         """There is nothing left to begin. Take back the late orders that this link could answer."""
         now, due_at = self._driver.now(), math.inf
         each_packet = min(idle.pace.latency, idle.pace.round_trip)
+        if not idle.pace.rate:  # it has answered no order, so take it for a usual link
+            measured = [each.pace.round_trip for each in self._neighbours if each.pace.rate]
+            each_packet = max(each_packet, median_low(measured or [0]))
         for neighbour in self._neighbours:
             # Our words to it may be waiting behind an overdue frame.
             haste = _HELD_UP if neighbour.sending and now > neighbour.turn_ends else 1
@@ -174,6 +201,10 @@ class Orderer:
                 block, amount, _ = order.packets
                 if order.state not in PATIENCE or not idle.ranks[block].rank:
                     continue
+                # Promised packets go to each of the other neighbours too, perhaps first.
+                amount *= (
+                    len(self._neighbours) if order.promised and order.state is State.OPEN else 1
+                )
                 if (at := order.since + PATIENCE[order.state] * each_packet * amount / haste) > now:
                     due_at = min(due_at, at)
                 elif self._could_answer(idle, neighbour, order):

@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from enum import Enum, auto
-from typing import NamedTuple
+from enum import IntEnum, auto
 
 from sncpeer import limits
+from sncpeer.protocol.messages import Packets
 
 _MEMORY = 0.75  # of a link's past, with each answer
 _MOST_SPARE = 2  # orders, unless the link has been using all that it may have
@@ -13,24 +13,13 @@ _SLOW = 4  # times the latency of the usual link
 _REST = 8  # times its latency, for which a link that is slow even with single packets is left alone
 
 
-class Packets(NamedTuple):
-    """One frame's worth: mixes of a block or, if `first` is given, a run of its members."""
-
-    block: int
-    amount: int
-    first: int | None
-
-    @property
-    def members(self) -> int:
-        return 0 if self.first is None else ((1 << self.amount) - 1) << self.first
-
-
-class State(Enum):
+class State(IntEnum):
     """An order moves down this list. It ends in any state, when it is answered or declined."""
 
     OPEN = auto()
     CANCELLED = auto()  # we have asked for it to be declined, and still count on its packets
     ABANDONED = auto()  # even that got no answer, so they may be ordered elsewhere
+    REFUSED = auto()  # a promise that we had no room for, whose packets are thrown away
 
 
 # It moves on after so many times what an idle link would have taken to answer it.
@@ -48,6 +37,9 @@ class Order:
     since: float  # in its present state
     state: State = State.OPEN
     filled: bool = False  # its link could take no more orders after it
+    promised: bool = (
+        False  # the neighbour placed it for us, so it shows nothing of the link's speed
+    )
 
 
 @dataclass(slots=True)

@@ -5,7 +5,7 @@ from sncpeer.protocol import bits
 from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.informed.choice import Position
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
-from sncpeer.swarm.informed.orders import Order, State
+from sncpeer.swarm.informed.orders import PATIENCE, Order
 from sncpeer.swarm.window import Window
 
 
@@ -58,7 +58,7 @@ class Positions(dict[int, Position]):
             position = Position(received.basis, received.rank, received.members)
         for neighbour in self._neighbours:
             for order in neighbour.orders:
-                counts = order.state is not State.ABANDONED and order is not left_out
+                counts = order.state in PATIENCE and order is not left_out
                 if counts and order.packets.block == block:
                     _count(position, order)
         return position

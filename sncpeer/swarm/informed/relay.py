@@ -2,14 +2,16 @@
 
 from sncpeer import limits
 from sncpeer.protocol import bits
+from sncpeer.protocol.messages import Packets
 from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
-from sncpeer.swarm.informed.orders import Packets
 from sncpeer.swarm.informed.positions import Positions
+from sncpeer.swarm.informed.sender import FIRST_COPY
 from sncpeer.swarm.window import Window
 
 _ROUND_TRIPS = 6  # twice as many as there are from asking for an offer to passing it on
-_MOST_SPARE = 8  # frames
+_MOST_SPARE = 8  # frames, for a relay with...
+_FEW = 4  # ...so many neighbours or fewer
 
 
 class Relay:
@@ -28,30 +30,41 @@ class Relay:
         self._pause = self._last_pause = 0  # blocks to finish before we ask again
         self.unpassed: dict[int, int] = {}  # packets dealt to us and not yet passed on, by block
 
-    def ask(self, holder: InformedNeighbour) -> None:
+    def ask(self, holder: InformedNeighbour, now: float) -> None:
         """Request as many offers as we have room for."""
         limit, run = self._window.limit, holder.pace.frame_for(self._window.least)
         if limit <= holder.refused_at or self._pause or not self._positions.has_room:
             return
-        waiting = holder.offers_asked * run + sum(self.unpassed.values())
+        waiting = holder.offers_asked * run + max(sum(self.unpassed.values()), self._queued())
         waiting += sum(order.packets.amount for order in holder.orders if order.dealt)
         # What it takes to cover the round trips, and a few frames more or less. It is less toward
-        # the end, where all wait for the last relay to pass its last packets on.
-        travelling = _ROUND_TRIPS * holder.pace.in_flight
-        left = self._holdings.wanted.bit_count() * self._size / len(self._neighbours) ** 2
-        spare = (2 + holder.ran_dry) * run
+        # the end, where all wait for the last relay to pass its last packets on. Among more relays
+        # each has less need of spare frames, and also takes longer to pass them on.
+        in_flight = holder.pace.rate and holder.pace.rate * holder.offers_within
+        travelling = _ROUND_TRIPS * min(in_flight, holder.pace.in_flight)
+        crowding = len(self._neighbours) ** 2
+        left = self._holdings.wanted.bit_count() * self._size / crowding
+        spare = (2 + min(holder.ran_dry, _MOST_SPARE * _FEW**2 // crowding)) * run
         allowed = max(run, travelling - 4 * run, min(travelling + spare, 2 * left))
         room = limits.MAX_ORDERS // 2 - len(holder.orders) - holder.offers_asked
         if (count := min(int(allowed - waiting) // run, room)) > 0:
             holders = sorted(each.link.peer_id for each in self._neighbours if each.link.holder)
             request = run, limit, holders.index(holder.link.peer_id) + 1, len(holders)
+            holder.asked_at = holder.asked_at if holder.offers_asked else now
             holder.offers_asked += count
             for _ in range(count):
                 holder.say("offer_requests", request)
 
-    def accept(self, holder: InformedNeighbour, offer: Packets) -> list[Packets]:
+    def _queued(self) -> int:
+        """The first copies that wait to be sent to the usual neighbour, as promised ones do."""
+        queues = [each.requests for each in self._neighbours if not each.link.complete] or [[]]
+        queue = sorted(queues, key=len)[(len(queues) - 1) // 2]
+        return sum(each.packets.amount for each in queue if each.priority == FIRST_COPY)
+
+    def accept(self, holder: InformedNeighbour, offer: Packets, now: float) -> list[Packets]:
         """What to order of an offer: all that we still lack."""
         holder.offers_asked -= 1
+        holder.offers_within = min(holder.offers_within, now - holder.asked_at)
         holder.refused_at = 0 if offer.amount else self._window.limit
         block, members = offer.block, offer.members & bits.span(0, self._size)
         runs: list[Packets] = []

@@ -8,6 +8,7 @@ from sncpeer.errors import ProtocolError
 from sncpeer.protocol import bits, messages
 from sncpeer.protocol.fields import Message
 from sncpeer.protocol.frames import Data
+from sncpeer.protocol.messages import Packets
 from sncpeer.swarm.driver import Alarm, Driver
 from sncpeer.swarm.holding.encoder import Outgoing
 from sncpeer.swarm.holding.holdings import Holdings
@@ -15,7 +16,8 @@ from sncpeer.swarm.informed.choice import Ranks, Told
 from sncpeer.swarm.informed.dealer import Dealer
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
 from sncpeer.swarm.informed.orderer import Orderer
-from sncpeer.swarm.informed.orders import Packets, State
+from sncpeer.swarm.informed.orders import PATIENCE, Order, State
+from sncpeer.swarm.informed.promises import Promises
 from sncpeer.swarm.informed.sender import ANOTHER_COPY, FIRST_COPY, Sender
 from sncpeer.swarm.integrity.conduct import Conduct
 from sncpeer.swarm.link import Link
@@ -44,12 +46,14 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         self._membership = membership
         self._driver = driver
         self._began_at = driver.now()
+        self._answered: Order | None = None  # by the frame that is being taken in
         self._alarm = Alarm(driver, act)
         self._sender = Sender(holdings, self.neighbours, random, membership, window)
-        self._dealer = Dealer(holdings, self.neighbours, random)
+        self._dealer = Dealer(holdings, window, self.neighbours, random)
         self._orderer = Orderer(holdings, window, self.neighbours, membership, driver, random, act)
         self._positions, self._relay = self._orderer.positions, self._orderer.relay
         self._border = self._orderer.border
+        self._promises = Promises(holdings, self.neighbours, membership, self._sender)
 
     # Links begin and end.
 
@@ -126,18 +130,22 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         now = self._driver.now()
         for block, rank, members, sample in update.ranks:
             self._told(neighbour, self._check(block), Told(rank, bits.from_bytes(members), sample))
-        for packets in map(Packets._make, update.orders):
+        for packets in update.promises:
+            self._check(packets.block)
+            orderer.promised(neighbour, packets)
+        for packets in update.orders:
             self._ordered(neighbour, packets)
-        for packets in map(Packets._make, update.cancelled):
+        for packets in update.cancelled:
             sender.decline(neighbour, packets)
-        for packets in map(Packets._make, update.declined):
+        for packets in update.declined:
             orderer.declined(neighbour, packets)
         for request in update.offer_requests:
             neighbour.say("offers", dealer.offer(neighbour, request, now))
-        for packets in map(Packets._make, update.offers[: neighbour.offers_asked]):
+        for packets in update.offers[: neighbour.offers_asked]:
             self._check(packets.block)
-            for run in self._relay.accept(neighbour, packets):
+            for run in self._relay.accept(neighbour, packets, now):
                 orderer.place(neighbour, run, dealt=True)
+                self._promises.make(neighbour, run)
         if update.dealing is not None:
             if neighbour.deals and not update.dealing:
                 self._relay.ran_dry(neighbour)
@@ -181,14 +189,17 @@ class InformedSchedule(Schedule[InformedNeighbour]):
 
     # Packets.
 
-    def asked_at(self, neighbour: InformedNeighbour, data: Data) -> float:
-        if (order := self._orderer.find(neighbour, data)) is None:
+    def asked_at(self, neighbour: InformedNeighbour, data: Data) -> float | None:
+        order = self._answered = self._orderer.find(neighbour, data)
+        if order is None:
             raise ProtocolError("it sent packets that were not ordered")
-        return order.placed_at
+        return None if order.state is State.REFUSED else order.placed_at
 
     def received(self, neighbour: InformedNeighbour, data: Data, gained: int | None) -> None:
-        if order := self._orderer.find(neighbour, data):
-            self._orderer.answered(neighbour, order, data.dry, gained or 0)
+        order, self._answered = self._answered, None
+        assert order is not None
+        self._orderer.answered(neighbour, order, data.dry, gained or 0)
+        if not order.promised:
             self._window.cover(sum([each.pace.in_flight for each in self.neighbours]))
 
     def changed(self, segment: int, class_index: int) -> None:
@@ -196,7 +207,8 @@ class InformedSchedule(Schedule[InformedNeighbour]):
             return
         block = segment * self._layout.code.blocks + class_index
         self._positions.recount(block)
-        self._sender.changed(block)
+        if not (self._answered and self._answered.promised):  # as all the others get those too
+            self._sender.changed(block)
         if self._holdings.verified[block]:
             for each in self.neighbours:
                 each.ranks.forget(block)
@@ -220,7 +232,8 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         chosen = sender.next_frame()
         if chosen:
             neighbour, request, _ = chosen
-            if self._relay.passed_on(request.packets.block, request.packets.amount):
+            was_dealt = self._relay.passed_on(request.packets.block, request.packets.amount)
+            if was_dealt or request.priority == FIRST_COPY:
                 self._orderer.look_at_holders()
             if self._membership.holder:
                 dealer.give(neighbour, request.packets)
@@ -230,7 +243,10 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         for each in self.neighbours if dealer.dealing and not was_dealing else ():
             for waiting in [e for e in each.requests if e.priority != FIRST_COPY]:
                 sender.decline(each, waiting.packets)
-        return (chosen[0], chosen[2]) if chosen else None
+        if not chosen:
+            return None
+        self._send_update(chosen[0])  # which would otherwise wait behind the frame
+        return chosen[0], chosen[2]
 
     def _is_busy(self, neighbour: InformedNeighbour) -> bool:
         """Whether a frame for it is using the uplink, or is being read from the disk."""
@@ -239,12 +255,16 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         return bool(neighbour.requests)
 
     def owes(self, neighbour: InformedNeighbour) -> bool:
-        return bool(neighbour.requests or neighbour.sending or self._relay.unpassed)
+        return bool(
+            neighbour.requests or neighbour.promised or neighbour.sending or self._relay.unpassed
+        )
 
     # After each event.
 
     def act(self) -> None:
         self._orderer.act()
+        if any(each.promised for each in self.neighbours):
+            self._promises.review(self._driver.now())
 
     def drained(self, neighbour: InformedNeighbour) -> None:
         self._orderer.drained(neighbour)
@@ -257,15 +277,20 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         """Send the updates that are due. Call last of all."""
         self._sender.advertise()
         for neighbour in self.neighbours:
-            fields = neighbour.outbox
-            if neighbour.greeted and neighbour.told_dealing != self._dealer.dealing:
-                fields["dealing"] = neighbour.told_dealing = self._dealer.dealing
-            while fields:
-                fields["ranks"] = self._sender.take_ranks(neighbour)
-                self._driver.send(neighbour.link, messages.Update.model_validate(fields))
-                fields.clear()
-                if neighbour.untold:
-                    neighbour.send_ranks()
+            self._send_update(neighbour)
+
+    def _send_update(self, neighbour: InformedNeighbour) -> None:
+        fields = neighbour.outbox
+        if neighbour.greeted and neighbour.told_dealing != self._dealer.dealing:
+            fields["dealing"] = neighbour.told_dealing = self._dealer.dealing
+        while fields:
+            fields["ranks"] = self._sender.take_ranks(neighbour)
+            if neighbour.untold_promises:
+                fields["promises"], neighbour.untold_promises = neighbour.untold_promises, []
+            self._driver.send(neighbour.link, messages.Update(**fields))
+            fields.clear()
+            if neighbour.untold:
+                neighbour.send_ranks()
 
     # Suspects and stalls.
 
@@ -273,7 +298,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         """These peers, and no others, seem to send bad packets."""
         for each in self.neighbours:
             for order in each.orders if each.suspect else ():
-                while order.state is not State.ABANDONED:
+                while order.state in PATIENCE:
                     self._orderer.hurry(each, order)
             if each.link.holder and each.greeted and each.suspects_told != suspects:
                 each.suspects_told = suspects

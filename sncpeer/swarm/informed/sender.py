@@ -9,10 +9,10 @@ from sncpeer.coding.burst import Burst
 from sncpeer.errors import ProtocolError
 from sncpeer.protocol import bits
 from sncpeer.protocol.frames import max_burst, max_run
+from sncpeer.protocol.messages import Packets
 from sncpeer.swarm.holding.encoder import Mix, Outgoing
 from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.informed.neighbour import InformedNeighbour, Request
-from sncpeer.swarm.informed.orders import Packets
 from sncpeer.swarm.neighbours.membership import Membership
 from sncpeer.swarm.window import Window
 
@@ -127,11 +127,20 @@ class Sender:
             raise ProtocolError("it ordered too many packets, or none")
         if len(neighbour.requests) >= limits.MAX_ORDERS:
             raise ProtocolError("it has too many orders open")
+        self.queue(neighbour, packets, priority, now)
+
+    def queue(
+        self, neighbour: InformedNeighbour, packets: Packets, priority: int, now: float
+    ) -> None:
         due = now + _SENIORITY * neighbour.began_at
         insort(neighbour.requests, Request(priority, due, next(self._numbers), packets))
 
     def decline(self, neighbour: InformedNeighbour, packets: Packets) -> None:
         """Unless it has been answered already."""
+        if packets in neighbour.promised:
+            neighbour.promised.remove(packets)
+            neighbour.say("declined", packets)
+            return
         for request in reversed(neighbour.requests):
             if request.packets == packets:
                 neighbour.requests.remove(request)
@@ -155,9 +164,13 @@ class Sender:
                 if not (answer := self._answer(packets)):
                     break
                 del neighbour.requests[0]
+                if neighbour.requests and neighbour.requests[0].priority == FIRST_COPY:
+                    # Relays take turns, so that one that has just come is soon at work.
+                    due = max([each.requests[0].due for each in waiting if each.requests])
+                    neighbour.requests[0] = neighbour.requests[0]._replace(due=due)
                 for each in waiting[place : place + 2]:
                     self._read_ahead(each)
-                if neighbour.untold:
+                if neighbour.untold or neighbour.untold_promises:
                     neighbour.send_ranks()
                 index, class_index = divmod(packets.block, self._step)
                 checked = self._holdings.vouches_for(index, class_index)

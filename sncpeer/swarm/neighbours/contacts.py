@@ -93,7 +93,7 @@ class AddressBook:
         ]
         chosen = self._random.sample(alive, min(len(alive), limits.MAX_CONTACTS_SENT))
         return tuple(
-            Contact.model_construct(peer_id=peer_id, addresses=addresses, zone=zone)
+            Contact(peer_id=peer_id, addresses=addresses, zone=zone)
             for peer_id, addresses, zone in chosen
         )
 

@@ -49,13 +49,13 @@ class Membership:
         self.sated = False  # or at least all that we want of it
         self.finishing = False  # that has come, and has yet to be verified or written
         self.needy = False  # we are cut off from what we lack
-        self.crowded = False  # our zone has so many peers that packets go through several relays
         self._random = random
         self._drop = drop
         self._bans: dict[bytes, tuple[float, float]] = {}  # peer id -> (until, length)
         self._needy_dial_at = self._evict_at = -math.inf
         self._first_link_at = math.inf
         self._has_zones = False  # we have heard of a peer in another
+        self._zone_peers = 0  # besides us, that are alive as far as we know
         self._dialled = 0  # times
         self._gossip_at, self._gossip_gap, self._gossiped = -math.inf, _GOSSIP_SECONDS[0], 0
 
@@ -91,10 +91,20 @@ class Membership:
             mute=self.mute,
         )
 
+    def reaches_most(self) -> bool:
+        """Whether we have informed links, and no others, to most of a small swarm."""
+        is_informed = all(link.informed for link in self.links.values())
+        return self._is_mesh and is_informed and 2 * len(self.links) > self._zone_peers
+
+    @property
+    def crowded(self) -> bool:
+        """Whether our zone has so many peers that packets go through several relays."""
+        return self._zone_peers > limits.MESH
+
     @property
     def _is_mesh(self) -> bool:
-        """Without ranks to go by, a few peers do best by passing all that they get on to all."""
-        return not (self.crowded or self.informed)
+        """A few peers do best by all linking to all, and passing on whatever they are dealt."""
+        return not (self.crowded or (self.informed and self._has_zones))
 
     @property
     def _informs(self) -> bool:
@@ -110,7 +120,7 @@ class Membership:
                     entry.retry_at = max(entry.retry_at, now + _SLOW_DIAL)
                 entry.heard_at, entry.zone = now, entry.zone or contact.zone
                 self._has_zones |= contact.zone != self.zone
-        self.crowded = self.book.count(self.zone, now) > limits.MESH
+        self._zone_peers = self.book.count(self.zone, now)
 
     def gossip(self, now: float) -> Iterator[tuple[Link, Peers]]:
         """The peer lists that are due."""
@@ -120,7 +130,7 @@ class Membership:
             return
         self._gossip_gap = min(2 * self._gossip_gap, _GOSSIP_SECONDS[1])
         self._gossip_at, self._gossiped = now, self.book.meetings
-        peers = Peers.model_construct(contacts=self.book.sample(self.links, now))
+        peers = Peers(contacts=self.book.sample(self.links, now))
         for link in self.links.values():
             if link.ready:  # or it is not reading yet, and would get them all at once
                 yield link, peers
@@ -165,7 +175,7 @@ class Membership:
 
     def _has_enough(self) -> bool:
         """As is so nearly always, and then the book need not be searched."""
-        if self.needy or self._is_mesh or len(self.links) <= limits.NEIGHBOURS:
+        if self.needy or len(self.links) <= (limits.MESH if self._is_mesh else limits.NEIGHBOURS):
             return False
         linked = all(entry.peer_id in self.links or entry.declined for entry in self.book.given)
         return linked and not self._has_zones

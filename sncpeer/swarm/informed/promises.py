@@ -1,0 +1,69 @@
+"""In a small swarm, a relay passes what it is dealt straight on to all the others.
+
+All are linked to all there, so no ranks and orders need go back and forth first. The relay
+*promises* each neighbour the packets as soon as it has ordered them from the holder, in the next
+update that goes there anyway. Both ends treat a promise as an order that the neighbour has placed.
+"""
+
+from statistics import median_low
+
+from sncpeer.protocol.messages import Packets
+from sncpeer.swarm.holding.holdings import Holdings
+from sncpeer.swarm.informed.neighbour import InformedNeighbour
+from sncpeer.swarm.informed.orders import State
+from sncpeer.swarm.informed.sender import FIRST_COPY, Sender
+from sncpeer.swarm.neighbours.membership import Membership
+
+_BEHIND = (
+    2  # frames more than usual in its queue, past which a neighbour is left to order for itself
+)
+
+
+class Promises:
+    def __init__(
+        self,
+        holdings: Holdings,
+        neighbours: list[InformedNeighbour],
+        membership: Membership,
+        sender: Sender,
+    ) -> None:
+        self._holdings = holdings
+        self._neighbours = neighbours
+        self._membership = membership
+        self._sender = sender
+
+    def make(self, holder: InformedNeighbour, packets: Packets) -> None:
+        """We have just ordered these, which it dealt to us.
+
+        A holder that is not dealing has uplink to spare, and ours is better spent on what the
+        neighbours choose. On a long link, promises would keep too many blocks open.
+        """
+        block, is_short = packets.block, holder.pace.in_flight < holder.pace.frame
+        if not (holder.deals and is_short and self._membership.reaches_most()):
+            return
+        takers = [e for e in self._in_step() if e.ranks.wanted >> block & 1]
+        usual = median_low([len(each.requests) for each in takers] or [0])
+        for each in takers:
+            told = each.ranks[block]
+            is_new = told.rank == (told.members & ~packets.members).bit_count()
+            if is_new and len(each.requests) <= usual + _BEHIND and not each.suspect:
+                each.promised.append(packets)
+                each.untold_promises.append(packets)
+
+    def _in_step(self) -> list[InformedNeighbour]:
+        """A peer that is a segment behind has plenty to order, and would hold the others up."""
+        lacking = {e: e.ranks.wanted.bit_count() for e in self._neighbours if e.subscribed}
+        ours = self._holdings.wanted.bit_count()
+        most = min([ours, *filter(None, lacking.values())]) + self._holdings.code.blocks
+        return [each for each, count in lacking.items() if max(count, ours) <= most]
+
+    def review(self, now: float) -> None:
+        """Queue what is no longer on its way to us. The sender declines it if it has not come."""
+        orders = (order for each in self._neighbours for order in each.orders if order.dealt)
+        coming = {order.packets for order in orders if order.state is State.OPEN}
+        for each in self._neighbours:
+            for packets in [packets for packets in each.promised if packets not in coming]:
+                each.promised.remove(packets)
+                self._sender.queue(each, packets, FIRST_COPY, now)
+                if packets in each.untold_promises:
+                    each.send_ranks()
