@@ -113,6 +113,7 @@ class Update(Message, frozen=True, omit_defaults=True):
     # With the members that those packets are, or else the coefficients of a few mixes of them.
     ranks: tuple[tuple[Block, Count, Members, Sample], ...] = ()
     promises: tuple[Packets, ...] = ()  # it will send these as if the other had ordered them
+    meshed: bool | None = None  # we are linked to most of a small swarm, so promises suit it
     orders: tuple[Packets, ...] = ()
     cancelled: tuple[Packets, ...] = ()  # its own orders, which it would like declined
     declined: tuple[Packets, ...] = ()  # the other's orders, which it will not answer

@@ -54,6 +54,8 @@ class InformedNeighbour(Neighbour):
     requests: list[Request] = field(default_factory=list)
     promised: list[Packets] = field(default_factory=list)  # and still on their way to us
     untold_promises: list[Packets] = field(default_factory=list)
+    meshed: bool = False  # it is linked to most of a small swarm
+    told_meshed: bool = False
     untold: set[int] = field(default_factory=set)  # blocks whose rank has changed
     news_since: int = 0  # the count of our changes at the first that it could use, if any
     told_dealing: bool | None = None

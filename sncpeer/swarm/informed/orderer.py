@@ -202,9 +202,8 @@ class Orderer:
                 if order.state not in PATIENCE or not idle.ranks[block].rank:
                     continue
                 # Promised packets go to each of the other neighbours too, perhaps first.
-                amount *= (
-                    len(self._neighbours) if order.promised and order.state is State.OPEN else 1
-                )
+                if order.promised and order.state is State.OPEN:
+                    amount *= len(self._neighbours)
                 if (at := order.since + PATIENCE[order.state] * each_packet * amount / haste) > now:
                     due_at = min(due_at, at)
                 elif self._could_answer(idle, neighbour, order):

@@ -37,9 +37,7 @@ class Order:
     since: float  # in its present state
     state: State = State.OPEN
     filled: bool = False  # its link could take no more orders after it
-    promised: bool = (
-        False  # the neighbour placed it for us, so it shows nothing of the link's speed
-    )
+    promised: bool = False  # the neighbour placed it for us, so it shows nothing of its speed
 
 
 @dataclass(slots=True)

@@ -12,25 +12,18 @@ from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
 from sncpeer.swarm.informed.orders import State
 from sncpeer.swarm.informed.sender import FIRST_COPY, Sender
-from sncpeer.swarm.neighbours.membership import Membership
 
-_BEHIND = (
-    2  # frames more than usual in its queue, past which a neighbour is left to order for itself
-)
+_BEHIND = 2  # frames more than usual in its queue, past which a neighbour must order for itself
 
 
 class Promises:
     def __init__(
-        self,
-        holdings: Holdings,
-        neighbours: list[InformedNeighbour],
-        membership: Membership,
-        sender: Sender,
+        self, holdings: Holdings, neighbours: list[InformedNeighbour], sender: Sender
     ) -> None:
         self._holdings = holdings
         self._neighbours = neighbours
-        self._membership = membership
         self._sender = sender
+        self.meshed = False  # we are linked to most of a small swarm
 
     def make(self, holder: InformedNeighbour, packets: Packets) -> None:
         """We have just ordered these, which it dealt to us.
@@ -39,7 +32,8 @@ class Promises:
         neighbours choose. On a long link, promises would keep too many blocks open.
         """
         block, is_short = packets.block, holder.pace.in_flight < holder.pace.frame
-        if not (holder.deals and is_short and self._membership.reaches_most()):
+        most_are_meshed = 2 * sum(each.meshed for each in self._neighbours) >= len(self._neighbours)
+        if not (holder.deals and is_short and self.meshed and most_are_meshed):
             return
         takers = [e for e in self._in_step() if e.ranks.wanted >> block & 1]
         usual = median_low([len(each.requests) for each in takers] or [0])

@@ -53,7 +53,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         self._orderer = Orderer(holdings, window, self.neighbours, membership, driver, random, act)
         self._positions, self._relay = self._orderer.positions, self._orderer.relay
         self._border = self._orderer.border
-        self._promises = Promises(holdings, self.neighbours, membership, self._sender)
+        self._promises = Promises(holdings, self.neighbours, self._sender)
 
     # Links begin and end.
 
@@ -87,6 +87,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         self._links_changed()
 
     def _links_changed(self) -> None:
+        self._promises.meshed = self._membership.reaches_most()
         self._review_deal()
         self._border.review()
         self._orderer.look_again()
@@ -150,6 +151,8 @@ class InformedSchedule(Schedule[InformedNeighbour]):
             if neighbour.deals and not update.dealing:
                 self._relay.ran_dry(neighbour)
             neighbour.deals = update.dealing
+        if update.meshed is not None:
+            neighbour.meshed = update.meshed
         if update.has_offers:
             neighbour.refused_at = 0
         if update.importers and neighbour.link.near:
@@ -283,6 +286,8 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         fields = neighbour.outbox
         if neighbour.greeted and neighbour.told_dealing != self._dealer.dealing:
             fields["dealing"] = neighbour.told_dealing = self._dealer.dealing
+        if fields and neighbour.told_meshed != self._promises.meshed:
+            fields["meshed"] = neighbour.told_meshed = self._promises.meshed
         while fields:
             fields["ranks"] = self._sender.take_ranks(neighbour)
             if neighbour.untold_promises:
