@@ -160,8 +160,8 @@ class Membership:
         origin = next((link for link in self.links.values() if link.holder), None)
         planned = Counter(link.zone for link in self.links.values() if link is not origin)
         planned.update(entry.zone for entry, at in self.dialling.items() if now - at < _SLOW_DIAL)
-        # The first of a crowd would take it for a small swarm, until the first list of peers.
-        knows_size = not self.informed or now - self._first_link_at > _GOSSIP_SECONDS[0]
+        # The first of a crowd would take it for a small swarm, until their first links are made.
+        knows_size = not self.informed or (len(self.links) > 1 and not self.dialling)
         wanted = limits.MESH if self._is_mesh and knows_size else limits.NEIGHBOURS
         if planned[self.zone] >= wanted and not extra:
             others = [entry for entry in others if entry.zone != self.zone]
