@@ -201,9 +201,6 @@ class Orderer:
                 block, amount, _ = order.packets
                 if order.state not in PATIENCE or not idle.ranks[block].rank:
                     continue
-                # Promised packets go to each of the other neighbours too, perhaps first.
-                if order.promised and order.state is State.OPEN:
-                    amount *= len(self._neighbours)
                 if (at := order.since + PATIENCE[order.state] * each_packet * amount / haste) > now:
                     due_at = min(due_at, at)
                 elif self._could_answer(idle, neighbour, order):
