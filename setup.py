@@ -22,7 +22,7 @@ setup(
     ext_modules=[
         extension("sncpeer.gf._native", "sncpeer/gf", []),
         extension("sncpeer.net._pump", "sncpeer/net/pump", ["ssl", "crypto", "pthread"]),
-        extension("sncpeer.storage._files", "sncpeer/storage", []),
+        extension("sncpeer.storage.read._files", "sncpeer/storage/read", []),
     ],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

@@ -17,7 +17,7 @@ RUN set -eu; cd /deps; \
 # A failed compilation would install all the same, without its C code: refuse that here.
 COPY . /src
 RUN /opt/sncpeer/bin/pip install --no-index --no-deps --no-build-isolation /src \
-    && /opt/sncpeer/bin/python -c "import sncpeer.gf._native, sncpeer.net._pump, sncpeer.storage._files"
+    && /opt/sncpeer/bin/python -c "import sncpeer.gf._native, sncpeer.net._pump, sncpeer.storage.read._files"
 
 FROM ${BASE_IMAGE}
 # A new volume takes its owner from the folder that it covers.

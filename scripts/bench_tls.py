@@ -21,9 +21,9 @@ import time
 
 import uvloop
 
-from sncpeer.net import channel_ssl
-from sncpeer.net.channels import Channels
-from sncpeer.net.tls import credentials
+from sncpeer.net import tls_python
+from sncpeer.net.certificate import credentials
+from sncpeer.net.tls_factory import TlsFactory
 
 LINKS, FRAME, FRAMES = 4, 2 << 20, 128
 SWARM = credentials(bytes(16))
@@ -39,7 +39,7 @@ async def on_the_loop():
         pair = sockets()
         for sock in pair:
             sock.setblocking(False)
-        near, far = channels.wrap(pair[0], SWARM), channels.wrap(pair[1], None)
+        near, far = factory.wrap(pair[0], SWARM), factory.wrap(pair[1], None)
         await asyncio.gather(near.handshake(), far.handshake())
         near.keep_unsent(FRAME)
 
@@ -55,13 +55,13 @@ async def on_the_loop():
         await sending
         near.close("done"), far.close("done")
 
-    channels = Channels(lambda _: SWARM, None, None, os.cpu_count())
+    factory = TlsFactory(lambda _: SWARM, None, None, os.cpu_count())
     await asyncio.gather(*(link() for _ in range(LINKS)))
-    channels.close()
+    factory.close()
 
 
 def blocking_end(sock, sends):
-    context = channel_ssl.context(SWARM, (ssl.PROTOCOL_TLS_SERVER, ssl.PROTOCOL_TLS_CLIENT)[sends])
+    context = tls_python.context(SWARM, (ssl.PROTOCOL_TLS_SERVER, ssl.PROTOCOL_TLS_CLIENT)[sends])
     frame = memoryview(bytearray(os.urandom(FRAME)))
     with context.wrap_socket(sock, server_side=not sends) as tls:
         for _ in range(FRAMES):

@@ -17,21 +17,11 @@ from sncpeer.errors import (
 )
 
 if TYPE_CHECKING:
-    from sncpeer.api import (
-        Entry,
-        Fleet,
-        Info,
-        Options,
-        PeerStatus,
-        Progress,
-        Result,
-        Seeding,
-        fetch,
-        info,
-        peers,
-        seed,
-    )
+    from sncpeer.api import Seeding, fetch, info, peers, seed
     from sncpeer.coding.api import Code, Decoder, Encoder, Packet, Recoder
+    from sncpeer.node.options import Options
+    from sncpeer.node.rollout.inspection import Entry, Fleet, Info, PeerStatus
+    from sncpeer.node.transfer.progress import Progress, Result
 
 __version__ = "0.2.0"
 __all__ = [
@@ -61,12 +51,13 @@ __all__ = [
 ]
 
 if not TYPE_CHECKING:  # a type checker would take any name for granted
+    _HOMES = "coding.api", "api", "node.rollout.inspection"  # the quickest to import first
 
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module 'sncpeer' has no attribute {name!r}")
-        coding = name in ("Code", "Decoder", "Encoder", "Packet", "Recoder")
-        return getattr(import_module("sncpeer.coding.api" if coding else "sncpeer.api"), name)
+        homes = (import_module(f"sncpeer.{name}") for name in _HOMES)
+        return next(getattr(home, name) for home in homes if hasattr(home, name))
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]

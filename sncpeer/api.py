@@ -11,36 +11,21 @@ from typing import TypeVar
 
 from sncpeer import gf
 from sncpeer.errors import UsageError
-from sncpeer.node import looking
-from sncpeer.node.delivery import Delivery, Request
-from sncpeer.node.fetching import DEFAULT_TIMEOUT, check_timeout
-from sncpeer.node.host import open_host
-from sncpeer.node.looking import Entry, Fleet, Info, PeerStatus
+from sncpeer.node.links.host import open_host
 from sncpeer.node.options import Options
-from sncpeer.node.presence import Presence, Role, attend
-from sncpeer.node.progress import Progress, Result
-from sncpeer.node.seeding import hash_content, publish, serving
-from sncpeer.node.standing import Standing
+from sncpeer.node.rollout import inspection
+from sncpeer.node.rollout.delivery import Delivery, FetchRequest
+from sncpeer.node.rollout.fleet_session import FleetSession, Role, join_fleet
+from sncpeer.node.rollout.inspection import Fleet, Info
+from sncpeer.node.rollout.own_status import OwnStatus
+from sncpeer.node.rollout.seed import hash_content, publish, serving
 from sncpeer.node.tasks import in_thread, running
+from sncpeer.node.transfer.fetch import DEFAULT_TIMEOUT, check_timeout
+from sncpeer.node.transfer.progress import Progress, Result
 from sncpeer.protocol.swarm_id import SwarmId, parse_id
-from sncpeer.storage.destination import Destination
-from sncpeer.storage.stream import Sink
+from sncpeer.storage.stream import BinaryWriter
+from sncpeer.storage.write.destination import Destination
 from sncpeer.text import printable
-
-__all__ = [
-    "Entry",
-    "Fleet",
-    "Info",
-    "Options",
-    "PeerStatus",
-    "Progress",
-    "Result",
-    "Seeding",
-    "fetch",
-    "info",
-    "peers",
-    "seed",
-]
 
 T = TypeVar("T")
 PathLike = str | os.PathLike[str]
@@ -59,12 +44,12 @@ class Seeding:
     """What will not arrive as it is here, in lines that are safe to print."""
 
     _serving: asyncio.Task[None]
-    _presence: Presence
+    _fleet_session: FleetSession
     _swarm_id: SwarmId
 
     def fleet(self) -> Fleet:
         """The fetchers that have been heard of, as they stand now."""
-        return looking.fleet_of(self._presence.member)
+        return inspection.fleet_of(self._fleet_session.member)
 
     async def wait(self, until: int | None = None) -> None:
         """Wait until so many peers have finished, or else until cancelled.
@@ -72,13 +57,13 @@ class Seeding:
         Raises if serving fails, as it does when the content changes.
         """
         _check_count(until)
-        member = self._presence.member
+        member = self._fleet_session.member
 
         def is_enough() -> bool:
-            is_ours = self._presence.is_on(self._swarm_id)
+            is_ours = self._fleet_session.is_on(self._swarm_id)
             return is_ours and member.named_finished >= (until or math.inf)
 
-        async with running(self._presence.until(is_enough)) as enough:
+        async with running(self._fleet_session.until(is_enough)) as enough:
             await asyncio.wait([self._serving, enough], return_when=asyncio.FIRST_COMPLETED)
         if self._serving.done():
             self._serving.result()
@@ -107,17 +92,17 @@ async def seed(
         seeding._swarm_id = offer.swarm_id
         seeding.id = offer.id.encode()
         seeding.skipped = tuple((printable(name), reason) for name, reason in offer.source.skipped)
-        seeding.warnings = tuple(offer.source.losses)
+        seeding.warnings = tuple(offer.source.warnings)
         async with (
-            attend(host, offer.id, Role.SEEDER) as seeding._presence,
-            serving(seeding._presence, offer, report) as seeding._serving,
+            join_fleet(host, offer.id, Role.SEEDER) as seeding._fleet_session,
+            serving(seeding._fleet_session, offer, report) as seeding._serving,
         ):
             yield seeding
 
 
 async def fetch(
     swarm_id: str,
-    output: PathLike | Sink | None = None,
+    output: PathLike | BinaryWriter | None = None,
     *,
     as_path: PathLike | None = None,
     force: bool = False,
@@ -136,7 +121,7 @@ async def fetch(
     `output` may also be a binary file object, which then gets one file's bytes in order. `as_path`
     is instead exactly the result's path.
 
-    `on_complete` is called as soon as the result has its name. The peer then serves others for
+    `on_complete` is called as soon as the result is in place. The peer then serves others for
     `linger` seconds (`math.inf` is until cancelled); by default briefly, while they need it. With
     `follow` it stays until cancelled, and delivers each of a channel's versions.
     `timeout` bounds the seconds without progress; None waits for ever. A fetch that is cancelled
@@ -145,7 +130,7 @@ async def fetch(
     parsed = parse_id(swarm_id)
     if output is not None and as_path is not None:
         raise UsageError("-o and --as both say where the result goes; give one of them")
-    where, sink = (output, None) if isinstance(output, str | os.PathLike) else (as_path, output)
+    where, writer = (output, None) if isinstance(output, str | os.PathLike) else (as_path, output)
     destination = Destination(
         None if where is None else _path(where),
         exact=as_path is not None,
@@ -153,10 +138,10 @@ async def fetch(
         reuse=tuple(_path(each).absolute() for each in _several(reuse, "reuse")),
         only=_several(only, "only"),
     )
-    request = Request(
+    request = FetchRequest(
         id=parsed,
         destination=destination,
-        sink=sink,
+        writer=writer,
         linger=linger,
         timeout=timeout,
         hook=hook,
@@ -164,7 +149,7 @@ async def fetch(
     )
     gf.kernel()
     await in_thread(destination.check)
-    place = secrets.token_hex() if sink else await in_thread(destination.place)
+    place = secrets.token_hex() if writer else await in_thread(destination.place)
 
     async def completed(result: Result, _: object) -> None:
         if on_complete:
@@ -172,26 +157,26 @@ async def fetch(
 
     async with (
         open_host(options or Options(), origin=parsed.addresses) as host,
-        attend(host, parsed, Role.FETCHER) as presence,
+        join_fleet(host, parsed, Role.FETCHER) as fleet_session,
     ):
-        standing = Standing(presence, place)
-        with standing.told():
+        own_status = OwnStatus(fleet_session, place)
+        with own_status.told():
             return await Delivery(
-                request, presence, standing, on_progress or _ignore, completed
+                request, fleet_session, own_status, on_progress or _ignore, completed
             ).run()
 
 
 async def info(
     swarm_id: str,
     *,
-    timeout: float | None = looking.ANSWER_SECONDS,
+    timeout: float | None = inspection.ANSWER_SECONDS,
     options: Options | None = None,
 ) -> Info:
     """The content's names and sizes. No data is fetched."""
     parsed = parse_id(swarm_id)
     check_timeout(timeout)
     async with open_host(options or Options(), origin=parsed.addresses) as host:
-        return await looking.get_info(host, parsed, timeout, _ignore)
+        return await inspection.get_info(host, parsed, timeout, _ignore)
 
 
 async def peers(
@@ -211,7 +196,7 @@ async def peers(
     _check_count(until)
     check_timeout(timeout)
     async with open_host(options or Options(), origin=parsed.addresses) as host:
-        return await looking.watch_fleet(host, parsed, until, timeout, on_update or _ignore)
+        return await inspection.watch_fleet(host, parsed, until, timeout, on_update or _ignore)
 
 
 def _check_count(until: int | None) -> None:

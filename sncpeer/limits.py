@@ -54,7 +54,7 @@ NEIGHBOURS = 8  # otherwise a fetcher dials until it has this many
 MAX_NEIGHBOURS = 10  # and accepts up to this many; more would spread its uplink thinner than theirs
 ZONE_SHARES = 16  # into which blocks are split, each of which one peer brings into its zone
 ZONE_LINKS = 3  # into each other zone, so that no one death cuts a zone off
-MAX_HOLDER_LINKS = 64  # a complete holder needs nothing back, so it can afford more
+MAX_LINKS = 64  # a complete holder needs nothing back, so it can afford more
 MAX_DIALS = 30  # under way at once, for each swarm
 MAX_HANDSHAKES = 128  # accepted connections that have not yet shown the swarm's certificate
 REQUESTS_PER_SECOND = 20  # control messages on a link, beyond those that a segment earns
@@ -63,7 +63,7 @@ MAX_ORDERS = 256  # open on a link, and again requests for offers
 MAX_SAMPLE_BYTES = MAX_CLASS_SIZE  # of coefficients that go with a rank
 MAX_PARTIAL_BLOCKS = 4096  # of a neighbour, whose ranks are remembered
 
-# The fleet's view.
+# The fleet: the tree of links that carries every peer's status.
 MAX_FLEET = 10_000  # peers whose status is remembered
 MAX_STATUSES_SENT = 256  # in one message, which then still fits a frame
 MAX_REASON_LENGTH = 200

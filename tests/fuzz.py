@@ -12,13 +12,13 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["sncpeer"]):
-    from sncpeer.discovery.announcement import TrackerError
     from sncpeer.discovery.tracker_http import parse_reply
+    from sncpeer.discovery.tracker_messages import TrackerError
     from sncpeer.errors import IntegrityError, ProtocolError, UsageError
     from sncpeer.protocol import channel, messages, swarm_id
     from sncpeer.protocol.manifest import Manifest
-    from sncpeer.storage.destination import Destination
     from sncpeer.storage.download import Download
+    from sncpeer.storage.write.destination import Destination
 
 from tests.protocol import test_frames
 

@@ -11,7 +11,7 @@ from msgspec import structs
 
 from sncpeer.coding.burst import Burst
 from sncpeer.protocol import messages
-from sncpeer.sim.swarm_network import Host
+from sncpeer.sim.swarm_network import Machine
 
 
 def corrupt(data, chance, rng):
@@ -40,7 +40,7 @@ def lie(message, rng):
     return message
 
 
-class Polluter(Host):
+class Polluter(Machine):
     chance = 1.0
 
     def emit(self, data):
@@ -51,12 +51,12 @@ class RarePolluter(Polluter):
     chance = 0.001
 
 
-class Useless(Host):
+class Useless(Machine):
     def emit(self, data):
         return spoil(data, self.peer.layout)
 
 
-class Liar(Host):
+class Liar(Machine):
     """Sends good packets, but false checksums."""
 
     def send(self, link, message):
@@ -65,8 +65,8 @@ class Liar(Host):
 
 def main(argv):
     from sncpeer import cli
-    from sncpeer.node.driver import NodeDriver
-    from sncpeer.swarm.holding.encoder import Outgoing
+    from sncpeer.node.transfer.driver import NodeDriver
+    from sncpeer.swarm.encoder import Outgoing
 
     kind, chance, rng = argv[0], float(argv[1]), random.Random()
     data, send = Outgoing.data, NodeDriver.send

@@ -1,6 +1,7 @@
 """The project as a whole: its layers, its packages, its deployment files and its docs."""
 
 import ast
+import graphlib
 import os
 import re
 import shutil
@@ -8,33 +9,63 @@ import subprocess
 import sys
 import sysconfig
 import tomllib
+from collections import Counter
 
 import kubernetes_validate
 import pytest
 import yaml
 from packaging.requirements import Requirement
 
+import sncpeer as package
 from sncpeer import gf
 from sncpeer.cli.app import sncpeer
 from sncpeer.protocol.address import parse_address
 from tests.processes import ROOT, digest, make_file
 
-LAYERS = [
-    {"errors", "limits", "mounts"},
-    {"cores", "text", "units"},
-    {"gf"},
-    {"coding"},
-    {"protocol"},
-    {"swarm"},
-    {"fleet", "storage", "net", "discovery"},
-    {"node", "sim"},
-    {"api", "daemon"},
-    {"cli"},
-    {"__init__", "__main__"},
-]
+# For each folder, its rows. What is in one row may import only from the rows above it.
+LAYERS = {
+    "": """
+        errors limits mounts __version__
+        cores text units
+        gf
+        coding
+        protocol
+        swarm
+        fleet storage net discovery
+        node sim
+        api daemon
+        cli
+        __init__ __main__""",
+    "storage": """
+        system
+        read
+        state
+        write
+        reuse blocks
+        source download stream""",
+    "node": """
+        clock memory options tasks
+        links settings
+        transfer
+        rollout""",
+    "swarm": """
+        link encoder
+        neighbours driver abuse
+        holding
+        window
+        schedule
+        informed blind integrity uplink
+        peer""",
+    "cli": """
+        display
+        flags event_loop
+        seed fetch info peers add_remove daemon_status simulate_code simulate_swarm
+        app
+        __init__""",
+}
 CORE = {"gf", "coding", "protocol", "swarm", "fleet"}
 OUTSIDE_WORLD = {"asyncio", "socket", "ssl", "time", "datetime", "threading", "pathlib", "secrets"}
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def imports(path):
@@ -46,15 +77,51 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def test_a_layer_imports_only_from_those_above_it_and_the_core_has_no_io():
-    depth = {name: row for row, names in enumerate(LAYERS) for name in names} | {"__version__": -1}
+def modules():
+    """The source's modules, each with the names that it imports."""
     for path in (ROOT / "sncpeer").rglob("*.py"):
-        own = path.relative_to(ROOT / "sncpeer").parts[0].removesuffix(".py")
-        for name in imports(path):
-            top, _, rest = name.partition(".")
-            if top == "sncpeer" and (other := rest.partition(".")[0]) != own:
-                assert depth[other] < depth[own], f"{path} imports {name}"
-            assert not (own in CORE and top in OUTSIDE_WORLD), f"{path} imports {name}"
+        yield ".".join(path.relative_to(ROOT).with_suffix("").parts), list(imports(path))
+
+
+@pytest.mark.parametrize("folder", LAYERS)
+def test_a_layer_imports_only_from_those_above_it(folder):
+    rows = LAYERS[folder].splitlines()
+    depth = {name: row for row, names in enumerate(rows) for name in names.split()}
+    prefix = f"sncpeer.{folder}." if folder else "sncpeer."
+    for module, names in modules():
+        own = module.removeprefix(prefix).partition(".")[0]
+        for name in [name for name in names if name.startswith(prefix)]:
+            other = name.removeprefix(prefix).partition(".")[0]
+            if (
+                module.startswith(prefix)
+                and other != own
+                and (folder or other not in package.__all__)
+            ):
+                assert depth[other] < depth[own], f"{module} imports {name}"
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    known = dict(modules())
+    graph = {
+        module: {name if name in known else name.rpartition(".")[0] for name in names}
+        for module, names in known.items()
+    }
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_the_core_has_no_sockets_disks_or_clocks():
+    for module, names in modules():
+        if module.split(".")[1] in CORE:
+            assert not {name.partition(".")[0] for name in names} & OUTSIDE_WORLD, module
+
+
+def test_no_two_types_share_a_name():
+    sources = (path.read_text() for path in (ROOT / "sncpeer").rglob("*.py"))
+    names = Counter(
+        name for text in sources for name in re.findall(r"^class ([A-Z]\w*)", text, re.M)
+    )
+    # The API's classes of these names are thin wrappers of the internal ones.
+    assert {name for name, count in names.items() if count > 1} == {"Code", "Decoder"}
 
 
 @pytest.fixture(scope="module")
@@ -79,9 +146,9 @@ def test_installed_outside_the_checkout_it_transfers_on_the_compiled_kernel(
     subprocess.run(["git", "clone", "-q", repository, tmp_path / "clone"], check=True)
     build = ["build", "--no-isolation", "--outdir", tmp_path / "dist", tmp_path / "clone"]
     subprocess.run([*python, *build], check=True, capture_output=True)
-    (package,) = (tmp_path / "dist").glob("*-cp311-abi3-*.whl")
+    (wheel,) = (tmp_path / "dist").glob("*-cp311-abi3-*.whl")
     install = ["pip", "install", "-q", "--no-index", "--no-deps", "--no-build-isolation"]
-    subprocess.run([*python, *install, "--target", target, package], check=True)
+    subprocess.run([*python, *install, "--target", target, wheel], check=True)
 
     # Without `site`, the checkout's own editable install is out of sight.
     path = os.pathsep.join([str(target), sysconfig.get_path("purelib")])

@@ -55,7 +55,7 @@ def main(role: str, torrent: str, folder: str, address: str, settings_json: str)
     params.save_path = folder
     params.flags &= ~(lt.torrent_flags.auto_managed | lt.torrent_flags.paused)
     if role == "seed":
-        # Taken as verified, so that none of the holder's hashing falls inside the run.
+        # OutputTaken as verified, so that none of the holder's hashing falls inside the run.
         params.have_pieces = [True] * params.ti.num_pieces()
         params.flags |= lt.torrent_flags.super_seeding if super_seeding else 0
     if role == "update":

@@ -44,10 +44,10 @@ class Namespace:
         self._logs, self._stack = logs, stack
         # IPv6 would add chatter of its own to the counters.
         hold = "sysctl -qew net.ipv6.conf.default.disable_ipv6=1 && echo ready && exec cat"
-        keeper = Child(["unshare", "--net", "sh", "-c", hold], logs / f"namespace-{name}.log")
-        stack.callback(keeper.kill)
-        keeper.expect()
-        self.pid = keeper.pid
+        swarms = Child(["unshare", "--net", "sh", "-c", hold], logs / f"namespace-{name}.log")
+        stack.callback(swarms.kill)
+        swarms.expect()
+        self.pid = swarms.pid
         self._enter = ["nsenter", f"--net=/proc/{self.pid}/ns/net"]
 
     def run(self, command: str, stdin: str = "") -> None:

@@ -14,6 +14,7 @@ from pathlib import Path
 # What a command loads only once it runs. Not every release has them all.
 LATE_IMPORTS = [
     "sncpeer.node.settings",
+    "sncpeer.net.tls_native",
     "sncpeer.net.channel_native",
     "uvloop",
     "difflib",

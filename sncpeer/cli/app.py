@@ -7,38 +7,34 @@ from typing import NoReturn
 
 import click
 
-from sncpeer import __version__
+from sncpeer import __version__, errors
 from sncpeer.cli import (
-    leaving,
-    looking,
-    managing,
-    output,
+    add_remove,
+    daemon_status,
+    fetch,
+    info,
+    peers,
+    seed,
     simulate_code,
     simulate_swarm,
-    streams,
-    transfer,
 )
-from sncpeer.cli.running import Interrupted
-from sncpeer.errors import (
-    DiskError,
-    HookError,
-    IntegrityError,
-    NetworkError,
-    SncpeerError,
-    UsageError,
-)
+from sncpeer.cli.display import messages, shutdown, streams
+from sncpeer.cli.event_loop import Interrupted
+from sncpeer.errors import SncpeerError
 from sncpeer.text import printable
 
-EXIT_CODES = {UsageError: 2, NetworkError: 3, DiskError: 4, IntegrityError: 5, HookError: 6}
+_USAGE, _DISK = 2, 4
+_EXIT_CODES = {errors.UsageError: _USAGE, errors.NetworkError: 3, errors.DiskError: _DISK}
+_EXIT_CODES |= {errors.IntegrityError: 5, errors.HookError: 6}
 
 
 def _version(context: click.Context, _: click.Parameter, asked: bool) -> None:
     if asked and not context.resilient_parsing:
         from sncpeer import gf
-        from sncpeer.net import channels
+        from sncpeer.net import tls_factory
 
-        parts = f"kernel: {gf.kernel()}, links: {channels.kind()}"
-        slow = gf.kernel() == "galois" or channels.kind() == "python"
+        parts = f"kernel: {gf.kernel()}, links: {tls_factory.kind()}"
+        slow = gf.kernel() == "galois" or tls_factory.kind() == "python"
         note = "; slow, as a C extension is not in use" if slow else ""
         click.echo(f"sncpeer {__version__} ({parts}{note})")
         context.exit()
@@ -77,16 +73,9 @@ def completion(shell: str) -> None:
     shell_complete(sncpeer, {}, "sncpeer", "_SNCPEER_COMPLETE", f"{shell}_source")
 
 
-for _command in (
-    transfer.seed,
-    transfer.fetch,
-    looking.info,
-    looking.peers,
-    managing.daemon,
-    managing.add,
-    managing.status,
-    managing.remove,
-):
+for _command in (seed.seed, fetch.fetch, info.info, peers.peers):
+    sncpeer.add_command(_command)
+for _command in (daemon_status.daemon, daemon_status.status, add_remove.add, add_remove.remove):
     sncpeer.add_command(_command)
 for _command in (simulate_code.code, simulate_code.paper, simulate_swarm.swarm):
     simulate.add_command(_command)
@@ -97,7 +86,7 @@ def main(argv: list[str] | None = None) -> NoReturn:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(200_000)  # until a command runs: collecting would slow the imports by a fifth
     streams.install()
-    leaving.leave(_run(argv), EXIT_CODES[DiskError])
+    shutdown.leave(_run(argv), _DISK)
 
 
 def _run(argv: list[str] | None) -> int:
@@ -110,18 +99,18 @@ def _run(argv: list[str] | None) -> int:
         context = getattr(error, "ctx", None)
         command = context.command_path if context else "sncpeer"
         cause = printable(" ".join(error.format_message().split())).rstrip(".")
-        output.error(f"{cause[:1].lower()}{cause[1:]}; see `{command} --help`")
-        return EXIT_CODES[UsageError]
+        messages.error(f"{cause[:1].lower()}{cause[1:]}; see `{command} --help`")
+        return _USAGE
     except SncpeerError as error:
-        output.error(printable(str(error)))
-        return next((code for kind, code in EXIT_CODES.items() if isinstance(error, kind)), 1)
+        messages.error(printable(str(error)))
+        return next((code for kind, code in _EXIT_CODES.items() if isinstance(error, kind)), 1)
     except Interrupted as interrupted:
         return 128 + interrupted.signal
     except (click.Abort, KeyboardInterrupt):
         return 130
     except OSError as error:
-        output.error(f"{printable(str(error))}; mend that, and run the same command again")
-        return EXIT_CODES[DiskError]
+        messages.error(f"{printable(str(error))}; mend that, and run the same command again")
+        return _DISK
     except SystemExit as exiting:  # click's, after a completion
         return int(exiting.code or 0)
     except Exception:

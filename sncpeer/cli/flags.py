@@ -42,6 +42,14 @@ def until(text: str) -> Callable[[F], F]:
     return click.option("--until", type=click.IntRange(min=1), metavar="N", help=text)
 
 
+def timeout(default: float | None, text: str) -> Callable[[F], F]:
+    return click.option("--timeout", type=Duration(), default=default, help=text)
+
+
+def _many(flag: str, key: str, metavar: str, text: str) -> Callable[[F], F]:
+    return click.option(flag, key, multiple=True, metavar=metavar, help=text)
+
+
 # What `add` has in common with `seed`, and with `fetch`.
 sending = _together(
     click.option("--archive", is_flag=True, help="Keep links, permissions and times."),
@@ -64,24 +72,10 @@ receiving = _together(
 shared = _together(
     click.option("--listen", metavar=_ADDRESS, help="Default: all interfaces, port 7420."),
     click.option("--advertise", metavar=_ADDRESS, help="The address that others dial."),
-    click.option(
-        "--peer",
-        "peers",
-        multiple=True,
-        metavar=_ADDRESS,
-        help="Also dial this peer or name.",
-    ),
-    click.option(
-        "--tracker", "trackers", multiple=True, metavar="URL", help="A BitTorrent tracker."
-    ),
+    _many("--peer", "peers", _ADDRESS, "Also dial this peer or name."),
+    _many("--tracker", "trackers", "URL", "A BitTorrent tracker."),
     click.option("--dht/--no-dht", default=None, help="Find peers in the Mainline DHT."),
-    click.option(
-        "--dht-node",
-        "dht_nodes",
-        multiple=True,
-        metavar=_ADDRESS,
-        help="Enter the DHT here, and not by the public routers.",
-    ),
+    _many("--dht-node", "dht_nodes", _ADDRESS, "Enter the DHT here, not by its public routers."),
     click.option("--mdns/--no-mdns", default=None, help="Find peers on the LAN (default)."),
     click.option("--upload-limit", metavar="RATE", help="Like 5MB, 5MiB or 40Mbit."),
     click.option("--download-limit", metavar="RATE", help="Likewise, a second."),
@@ -97,7 +91,7 @@ shared = _together(
     click.option(
         "--memory",
         metavar="SIZE",
-        help="The most for data under way. Default: what the links need.",
+        help="The most for data in transit.",
     ),
     click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"])),
     click.option("--log-format", type=click.Choice(["text", "json"]), help="For stderr."),
@@ -117,7 +111,7 @@ def read_id_argument(argument: str | None) -> str:
 def read_id(argument: str | None) -> str:
     """An id from the argument itself, from `@file`, from `-` (stdin), or from SNCPEER_ID."""
     from sncpeer.limits import MAX_TEXT_FILE_BYTES
-    from sncpeer.storage.home import read_text
+    from sncpeer.storage.state.home import read_text
     from sncpeer.text import decode_text
 
     if argument is None:

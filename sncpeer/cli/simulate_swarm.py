@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from sncpeer.cli import flags, output
+from sncpeer.cli import flags
+from sncpeer.cli.display import messages
 from sncpeer.errors import UsageError
 from sncpeer.limits import MAX_CONTENT_BYTES, MAX_WINDOW, WINDOW
 from sncpeer.units import doubt_about, parse_rate, parse_size
@@ -90,7 +91,7 @@ def swarm(
     if any(isinstance(value, float) and math.isnan(value) for value in numbers):
         raise UsageError("'nan' is not a number; give one")
     for doubt in filter(None, map(doubt_about, (rate, cpu or ""))):
-        output.warn(doubt)
+        messages.warn(doubt)
     if plot:
         swarm_plot.check(Path(plot))
     report = simulate(
@@ -115,14 +116,9 @@ def swarm(
 def _table(report: "Report") -> str:
     rows = [("fluid bound", f"{report.bound:.2f} s")]
     if times := report.times:
-        for name, seconds in zip(
-            ("first", "median", "last"),
-            (times[0], statistics.median(times), times[-1]),
-            strict=True,
-        ):
-            rows.append(
-                (f"{name} peer", f"{seconds:.2f} s, {seconds / report.bound:.3f} x the bound")
-            )
+        marks = {"first": times[0], "median": statistics.median(times), "last": times[-1]}
+        for name, time in marks.items():
+            rows.append((f"{name} peer", f"{time:.2f} s, {time / report.bound:.3f} x the bound"))
     if report.unfinished:
         rows.append(("never finished", f"{report.unfinished} peers"))
     rows += [

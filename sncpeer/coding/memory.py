@@ -31,7 +31,7 @@ def _on_huge_pages(size: int) -> Matrix:
     return raw[-raw.ctypes.data % _HUGE_PAGE :][:size]
 
 
-class Recycler:
+class BufferPool:
     """Hands out arrays, and takes one back when the last view of it is gone, on whatever thread."""
 
     def __init__(self) -> None:

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 from sncpeer import errors
-from sncpeer.daemon.place import socket_path
+from sncpeer.daemon.socket_path import socket_path
 from sncpeer.errors import NetworkError
-from sncpeer.storage.home import home
+from sncpeer.storage.state.home import home
 from sncpeer.text import printable
 
 _SILENCE_SECONDS = 60.0  # a daemon at work reports several times a second

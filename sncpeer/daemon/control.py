@@ -10,18 +10,18 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ValidationError
+from msgspec import Struct, ValidationError, convert, structs
 
 from sncpeer import errors, limits
-from sncpeer.daemon.entry import Entry
-from sncpeer.daemon.place import SOCKET_NAME, socket_path
+from sncpeer.daemon.socket_path import SOCKET_NAME, socket_path
 from sncpeer.daemon.state import Record
+from sncpeer.daemon.swarm import DaemonSwarm
 from sncpeer.daemon.swarms import Swarms
 from sncpeer.errors import NetworkError, SncpeerError, UsageError
-from sncpeer.node.delivery import Request
-from sncpeer.node.looking import too_late
-from sncpeer.node.progress import REPORT_SECONDS, OnProgress, Progress
+from sncpeer.node.rollout.delivery import FetchRequest
+from sncpeer.node.rollout.inspection import too_late
 from sncpeer.node.tasks import in_thread
+from sncpeer.node.transfer.progress import REPORT_SECONDS, OnProgress, Progress
 from sncpeer.protocol.swarm_id import key_of, parse_id
 from sncpeer.storage import system
 from sncpeer.text import printable
@@ -30,7 +30,7 @@ _DELIVERY = ("id", "force", "exact", "reuse", "only", "hook")
 _UNKNOWN = "the daemon does not know this request; restart it after an upgrade"
 
 
-class _Publish(BaseModel):
+class _Publish(Struct):
     code: str | None = None
     archive: bool = False
     exclude: tuple[str, ...] = ()
@@ -85,31 +85,31 @@ async def _act(swarms: Swarms, request: Any, report: OnProgress) -> object:
         case {"do": "status"}:
             return {
                 "listen": str(swarms.host.bound),
-                "swarms": [entry.status() for entry in swarms.entries.values()],
+                "swarms": [swarm.status() for swarm in swarms.by_key.values()],
             }
         case {"do": "seed" | "seed with", "path": str(path), **rest}:
-            wishes = _Publish.model_validate(rest).model_dump()
-            offer = await swarms.seed(path, report, **wishes)
+            arguments = structs.asdict(convert(rest, _Publish))
+            offer = await swarms.seed(path, report, **arguments)
             return {
                 "id": offer.id.encode(),
                 "key": key_of(offer.id),
                 "skipped": [(printable(path), why) for path, why in offer.source.skipped],
-                "warnings": offer.source.losses,
+                "warnings": offer.source.warnings,
             }
         case {"do": "fetch" | "fetch with", "output": str(path)}:
             fields = {name: request[name] for name in _DELIVERY if name in request}
-            record = Record.model_validate(fields | {"path": path, "fetched": True})
+            record = convert(fields | {"path": path, "fetched": True}, Record)
             destination, follow = record.destination(), bool(request.get("follow"))
-            Request(
+            FetchRequest(
                 id=parse_id(record.id), destination=destination, hook=record.hook, follow=follow
             )
             await in_thread(destination.check)
-            entry = await swarms.fetch(record)
+            swarm = await swarms.fetch(record)
             if isinstance(patience := request.get("wait"), int | float):
-                entry = await _wait(lambda: swarms.entries.get(entry.key), patience, report)
-            return entry.status()
+                swarm = await _wait(lambda: swarms.by_key.get(swarm.key), 0, patience, report)
+            return swarm.status()
         case {"do": "until", "key": str(key), "peers": int(peers), "wait": int() | float() as wait}:
-            await _wait_for_peers(lambda: swarms.entries.get(key), peers, wait, report)
+            await _wait(lambda: swarms.by_key.get(key), peers, wait, report)
             return {}
         case {"do": "remove", "id": str(text)}:
             return await _act(swarms, {"do": "remove", "key": key_of(parse_id(text))}, report)
@@ -119,41 +119,29 @@ async def _act(swarms: Swarms, request: Any, report: OnProgress) -> object:
     raise UsageError(_UNKNOWN)
 
 
-async def _wait(find: Callable[[], Entry | None], patience: float, report: OnProgress) -> Entry:
+async def _wait(
+    find: Callable[[], DaemonSwarm | None], peers: int, patience: float, report: OnProgress
+) -> DaemonSwarm:
+    """Until so many peers have finished or, for 0, until the daemon itself has."""
     now = asyncio.get_running_loop().time
     seen, moved_at = None, now()
-    while entry := find():
-        progress = entry.progress
-        if entry.error:
-            raise entry.error.with_traceback(None)
-        if entry.record.complete and progress.phase == "serving":
-            return entry
+    while swarm := find():
+        progress, fleet = swarm.progress, swarm.fleet()
+        if swarm.error:
+            raise swarm.error.with_traceback(None)
+        is_served = swarm.record.complete and progress.phase == "serving"
+        if fleet.finished >= peers if peers else is_served:
+            return swarm
         report(progress)
-        if progress.phase == "syncing" or seen != (progress.phase, progress.done):
-            seen, moved_at = (progress.phase, progress.done), now()
+        state = fleet if peers else (progress.phase, progress.done)
+        if state != seen or progress.phase == "syncing":
+            seen, moved_at = state, now()
         elif now() - moved_at > patience:
+            if peers:
+                raise too_late(fleet, peers, patience, is_idle=True)
             raise NetworkError(
                 f"no progress for {patience:g} s: {progress.stall or f'still {progress.phase}'}; "
                 "the daemon goes on trying until you remove the swarm"
             )
         await asyncio.sleep(REPORT_SECONDS)
-    raise UsageError("the swarm was removed before it was complete; add it again")
-
-
-async def _wait_for_peers(
-    find: Callable[[], Entry | None], peers: int, patience: float, report: OnProgress
-) -> None:
-    now = asyncio.get_running_loop().time
-    seen, moved_at = None, now()
-    while entry := find():
-        if entry.error:
-            raise entry.error.with_traceback(None)
-        if (fleet := entry.fleet()).finished >= peers:
-            return
-        report(entry.progress)
-        if fleet != seen:
-            seen, moved_at = fleet, now()
-        elif now() - moved_at > patience:
-            raise too_late(fleet, peers, patience, is_idle=True)
-        await asyncio.sleep(REPORT_SECONDS)
-    raise UsageError("the swarm was removed before its peers had finished; add it again")
+    raise UsageError("the swarm was removed in the meantime; add it again")

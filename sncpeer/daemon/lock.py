@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from sncpeer.daemon.place import socket_path
+from sncpeer.daemon.socket_path import socket_path
 from sncpeer.errors import UsageError
 from sncpeer.storage import system
 from sncpeer.text import printable

@@ -12,14 +12,14 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from sncpeer import __version__, gf, limits
-from sncpeer.daemon.entry import Entry
+from sncpeer.daemon.swarm import DaemonSwarm
 from sncpeer.daemon.swarms import Swarms
 
-_Reading = tuple[str, str, Callable[[Entry], float]]
+_Reading = tuple[str, str, Callable[[DaemonSwarm], float]]
 _GAUGES: list[_Reading] = [
     ("size_bytes", "The content's size, or 0 until it is known", lambda e: e.progress.total),
     ("held_bytes", "Content held, decoded or not", lambda e: e.progress.done),
-    ("complete", "1 once the verified content has its name", lambda e: e.status()["complete"]),
+    ("complete", "1 once the verified content is in place", lambda e: e.status()["complete"]),
     ("failed", "1 if the swarm has stopped on an error", lambda e: e.error is not None),
     ("stalled", "1 while a fetch is making no progress", lambda e: bool(e.progress.stall)),
     ("peers", "Neighbours", lambda e: e.progress.peers),
@@ -40,16 +40,16 @@ class Metrics(Collector):
         ProcessCollector(namespace="sncpeer", registry=self._registry)
 
     def collect(self) -> Iterator[Metric]:
-        entries = self._swarms.entries.values()
+        swarms = self._swarms.by_key.values()
         info = GaugeMetricFamily("sncpeer_build_info", "Always 1", labels=["version", "kernel"])
         info.add_metric([__version__, gf.kernel()], 1)
         yield info
-        yield GaugeMetricFamily("sncpeer_swarms", "Swarms in the daemon", len(entries))
+        yield GaugeMetricFamily("sncpeer_swarms", "Swarms in the daemon", len(swarms))
         for kind, readings in ((GaugeMetricFamily, _GAUGES), (CounterMetricFamily, _COUNTERS)):
             for name, meaning, read in readings:
                 family = kind(f"sncpeer_swarm_{name}", meaning, labels=["swarm"])
-                for entry in entries:
-                    family.add_metric([entry.key], float(read(entry)))
+                for swarm in swarms:
+                    family.add_metric([swarm.key], float(read(swarm)))
                 yield family
 
     async def handle(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:

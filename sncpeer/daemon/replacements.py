@@ -7,39 +7,39 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 
-from sncpeer.daemon.entry import Entry
+from sncpeer.daemon.swarm import DaemonSwarm
 from sncpeer.node.tasks import Tasks, in_thread
 
 _LOOK_SECONDS = 2.0
 
 
-async def watch(entries: Callable[[], Iterable[Entry]], tasks: Tasks) -> None:
+async def watch(swarms: Callable[[], Iterable[DaemonSwarm]], tasks: Tasks) -> None:
     """Each disk is looked at by a thread of its own, so one that hangs holds up no other."""
     looks: dict[int, asyncio.Task[None]] = {}
     while True:
         await asyncio.sleep(_LOOK_SECONDS)
-        disks: defaultdict[int, list[Entry]] = defaultdict(list)
-        for entry in entries():
-            if entry.record.inode and not entry.is_doubted:
-                disks[entry.record.device].append(entry)
+        disks: defaultdict[int, list[DaemonSwarm]] = defaultdict(list)
+        for swarm in swarms():
+            if swarm.record.inode and not swarm.is_being_verified:
+                disks[swarm.record.device].append(swarm)
         looks = {device: look for device, look in looks.items() if not look.done()}
         for device in disks.keys() - looks.keys():
             looks[device] = tasks.start(_look(disks[device], tasks))
 
 
-async def _look(entries: list[Entry], tasks: Tasks) -> None:
-    for entry in await in_thread(partial(_swapped, entries)):
-        tasks.start(entry.examine())
+async def _look(swarms: list[DaemonSwarm], tasks: Tasks) -> None:
+    for swarm in await in_thread(partial(_swapped, swarms)):
+        tasks.start(swarm.examine())
 
 
-def _swapped(entries: list[Entry]) -> list[Entry]:
+def _swapped(swarms: list[DaemonSwarm]) -> list[DaemonSwarm]:
     """A path that is missing, or on another device, may be a disk that will come back."""
     swapped = []
-    for entry in entries:
+    for swarm in swarms:
         with suppress(OSError):
-            record = entry.record
+            record = swarm.record
             status = os.stat(record.path)
             is_same = (status.st_ino, status.st_ctime_ns) == (record.inode, record.changed_at)
             if status.st_dev == record.device and not is_same:
-                swapped.append(entry)
+                swapped.append(swarm)
     return swapped

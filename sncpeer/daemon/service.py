@@ -5,18 +5,17 @@ import os
 import resource
 import socket
 from contextlib import AsyncExitStack, suppress
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from pydantic import field_validator
-
 from sncpeer.daemon import control
 from sncpeer.daemon.lock import only_daemon
-from sncpeer.daemon.serving import serving
-from sncpeer.daemon.state import State
+from sncpeer.daemon.server import serving
+from sncpeer.daemon.state import SavedSwarms
 from sncpeer.daemon.swarms import Swarms
 from sncpeer.net.sockets import address_of
-from sncpeer.node.host import listen_on, open_host
+from sncpeer.node.links.host import listen_on, open_host
 from sncpeer.node.settings import Settings
 from sncpeer.protocol.address import parse_address
 
@@ -25,14 +24,14 @@ _MOST_DESCRIPTORS = 65536
 _METRICS_PORT = 9420
 
 
+@dataclass(frozen=True, kw_only=True)
 class DaemonSettings(Settings):
     metrics: str | None = None
 
-    @field_validator("metrics")
-    @classmethod
-    def _an_address(cls, value: str) -> str:
-        parse_address(value, any_port=True)
-        return value
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.metrics is not None:
+            parse_address(self.metrics, any_port=True)
 
 
 async def run(settings: DaemonSettings, home: Path) -> None:
@@ -41,8 +40,8 @@ async def run(settings: DaemonSettings, home: Path) -> None:
         stack.enter_context(only_daemon(home))
         # First of all, so that a client waits in its queue for however long the rest takes.
         commands = stack.enter_context(control.listen(home))
-        host = await stack.enter_async_context(open_host(settings.options(), shared=True))
-        swarms = Swarms(host, State(home))
+        host = await stack.enter_async_context(open_host(settings, shared=True))
+        swarms = Swarms(host, SavedSwarms(home))
         stack.push_async_callback(swarms.stop)
         facts = {"listen": str(host.bound)}
         if settings.metrics:
@@ -54,7 +53,7 @@ async def run(settings: DaemonSettings, home: Path) -> None:
         await swarms.restore()
         handle = partial(control.handle, swarms)
         await stack.enter_async_context(serving(commands, handle))
-        log.info("ready", extra=facts | {"swarms": len(swarms.entries)})
+        log.info("ready", extra=facts | {"swarms": len(swarms.by_key)})
         _tell_systemd()
         await host.failed.wait()
         assert host.failure is not None

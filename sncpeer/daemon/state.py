@@ -12,22 +12,21 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import BaseModel, ConfigDict
+import msgspec
+from msgspec import structs
 
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.swarm_id import SwarmId, parse_id
 from sncpeer.storage import system
-from sncpeer.storage.destination import Destination
-from sncpeer.storage.home import read_text, write_private
-from sncpeer.storage.versions import read_manifest, write_manifest
+from sncpeer.storage.state.home import read_text, write_private
+from sncpeer.storage.state.versions import read_manifest, write_manifest
+from sncpeer.storage.write.destination import Destination
 from sncpeer.text import printable
 
 log = logging.getLogger("sncpeer.daemon")
 
 
-class Record(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
+class Record(msgspec.Struct, frozen=True, kw_only=True):
     version: Literal[1, 2] = 2  # version 1 has only the next four
     id: str  # of a swarm or a channel
     path: str  # the content if it is complete; until then, the output as it was given
@@ -51,11 +50,11 @@ class Record(BaseModel):
         with suppress(OSError):
             status = os.stat(self.path)
             facts = {"device": status.st_dev, "inode": status.st_ino}
-            return self.model_copy(update=facts | {"changed_at": status.st_ctime_ns})
+            return structs.replace(self, changed_at=status.st_ctime_ns, **facts)
         return self
 
 
-class State:
+class SavedSwarms:
     def __init__(self, home: Path) -> None:
         self.folder = home / "swarms"
         self._writing = threading.Lock()  # so that a late save cannot undo a `forget`
@@ -67,11 +66,11 @@ class State:
         records = []
         for path in sorted(self.folder.glob("*.json")):
             try:
-                record = Record.model_validate(json.loads(read_text(path, "the record")))
+                record = msgspec.convert(json.loads(read_text(path, "the record")), Record)
                 parse_id(record.id)
                 if record.published:
                     SwarmId.parse(record.published)
-            except (ValueError, RecursionError):
+            except (ValueError, RecursionError, msgspec.ValidationError):
                 log.error(
                     "a swarm's record is damaged or from a newer sncpeer; add that swarm again",
                     extra={"path": printable(path)},
@@ -81,7 +80,7 @@ class State:
         return records
 
     def save(self, key: str, record: Record) -> None:
-        text = json.dumps(record.model_dump() | {"version": 2})
+        text = json.dumps(structs.asdict(record) | {"version": 2})
         with self._writing:
             write_private(self.folder / f"{key}.json", text + "\n")
 

@@ -15,8 +15,8 @@ from urllib.parse import SplitResult, urlsplit
 
 from sncpeer import limits
 from sncpeer.discovery import Found, log
-from sncpeer.discovery.announcement import Announcement, Event, Reply, TrackerError, Transport
 from sncpeer.discovery.dns import resolve
+from sncpeer.discovery.tracker_messages import Event, Reply, TrackerError, TrackerRequest, Transport
 from sncpeer.discovery.tracker_udp import UdpTransport
 from sncpeer.errors import UsageError
 from sncpeer.protocol.address import Address, is_host
@@ -61,7 +61,7 @@ async def announce(
     if source_host not in (None, "::"):
         resolved = await resolve(Address(source_host, port))
         sources = {_version(address): address.host for address in reversed(resolved)} or sources
-    identity = Announcement(
+    identity = TrackerRequest(
         key, secrets.token_hex(10).encode(), secrets.randbits(32), port, False, Event.NONE
     )
     async with asyncio.TaskGroup() as group:
@@ -75,7 +75,7 @@ class _Announcer:
         self,
         transport: Transport,
         tracker: Address,
-        identity: Announcement,
+        identity: TrackerRequest,
         complete: Callable[[], bool],
         lonely: Callable[[], bool],
     ) -> None:

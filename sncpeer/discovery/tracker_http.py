@@ -13,13 +13,13 @@ import h11
 
 from sncpeer import limits
 from sncpeer.discovery import bencode
-from sncpeer.discovery.announcement import (
+from sncpeer.discovery.tracker_messages import (
     IPV4_BYTES,
     IPV6_BYTES,
     PEERS_WANTED,
-    Announcement,
     Reply,
     TrackerError,
+    TrackerRequest,
     compact_peers,
     refusal,
 )
@@ -40,7 +40,7 @@ class HttpTransport:
     def retry_seconds(self, failures: int) -> float:
         return _FIRST_RETRY * (1 << min(failures, _MAX_DOUBLINGS))
 
-    async def ask(self, tracker: Address, announcement: Announcement, failures: int) -> Reply:
+    async def ask(self, tracker: Address, announcement: TrackerRequest, failures: int) -> Reply:
         if self._url.scheme == "https" and self._tls is None:
             self._tls = await asyncio.to_thread(ssl.create_default_context)  # it reads many files
         async with asyncio.timeout(_TIMEOUT):
@@ -63,7 +63,7 @@ class HttpTransport:
     def close(self) -> None:
         """Each request has its own connection, so nothing is left open."""
 
-    def _request(self, said: Announcement) -> h11.Request:
+    def _request(self, said: TrackerRequest) -> h11.Request:
         fields = {
             "info_hash": said.info_hash,
             "peer_id": said.peer_id,

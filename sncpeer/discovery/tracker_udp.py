@@ -5,12 +5,12 @@ import secrets
 import struct
 from urllib.parse import SplitResult
 
-from sncpeer.discovery.announcement import (
+from sncpeer.discovery.tracker_messages import (
     IPV4_BYTES,
     IPV6_BYTES,
     PEERS_WANTED,
-    Announcement,
     Reply,
+    TrackerRequest,
     compact_peers,
     refusal,
 )
@@ -29,31 +29,34 @@ _CONNECTION_SECONDS = 60.0
 
 
 class UdpTransport:
-    """Keeps its socket between attempts, since a tracker may tie the connection id to our port."""
+    """Keeps its socket between attempts, since a tracker may link the connection id to our port."""
 
     def __init__(self, url: SplitResult, source_host: str | None) -> None:
         target = (url.path + (f"?{url.query}" if url.query else "")).encode()
         self._options = bytes([_URL_DATA, len(target)]) + target if target else b""
         self._source = (source_host, 0) if source_host else None
-        self._channel: _Channel | None = None
+        self._endpoint: _Endpoint | None = None
 
     def retry_seconds(self, failures: int) -> float:
         return _FIRST_TIMEOUT * (1 << min(failures, _MAX_DOUBLINGS))
 
-    async def ask(self, tracker: Address, announcement: Announcement, failures: int) -> Reply:
+    async def ask(self, tracker: Address, announcement: TrackerRequest, failures: int) -> Reply:
         loop, timeout = asyncio.get_running_loop(), self.retry_seconds(failures)
-        if self._channel is None or self._channel.tracker != tracker:
+        if self._endpoint is None or self._endpoint.tracker != tracker:
             self.close()
-            _, self._channel = await loop.create_datagram_endpoint(
-                lambda: _Channel(tracker), local_addr=self._source, remote_addr=tracker
+            _, self._endpoint = await loop.create_datagram_endpoint(
+                lambda: _Endpoint(tracker), local_addr=self._source, remote_addr=tracker
             )
-        channel = self._channel
+        endpoint = self._endpoint
         try:
-            if loop.time() >= channel.expiry:
-                reply = await channel.exchange(_PROTOCOL_ID, _CONNECT, b"", timeout)
-                channel.connection_id, channel.expiry = reply[:8], loop.time() + _CONNECTION_SECONDS
+            if loop.time() >= endpoint.expiry:
+                reply = await endpoint.exchange(_PROTOCOL_ID, _CONNECT, b"", timeout)
+                endpoint.connection_id, endpoint.expiry = (
+                    reply[:8],
+                    loop.time() + _CONNECTION_SECONDS,
+                )
             body = _pack(announcement) + self._options
-            reply = await channel.exchange(channel.connection_id, _ANNOUNCE, body, timeout)
+            reply = await endpoint.exchange(endpoint.connection_id, _ANNOUNCE, body, timeout)
         except Exception as error:
             # After anything but silence, the id or our own address may have gone stale.
             if not isinstance(error, TimeoutError):
@@ -63,18 +66,18 @@ class UdpTransport:
         return Reply(int.from_bytes(reply[:4], signed=True), compact_peers(reply[12:], host_bytes))
 
     def close(self) -> None:
-        if self._channel:
-            self._channel.transport.close()
-        self._channel = None
+        if self._endpoint:
+            self._endpoint.transport.close()
+        self._endpoint = None
 
 
-def _pack(said: Announcement) -> bytes:
+def _pack(said: TrackerRequest) -> bytes:
     progress = 0, said.left, 0
     rest = said.event, 0, said.session_key, PEERS_WANTED, said.port
     return _ANNOUNCEMENT.pack(said.info_hash, said.peer_id, *progress, *rest)
 
 
-class _Channel(asyncio.DatagramProtocol):
+class _Endpoint(asyncio.DatagramProtocol):
     """A socket to one tracker. Whatever does not answer the open request is dropped."""
 
     transport: asyncio.DatagramTransport

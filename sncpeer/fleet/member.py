@@ -16,7 +16,7 @@ from msgspec import structs
 from sncpeer import limits
 from sncpeer.errors import ProtocolError
 from sncpeer.fleet.roster import Roster
-from sncpeer.fleet.tree import CONTACTS_SENT, Tie, Tree
+from sncpeer.fleet.tree import CONTACTS_SENT, FleetTree, TreeLink
 from sncpeer.protocol.address import Address
 from sncpeer.protocol.channel import Announcement
 from sncpeer.protocol.fields import Message
@@ -31,7 +31,7 @@ from sncpeer.protocol.fleet_messages import (
     Watch,
 )
 from sncpeer.protocol.messages import KeepAlive, Peers
-from sncpeer.swarm.neighbours.contacts import Entry
+from sncpeer.swarm.neighbours.contacts import KnownPeer
 
 KEEPALIVE_SECONDS, SILENCE_SECONDS = 2.0, 10.0
 _GAP_SECONDS = 0.2  # between two turns to speak on a link
@@ -41,7 +41,7 @@ _FIGURES = {"sequence", "done", "rate"}
 
 
 @dataclass(slots=True)
-class _Told:
+class _LinkState:
     """What one link knows, and what it has yet to be told."""
 
     moves: int
@@ -60,9 +60,9 @@ class _Told:
 class Member:
     def __init__(
         self,
-        tree: Tree,
-        send: Callable[[Tie, Message], None],
-        drop: Callable[[Tie], None],
+        tree: FleetTree,
+        send: Callable[[TreeLink, Message], None],
+        drop: Callable[[TreeLink], None],
         *,
         watches: bool,
         public_key: bytes | None = None,
@@ -75,8 +75,8 @@ class Member:
         self._send, self._drop = send, drop
         self._watches = watches
         self._public_key = public_key
-        self._told: dict[Tie, _Told] = {}
-        self._lost: deque[tuple[float, Tie]] = deque(maxlen=limits.MAX_FLEET)
+        self._told: dict[TreeLink, _LinkState] = {}
+        self._lost: deque[tuple[float, TreeLink]] = deque(maxlen=limits.MAX_FLEET)
         self._own: Status | None = None  # as it stands; the roster has it as it was last said
         self._own_at, self._own_moves = -math.inf, 0
         self._tally, self._tally_at = Tally(version=0, finished=0), -math.inf
@@ -84,6 +84,10 @@ class Member:
     @property
     def version(self) -> int:
         return self.announcement.number if self.announcement else 0
+
+    @property
+    def _signed(self) -> bytes:
+        return self.announcement.encoded if self.announcement else b""
 
     @property
     def named_finished(self) -> int:
@@ -122,33 +126,32 @@ class Member:
         self.tree.leave()
         if self._own:
             self._own = structs.replace(self._own, gone=True)
-        for tie in list(self.tree.children.values()):
-            if not self._told[tie].watches:
-                self._dismiss(tie, math.inf)
+        for link in list(self.tree.children.values()):
+            if not self._told[link].watches:
+                self._dismiss(link, math.inf)
 
     # Links.
 
     def greeting(self, addresses: tuple[Address, ...], port: int, refusal: str = "") -> Greeting:
-        signed = self.announcement.encoded if self.announcement else b""
-        return self.tree.greeting(addresses, port, refusal, signed)
+        return self.tree.greeting(addresses, port, refusal, self._signed)
 
     def greeted_by(
         self, dialler: Greeting, addresses: tuple[Address, ...], now: float
-    ) -> Tie | str:
+    ) -> TreeLink | str:
         """A link to a child, or the refusal for our answer. Raises ProtocolError."""
         self._hear_version(dialler.announcement)
         self.greeted |= dialler.peer_id != self.tree.peer_id
         if self.tree.parent and self.tree.yields_to(dialler):
             self._dismiss(self.tree.parent, now)
-        tie = self.tree.adopt(dialler, addresses, now)
-        if isinstance(tie, Tie):
+        link = self.tree.adopt(dialler, addresses, now)
+        if isinstance(link, TreeLink):
             # The first children must know of each other, for when we are gone.
             for told in self._told.values() if len(self.tree.children) <= CONTACTS_SENT else ():
                 told.has_contacts = False
-            self._told[tie] = _Told(self.tree.moves, self.version, now)
-        return tie
+            self._told[link] = _LinkState(self.tree.moves, self.version, now)
+        return link
 
-    def answered(self, answer: Greeting, entry: Entry, now: float) -> Tie | None:
+    def answered(self, answer: Greeting, entry: KnownPeer, now: float) -> TreeLink | None:
         """A link to our new parent, if it is to be that. Raises ProtocolError."""
         self._hear_version(answer.announcement)
         self.greeted |= answer.peer_id != self.tree.peer_id
@@ -156,41 +159,39 @@ class Member:
             return None
         if self.tree.parent:
             self._dismiss(self.tree.parent, now)
-        tie = self.tree.attach(answer, entry, now)
+        link = self.tree.attach(answer, entry, now)
         # We may have heard of a version since we greeted it.
-        is_current = answer.announcement == (
-            self.announcement.encoded if self.announcement else b""
-        )
-        told = self._told[tie] = _Told(0, self.version * is_current, now)
+        is_current = answer.announcement == self._signed
+        told = self._told[link] = _LinkState(0, self.version * is_current, now)
         told.unsent = dict.fromkeys(filter(self.roster.is_for_parent, self.roster.statuses))
-        return tie
+        return link
 
-    def lost(self, tie: Tie, now: float) -> None:
-        if self._told.pop(tie, None):
-            self.tree.remove(tie, now)
+    def lost(self, link: TreeLink, now: float) -> None:
+        if self._told.pop(link, None):
+            self.tree.remove(link, now)
             if not self.tree.leaving:
-                self._lost.append((now + _GRACE_SECONDS, tie))
+                self._lost.append((now + _GRACE_SECONDS, link))
 
-    def _dismiss(self, tie: Tie, now: float) -> None:
-        self.lost(tie, now)
-        self._drop(tie)
+    def _dismiss(self, link: TreeLink, now: float) -> None:
+        self.lost(link, now)
+        self._drop(link)
 
     # Listening.
 
-    def receive(self, tie: Tie, message: Message, now: float) -> None:
+    def receive(self, link: TreeLink, message: Message, now: float) -> None:
         """Raises ProtocolError if the link should be dropped."""
-        if (told := self._told.get(tie)) is None:
+        if (told := self._told.get(link)) is None:
             return
         rested, told.heard_at = (now - told.heard_at) * limits.REQUESTS_PER_SECOND, now
         told.messages = max(0.0, told.messages - rested) + (not isinstance(message, KeepAlive))
         if told.messages > limits.REQUEST_BURST:
             raise ProtocolError("it sends too many messages")
-        is_parent = tie is self.tree.parent
+        is_parent = link is self.tree.parent
         match message:
             case Statuses():
-                self._spread(each.key for each in message.statuses if self.roster.merge(each, tie))
+                self._spread(each.key for each in message.statuses if self.roster.merge(each, link))
                 told.whole |= is_parent and message.whole and told.watches
-                self._send(tie, Heard())
+                self._send(link, Heard())
             case Heard():
                 told.unheard = False
             case Announce():
@@ -199,11 +200,11 @@ class Member:
                 self.tree.learn(message.contacts)
             case Watch() if not is_parent:
                 told.watches, told.whole = message.on, False
-                others = (key for key, source in self.roster.sources.items() if source is not tie)
+                others = (key for key, source in self.roster.sources.items() if source is not link)
                 told.unsent = dict.fromkeys(others if message.on else ())
             case Lineage() if is_parent:
                 if not self.tree.follow(message):
-                    self._dismiss(tie, now)
+                    self._dismiss(link, now)
             case Tally() if is_parent:
                 self._tally = message
             case KeepAlive():
@@ -212,17 +213,18 @@ class Member:
                 raise ProtocolError(f"it sent {type(message).__name__} out of turn")
 
     def _hear_version(self, signed: bytes) -> None:
-        is_known = self.announcement is not None and signed == self.announcement.encoded
-        if signed and self._public_key and not is_known:
+        if signed and self._public_key and signed != self._signed:
             self.announce(Announcement.open(signed, self._public_key))
 
     def _spread(self, keys: Iterable[bytes]) -> None:
         parent = self.tree.parent
-        takers = [(tie, told) for tie, told in self._told.items() if told.watches or tie is parent]
+        takers = [
+            (link, told) for link, told in self._told.items() if told.watches or link is parent
+        ]
         for key in keys:
-            for tie, told in takers:
-                wants = tie is not parent or self.roster.is_for_parent(key)
-                if wants and self.roster.sources[key] is not tie:
+            for link, told in takers:
+                wants = link is not parent or self.roster.is_for_parent(key)
+                if wants and self.roster.sources[key] is not link:
                     told.unsent[key] = None
 
     # Speaking.
@@ -233,12 +235,12 @@ class Member:
             self._spread(self.roster.give_up(self._lost.popleft()[1]))
         due = [self._lost[0][0] if self._lost else math.inf, self._say_own(now), self._count(now)]
         watching = self._watches or any(self._told[t].watches for t in self.tree.children.values())
-        for tie, told in self._told.items():
+        for link, told in self._told.items():
             if now < told.spoke_at + _GAP_SECONDS and not self.tree.leaving:
                 due.append(told.spoke_at + _GAP_SECONDS)
                 continue
-            for message in self._news(tie, told, watching):
-                self._send(tie, message)
+            for message in self._news(link, told, watching):
+                self._send(link, message)
                 told.spoke_at = now
         return min(due)
 
@@ -270,8 +272,8 @@ class Member:
         self._tally, self._tally_at = Tally(version=facts[0], finished=facts[1]), now
         return math.inf
 
-    def _news(self, tie: Tie, told: _Told, watching: bool) -> Iterator[Message]:
-        tree, is_child = self.tree, tie is not self.tree.parent
+    def _news(self, link: TreeLink, told: _LinkState, watching: bool) -> Iterator[Message]:
+        tree, is_child = self.tree, link is not self.tree.parent
         if self.announcement and told.version < self.version:
             told.version = self.version
             yield Announce(announcement=self.announcement.encoded)

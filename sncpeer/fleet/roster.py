@@ -9,17 +9,17 @@ from collections import Counter
 from msgspec import structs
 
 from sncpeer import limits
-from sncpeer.fleet.tree import Tie
+from sncpeer.fleet.tree import TreeLink
 from sncpeer.protocol.fleet_messages import DONE, Status
 
 
 class Roster:
     def __init__(self) -> None:
         self.statuses: dict[bytes, Status] = {}
-        self.sources: dict[bytes, Tie | None] = {}  # None for our own
+        self.sources: dict[bytes, TreeLink | None] = {}  # None for our own
         self.finished: Counter[int] = Counter()  # by version
 
-    def merge(self, status: Status, source: Tie | None) -> bool:
+    def merge(self, status: Status, source: TreeLink | None) -> bool:
         """Whether it is news."""
         if old := self.statuses.get(status.key):
             if status.sequence < old.sequence or (source and self.sources[status.key] is None):
@@ -41,13 +41,13 @@ class Roster:
         source = self.sources[key]
         return not (source and source.entry) or self.statuses[key].state == DONE
 
-    def give_up(self, tie: Tie) -> list[bytes]:
+    def give_up(self, link: TreeLink) -> list[bytes]:
         """Mark as gone whoever was last heard of by that link."""
         keys = [
             key
             for key, source in self.sources.items()
-            if source is tie and not self.statuses[key].gone
-            if not (tie.entry and self.statuses[key].state == DONE)
+            if source is link and not self.statuses[key].gone
+            if not (link.entry and self.statuses[key].state == DONE)
         ]
         for key in keys:
             self.statuses[key] = structs.replace(self.statuses[key], gone=True)

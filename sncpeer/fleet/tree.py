@@ -14,7 +14,8 @@ from sncpeer import limits
 from sncpeer.protocol.address import Address
 from sncpeer.protocol.fields import Contact, Contacts
 from sncpeer.protocol.fleet_messages import Greeting, Lineage
-from sncpeer.swarm.neighbours.contacts import AddressBook, Entry, Source
+from sncpeer.protocol.reasons import Refusal
+from sncpeer.swarm.neighbours.contacts import AddressBook, FoundBy, KnownPeer
 
 CONTACTS_SENT = 8
 _FIRST_SECONDS = 0.1  # of a back-off, which doubles
@@ -26,35 +27,35 @@ _MOST_DIALS = 8
 
 
 @dataclass(eq=False, slots=True)
-class Tie:
+class TreeLink:
     """A link of the tree."""
 
     peer_id: bytes
     addresses: tuple[Address, ...]
     opened_at: float
-    entry: Entry | None = None  # that we dialled, if it leads to our parent
+    entry: KnownPeer | None = None  # that we dialled, if it leads to our parent
 
 
-class Tree:
+class FleetTree:
     def __init__(self, peer_id: bytes, random: Random, anchor: bool) -> None:
         """An `anchor` is a seeder."""
         self.peer_id = peer_id
         self.book = AddressBook(random)
-        self.parent: Tie | None = None
-        self.children: dict[bytes, Tie] = {}
+        self.parent: TreeLink | None = None
+        self.children: dict[bytes, TreeLink] = {}
         self.ancestors: tuple[bytes, ...] = ()
         self.anchor = self.anchored = anchor
         self.moves = 0  # grows whenever we or an ancestor change places
         self.eager = True
         self.closed = False  # to children
         self.leaving = False
-        self.dialling: set[Entry] = set()
+        self.dialling: set[KnownPeer] = set()
         self._random = random
-        self._full: set[Entry] = set()  # they had no room for us, since we last had a parent
+        self._full: set[KnownPeer] = set()  # they had no room for us, since we last had a parent
         self._search_at: float | None = None  # when a contact is next to be dialled
         self._search_gap = _FIRST_SECONDS
 
-    def ties(self) -> list[Tie]:
+    def links(self) -> list[TreeLink]:
         return [*self.children.values(), *([self.parent] if self.parent else [])]
 
     def leave(self) -> None:
@@ -65,16 +66,16 @@ class Tree:
 
     # Dialling.
 
-    def dials(self, now: float) -> list[Entry]:
+    def dials(self, now: float) -> list[KnownPeer]:
         """Whom to dial now. Each must end in `attach` or in `dial_failed`."""
         if self._search_at is None:
             self._search_at = now + _HEAD_START_SECONDS
         due = [entry for entry in self._candidates() if entry.retry_at <= now]
-        chosen = [entry for entry in due if entry.source is Source.GIVEN]
-        others = [entry for entry in due if entry.source is not Source.GIVEN]
+        chosen = [entry for entry in due if entry.source is FoundBy.GIVEN]
+        others = [entry for entry in due if entry.source is not FoundBy.GIVEN]
         self._random.shuffle(others)
         others.sort(key=lambda entry: entry.failures)
-        if self.leaving and not (chosen or any(e.source is Source.GIVEN for e in self.dialling)):
+        if self.leaving and not (chosen or any(e.source is FoundBy.GIVEN for e in self.dialling)):
             chosen = [entry for entry in others if not entry.failures]
         elif others and now >= self._search_at:
             chosen.append(others[0])
@@ -91,7 +92,7 @@ class Tree:
         return min(
             (
                 entry.retry_at
-                if entry.source is Source.GIVEN
+                if entry.source is FoundBy.GIVEN
                 else max(entry.retry_at, self._search_at or 0)
                 for entry in self._candidates()
             ),
@@ -109,28 +110,28 @@ class Tree:
         given = (entry for entry in self.book.given if entry.peer_id != self.peer_id)
         return not self.anchored and any(not entry.failures for entry in given)
 
-    def _candidates(self) -> Iterator[Entry]:
+    def _candidates(self) -> Iterator[KnownPeer]:
         if self.parent and (self.anchored or self.anchor or self.leaving):
             return
         known = {self.peer_id, *self.children, *self.ancestors}
         for entry in self.book.entries.values():
             # Whoever is at an address that we were given may be another by now.
             is_new = entry.peer_id not in known or (
-                entry.source is Source.GIVEN
+                entry.source is FoundBy.GIVEN
                 and entry.peer_id != self.peer_id
                 and not (self.parent and self.parent.entry is entry)
             )
-            is_worth_it = not (self.anchor and entry.source is Source.GOSSIP)
+            is_worth_it = not (self.anchor and entry.source is FoundBy.GOSSIP)
             if is_new and is_worth_it and entry not in self.dialling:
                 yield entry
 
     def _longest_gap(self, eager: bool) -> float:
         return _EAGER_SECONDS if eager and self.eager else _IDLE_SECONDS
 
-    def dial_failed(self, entry: Entry, now: float) -> None:
+    def dial_failed(self, entry: KnownPeer, now: float) -> None:
         self.dialling.discard(entry)
         self._full.discard(entry)
-        longest = self._longest_gap(eager=entry.source is Source.GIVEN)
+        longest = self._longest_gap(eager=entry.source is FoundBy.GIVEN)
         delay = min(_FIRST_SECONDS * 2 ** min(entry.failures, 10), longest)
         entry.retry_at = now + delay * self._random.uniform(1, 1.5)
         entry.failures += 1
@@ -153,65 +154,69 @@ class Tree:
         )
 
     def contacts(self) -> Contacts:
-        ties = [tie for tie in self.ties() if tie.addresses]
+        links = [link for link in self.links() if link.addresses]
         return tuple(
-            Contact(peer_id=tie.peer_id, addresses=tie.addresses, zone="")
-            for tie in self._random.sample(ties, min(len(ties), CONTACTS_SENT))
+            Contact(peer_id=link.peer_id, addresses=link.addresses, zone="")
+            for link in self._random.sample(links, min(len(links), CONTACTS_SENT))
         )
 
     def learn(self, contacts: Contacts) -> None:
         for contact in contacts:
             if contact.addresses and contact.peer_id != self.peer_id:
-                entry = self.book.learn(contact.addresses, Source.GOSSIP)
-                if entry.peer_id != contact.peer_id and entry.source is not Source.GIVEN:
+                entry = self.book.learn(contact.addresses, FoundBy.GOSSIP)
+                if entry.peer_id != contact.peer_id and entry.source is not FoundBy.GIVEN:
                     entry.peer_id, entry.failures, entry.retry_at = contact.peer_id, 0, -math.inf
 
     def yields_to(self, greeting: Greeting) -> bool:
         """Whether we should give up our parent: a seeder that can be dialled is the best root."""
         return self.anchor and not self.anchored and not greeting.anchored
 
-    def adopt(self, greeting: Greeting, addresses: tuple[Address, ...], now: float) -> Tie | str:
+    def adopt(
+        self, greeting: Greeting, addresses: tuple[Address, ...], now: float
+    ) -> TreeLink | str:
         """A child that can be reached there, or why it cannot be one."""
         self.learn((Contact(peer_id=greeting.peer_id, addresses=addresses),))
         room = limits.MAX_NEEDY_CHILDREN if greeting.needy else limits.MAX_CHILDREN
         if greeting.peer_id == self.peer_id:
-            return "self"
+            return Refusal.SELF
         if self.closed or self.leaving:
-            return "leaving"
+            return Refusal.LEAVING
         if greeting.peer_id in (*self.ancestors, *self.children):
-            return "related"
+            return Refusal.RELATED
         if greeting.ancestors and self._rank() >= _rank_of(greeting):
-            return "no better"
+            return Refusal.NO_BETTER
         if len(self.children) >= room or len(self.ancestors) >= limits.MAX_DEPTH:
-            return "full"
-        tie = self.children[greeting.peer_id] = Tie(greeting.peer_id, addresses, now)
-        return tie
+            return Refusal.FULL
+        link = self.children[greeting.peer_id] = TreeLink(greeting.peer_id, addresses, now)
+        return link
 
-    def is_better(self, answer: Greeting, entry: Entry, now: float) -> bool:
+    def is_better(self, answer: Greeting, entry: KnownPeer, now: float) -> bool:
         """Whether the peer that answered our dial should be our parent. If so, `attach`."""
-        entry.peer_id = answer.peer_id if answer.refusal != "self" or self.anchor else entry.peer_id
+        entry.peer_id = (
+            answer.peer_id if answer.refusal != Refusal.SELF or self.anchor else entry.peer_id
+        )
         self.learn(answer.contacts)
         fits = self.peer_id not in answer.ancestors and len(answer.ancestors) < limits.MAX_DEPTH
         if fits and not answer.refusal and (not self.parent or _rank_of(answer) < self._rank()):
             return True
         was_full = entry in self._full
         self.dial_failed(entry, now)
-        if answer.refusal == "full":
+        if answer.refusal == Refusal.FULL:
             self._full.add(entry)
             wait = _FIRST_SECONDS if self.leaving else _REFERRAL_SECONDS
             entry.retry_at = now + wait * self._random.uniform(1, 1.5)
             # If its children are of no use either, the gap will have grown by the next time.
             self._search_at = now
             self._search_gap = _REFERRAL_SECONDS if was_full else self._search_gap
-        elif answer.refusal == "no better":
+        elif answer.refusal == Refusal.NO_BETTER:
             entry.retry_at = now + _IDLE_SECONDS
         return False
 
-    def attach(self, answer: Greeting, entry: Entry, now: float) -> Tie:
+    def attach(self, answer: Greeting, entry: KnownPeer, now: float) -> TreeLink:
         self.dialling.discard(entry)
         self._full.clear()
         self._search_at = now + _IDLE_SECONDS
-        self.parent = Tie(answer.peer_id, entry.addresses, now, entry)
+        self.parent = TreeLink(answer.peer_id, entry.addresses, now, entry)
         self.follow(Lineage(ancestors=answer.ancestors, anchored=answer.anchored))
         return self.parent
 
@@ -224,17 +229,17 @@ class Tree:
         self.moves += 1
         return True
 
-    def remove(self, tie: Tie, now: float) -> None:
-        if self.children.get(tie.peer_id) is tie:
-            del self.children[tie.peer_id]
-        elif self.parent is tie and tie.entry:
+    def remove(self, link: TreeLink, now: float) -> None:
+        if self.children.get(link.peer_id) is link:
+            del self.children[link.peer_id]
+        elif self.parent is link and link.entry:
             self.parent, self.ancestors, self.anchored = None, (), self.anchor
             self.moves += 1
             self._search_at, self._search_gap = now + _HEAD_START_SECONDS, _FIRST_SECONDS
-            self.dial_failed(tie.entry, now)
+            self.dial_failed(link.entry, now)
             # A link that breaks at once must not be made again at once.
             for entry in self.book.given:
-                if entry is not tie.entry or now - tie.opened_at > _EAGER_SECONDS:
+                if entry is not link.entry or now - link.opened_at > _EAGER_SECONDS:
                     entry.failures, entry.retry_at = 0, now
 
     def _rank(self) -> tuple[bool, bytes]:

@@ -7,7 +7,7 @@ from sncpeer import limits
 from sncpeer.discovery.dht import check_dht
 from sncpeer.discovery.tracker import check_tracker_url
 from sncpeer.errors import UsageError
-from sncpeer.net.channels import check_congestion
+from sncpeer.net.tls_factory import check_congestion
 from sncpeer.protocol.address import parse_address
 from sncpeer.swarm.peer import SCHEDULES
 from sncpeer.text import format_bytes, printable
@@ -37,7 +37,7 @@ class Options:
     zone: str = ""
     name: str = ""
     congestion: str | None = None
-    memory: int | str | None = None
+    memory: float | str | None = None
 
     def __post_init__(self) -> None:
         for name in ("peers", "trackers", "dht_nodes"):
@@ -80,8 +80,8 @@ def check_name(name: str, what: str, may_be_empty: bool = True) -> None:
         )
 
 
-def parse_memory(memory: int | str) -> int:
-    size = parse_size(memory) if isinstance(memory, str) else memory
+def parse_memory(memory: float | str) -> int:
+    size = parse_size(memory if isinstance(memory, str) else f"{memory:.0f}")
     if size < _LEAST_MEMORY:
         raise UsageError(f"{memory!r} is too little; give {format_bytes(_LEAST_MEMORY)} or more")
     return size

@@ -6,90 +6,66 @@ An error names the key as the user wrote it, wherever that was.
 import difflib
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
+import msgspec
 
 from sncpeer.errors import UsageError
 from sncpeer.node.options import Options
-from sncpeer.storage.home import read_text
+from sncpeer.storage.state.home import read_text
 from sncpeer.text import printable
 
-_LISTS = ("peers", "trackers", "dht_nodes")
+_YES, _NO = ("1", "true", "t", "yes", "y", "on"), ("0", "false", "f", "no", "n", "off")
+_EXPECTED: dict[object, str] = {bool: "a boolean", Sequence[str]: 'a list, like ["a", "b"]'}
 
 
-class Settings(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", str_strip_whitespace=True)
-
-    listen: str | None = None
-    advertise: str | None = None
-    peers: tuple[str, ...] = ()
-    trackers: tuple[str, ...] = ()
-    dht: bool = False
-    dht_nodes: tuple[str, ...] = ()
-    mdns: bool = True
-    upload_limit: str | None = None
-    download_limit: str | None = None
-    schedule: str = "balanced"
-    feedback: bool = True
-    zone: str = ""
-    name: str = ""
-    congestion: str | None = None
-    memory: str | None = None
+@dataclass(frozen=True, kw_only=True)
+class Settings(Options):
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_format: Literal["text", "json"] = "text"
-
-    def options(self) -> Options:
-        return Options(**{name: getattr(self, name) for name in Options.__dataclass_fields__})
-
-    @field_validator(*Options.__dataclass_fields__)
-    @classmethod
-    def _as_an_option(cls, value: Any, info: ValidationInfo) -> Any:
-        alone: dict[Any, Any] = {info.field_name: value}
-        if info.field_name == "dht_nodes":
-            alone["dht"] = info.data.get("dht", False)
-        Options(**alone)
-        return value
-
-    @field_validator("upload_limit", "download_limit", "memory", mode="before")
-    @classmethod
-    def _bytes_as_text(cls, value: Any) -> Any:
-        return str(value) if isinstance(value, int | float) else value
 
 
 S = TypeVar("S", bound=Settings)
 
 
 def load(model: type[S], flags: Mapping[str, Any], file: Path | None = None) -> S:
+    types = {field.name: field.type for field in fields(model)}
+    given: dict[str, tuple[Any, str]] = {}  # each value, and where it was written
+    for key, value in _read(file).items() if file else ():
+        name, place = key.replace("-", "_"), f"{printable(key)} in {printable(file or '')}"
+        if name not in types:
+            near = difflib.get_close_matches(name, types, 1)
+            advice = f"did you mean {near[0]}?" if near else f"use {', '.join(types)}"
+            raise UsageError(f"{place} is not a setting; {advice}")
+        given[name] = value, place
     values: dict[str, Any] = {}
-    places: dict[str, str] = {}
-    if file:
-        for key, value in _read(file).items():
-            name = key.replace("-", "_")
-            values[name], places[name] = value, f"{printable(key)} in {printable(file)}"
-            if name not in model.model_fields:
-                near = difflib.get_close_matches(name, model.model_fields, 1)
-                advice = (
-                    f"did you mean {near[0]}?" if near else f"use {', '.join(model.model_fields)}"
-                )
-                raise UsageError(f"{places[name]} is not a setting; {advice}")
-    for name in model.model_fields:
-        variable = f"SNCPEER_{name.upper()}"
+    for name, kind in types.items():
+        variable, is_list = f"SNCPEER_{name.upper()}", kind == Sequence[str]
         if flags.get(name) not in (None, ()):
-            flag = name.removesuffix("s") if name in _LISTS else name
-            values[name], places[name] = flags[name], f"--{flag.replace('_', '-')}"
+            given[name] = flags[name], f"--{name.removesuffix('s' * is_list).replace('_', '-')}"
         elif text := os.environ.get(variable, "").strip():
-            values[name] = text.replace(",", " ").split() if name in _LISTS else text
-            places[name] = variable
+            given[name] = text.replace(",", " ").split() if is_list else text, variable
+        if name in given:
+            try:
+                values[name] = _convert(given[name][0], kind)
+                model(**values)  # whatever it refuses now is this value's fault
+            except UsageError as error:
+                raise UsageError(f"{given[name][1]}: {error}") from None
+    return model(**values)
+
+
+def _convert(value: Any, kind: Any) -> Any:
+    if kind is bool and str(value).lower() in _YES + _NO:
+        return str(value).lower() in _YES
     try:
-        return model.model_validate(values)
-    except ValidationError as error:
-        first = error.errors()[0]
-        cause = first["msg"].removeprefix("Value error, ").replace("Input", "it")
-        cause = cause.replace("a valid tuple", 'a list, like ["a", "b"]')
-        raise UsageError(f"{places[str(first['loc'][0])]}: {cause}") from None
+        value = msgspec.convert(value.strip() if isinstance(value, str) else value, kind)
+    except msgspec.ValidationError:
+        choices = " or ".join(get_args(kind)) if get_origin(kind) is Literal else "text in quotes"
+        raise UsageError(f"it should be {_EXPECTED.get(kind, choices)}") from None
+    return tuple(each.strip() for each in value) if kind == Sequence[str] else value
 
 
 def _read(file: Path) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-Progress = Callable[[int, int], None]
+OnBytes = Callable[[int, int], None]
 STOP_SECONDS = 5.0  # for which a disk is waited for, once its work is no longer wanted
 
 log = logging.getLogger("sncpeer")
@@ -62,8 +62,8 @@ class _Abandoned(BaseException):
 
 
 async def blocking(
-    job: Callable[[Progress], T],
-    report: Progress,
+    job: Callable[[OnBytes], T],
+    report: OnBytes,
     every: float | None,
     discard: Callable[[T], None] = lambda _: None,
 ) -> T:

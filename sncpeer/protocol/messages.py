@@ -25,7 +25,7 @@ Block = Annotated[int, Meta(ge=0, lt=1 << 32)]
 Count = Annotated[int, Meta(ge=0, le=limits.MAX_CLASS_SIZE)]
 Members = Annotated[bytes, Meta(max_length=limits.MAX_CLASS_SIZE // 8)]
 Sample = Annotated[bytes, Meta(max_length=limits.MAX_SAMPLE_BYTES)]
-Holders = Annotated[int, Meta(ge=1, le=limits.MAX_HOLDER_LINKS)]
+Holders = Annotated[int, Meta(ge=1, le=limits.MAX_LINKS)]
 # So many packets, from before this block. The holder is the so-manyth, of so many that are asked.
 OfferRequest = tuple[Count, Block, Holders, Holders]
 Offset = Annotated[int, Meta(ge=0)]
@@ -128,7 +128,7 @@ class Update(Message, frozen=True, omit_defaults=True):
 class Suspects(Message, frozen=True):
     """Tells a holder who sends bad packets. Each list replaces the last."""
 
-    peer_ids: Annotated[tuple[PeerId, ...], Meta(max_length=limits.MAX_HOLDER_LINKS)]
+    peer_ids: Annotated[tuple[PeerId, ...], Meta(max_length=limits.MAX_LINKS)]
 
 
 class Trouble(Message, frozen=True):

@@ -1,7 +1,6 @@
 """Simulated swarms: set one up from a scenario, run it, and compare it with the fluid bound."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
@@ -12,8 +11,8 @@ from sncpeer import limits
 from sncpeer.coding.spec import DEFAULT_CODE, parse_code
 from sncpeer.errors import UsageError
 from sncpeer.protocol.layout import Layout
-from sncpeer.sim.swarm_network import Host, Network
-from sncpeer.swarm.holding.holdings import Content
+from sncpeer.sim.swarm_network import Machine, Network
+from sncpeer.swarm.holding.holdings import ContentInfo
 
 _STEP = 0.01  # of the bound, between looks at whether the run is over
 _GIVE_UP_SECONDS = 60.0  # without any peer gaining anything
@@ -76,12 +75,12 @@ class Report:
         return self.times[-1] / self.bound if self.times and not self.unfinished else math.inf
 
 
-def simulate(scenario: Scenario, progress: Callable[[float], None] | None = None) -> Report:
+def simulate(scenario: Scenario) -> Report:
     if scenario.deaths >= scenario.peers:
         raise UsageError("every peer would die; ask for fewer deaths than peers")
     layout = Layout.for_content(scenario.size, parse_code(scenario.code))
     truth = np.empty((layout.segments * layout.code.k, 0), np.uint8)
-    network = Network(Content(layout, lambda *_: True, 0), truth, scenario.delay, scenario.seed)
+    network = Network(ContentInfo(layout, lambda *_: True, 0), truth, scenario.delay, scenario.seed)
     network.cores.count = scenario.cores
     holders, peers = _populate(network, scenario)
     origin, living = holders[0], peers[scenario.deaths :]
@@ -100,8 +99,6 @@ def simulate(scenario: Scenario, progress: Callable[[float], None] | None = None
         for host in running:
             if scenario.leave_when_done and host.peer.complete:
                 host.kill()
-        if progress and running:
-            progress(fmean(host.peer.rank_bytes() for host in running) / scenario.size)
     done = [host for host in living if host.finished_at < math.inf]
     started = [host for host in living if host.started_at < math.inf]
     received = sum(host.peer.received_packets for host in started)
@@ -118,18 +115,12 @@ def simulate(scenario: Scenario, progress: Callable[[float], None] | None = None
     )
 
 
-def _populate(network: Network, scenario: Scenario) -> tuple[list[Host], list[Host]]:
-    def host(uplink: float, **traits: Any) -> Host:
-        return Host(
-            network,
-            uplink * scenario.rate,
-            cpu=scenario.cpu,
-            feedback=scenario.feedback,
-            schedule=scenario.schedule,
-            inactivation=scenario.inactivation,
-            window=scenario.window,
-            **traits,
-        )
+def _populate(network: Network, scenario: Scenario) -> tuple[list[Machine], list[Machine]]:
+    names = "cpu", "feedback", "schedule", "inactivation", "window"
+    shared = {name: getattr(scenario, name) for name in names}
+
+    def host(uplink: float, **traits: Any) -> Machine:
+        return Machine(network, uplink * scenario.rate, **shared, **traits)
 
     holders = [host(uplink, holder=True, zone="0") for uplink in scenario.holders]
     peers = [

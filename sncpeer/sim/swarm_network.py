@@ -22,13 +22,14 @@ from sncpeer.protocol.address import Address
 from sncpeer.protocol.fields import PEER_ID_BYTES, Message
 from sncpeer.protocol.frames import HEADER_BYTES, Data
 from sncpeer.protocol.messages import Hello
+from sncpeer.protocol.reasons import Reason
 from sncpeer.sim import swarm_cores as costs
 from sncpeer.sim.swarm_cores import Cores, Process
+from sncpeer.swarm.encoder import Mix, Outgoing, Rows
 from sncpeer.swarm.holding.cache import Cache
-from sncpeer.swarm.holding.encoder import Mix, Outgoing, Rows
-from sncpeer.swarm.holding.holdings import Content
+from sncpeer.swarm.holding.holdings import ContentInfo
 from sncpeer.swarm.link import Link
-from sncpeer.swarm.neighbours.contacts import Entry, Source
+from sncpeer.swarm.neighbours.contacts import FoundBy, KnownPeer
 from sncpeer.swarm.neighbours.membership import Membership
 from sncpeer.swarm.peer import TICK_SECONDS, Peer
 
@@ -38,7 +39,7 @@ _OPERATIONS_PER_BYTE = 100  # in the field, that cost a CPU as much as moving on
 
 
 class Network:
-    def __init__(self, content: Content, truth: Rows, delay: float, seed: int) -> None:
+    def __init__(self, content: ContentInfo, truth: Rows, delay: float, seed: int) -> None:
         """`truth` has a row for every packet of every segment."""
         self.content = content
         self.truth = truth
@@ -47,7 +48,7 @@ class Network:
         self.now = 0.0
         self.cores = Cores()
         self.crossed = 0  # packets from one zone to another
-        self.hosts: dict[Address, Host] = {}
+        self.hosts: dict[Address, Machine] = {}
         self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order = count()
 
@@ -66,7 +67,7 @@ class Network:
 class _End:
     """One host's end of a connection."""
 
-    host: "Host"
+    host: "Machine"
     link: Link
     far: "_End | None" = None
     unsent: list[Data | Message] = field(default_factory=list)  # a data frame, and what follows it
@@ -90,7 +91,7 @@ class _Server:
         return self.free_at
 
 
-class Host:
+class Machine:
     """A machine: the `Driver` of one peer. Subclasses may override `send` and `emit`."""
 
     def __init__(
@@ -105,10 +106,9 @@ class Host:
         listens: bool = True,
         feedback: bool = True,
         schedule: str = "balanced",
-        inactivation: bool = True,
-        window: int = limits.MAX_WINDOW,
         skipped: bytes = b"",
         streams: bool = False,
+        **peer_options: Any,
     ) -> None:
         """Links are in bytes a second, and so is `cpu`, which counts those sent and received."""
         self.network = network
@@ -121,8 +121,12 @@ class Host:
         self.started_at = self.died_at = self.finished_at = math.inf
         self.sent_packets = 0
         self.held = bytearray([holder]) * network.content.layout.blocks
-        self._schedule, self._inactivation, self._window = schedule, inactivation, window
         self.skipped, self.streams = skipped, streams
+        self._options: dict[str, Any] = peer_options | {
+            "schedule": schedule,
+            "skipped": skipped,
+            "streams": streams,
+        }
         self._random = Random(network.random.getrandbits(64))
         self._ends: dict[Link, _End] = {}
         self.membership = Membership(
@@ -138,24 +142,14 @@ class Host:
     def alive(self) -> bool:
         return self.started_at <= self.network.now < self.died_at
 
-    def start(self, *known: "Host") -> None:
+    def start(self, *known: "Machine") -> None:
         self.started_at = self.network.now
-        content = self.network.content
+        content, cache = self.network.content, Cache(limits.WINDOW * limits.MAX_SEGMENT_BYTES)
         self.peer = Peer(
-            content,
-            bytes(self.held),
-            self.membership,
-            Cache(limits.WINDOW * limits.MAX_SEGMENT_BYTES),
-            self,
-            self._random,
-            schedule=self._schedule,
-            inactivation=self._inactivation,
-            window=self._window,
-            skipped=self.skipped,
-            streams=self.streams,
+            content, bytes(self.held), self.membership, cache, self, self._random, **self._options
         )
         for host in known:
-            self.membership.book.learn((host.address,), Source.GIVEN)
+            self.membership.book.learn((host.address,), FoundBy.GIVEN)
         self._tick()
 
     def kill(self) -> None:
@@ -204,7 +198,7 @@ class Host:
         each = 2 * width * (costs.BYTE + inputs * costs.MULTIPLICATION)
         self._after(costs.EVENT + packets.count * each, self._push, end, packets.count, size, work)
 
-    def drop(self, link: Link, reason: str) -> None:
+    def drop(self, link: Link, reason: Reason) -> None:
         if end := self._ends.get(link):
             self.network.at(self.network.now, self._close, end)
 
@@ -260,7 +254,7 @@ class Host:
     def _hello(self, answering: Hello | None = None, refusal: str = "") -> Hello:
         return self.membership.hello((self.address,), 0, self.network.now, answering, refusal)
 
-    def _dial(self, entry: Entry) -> None:
+    def _dial(self, entry: KnownPeer) -> None:
         network, now = self.network, self.network.now
         far = network.hosts[entry.addresses[0]]
         silent = far.side != self.side or not far.listens

@@ -1,10 +1,10 @@
-"""The fetcher's side: store verified blocks, serve them back, and name the result at the end.
+"""The fetcher's side: store verified blocks, serve them back, and put the result in place.
 
-A block is marked as held only once it is written, or has been hashed where it lies. The output's
-name is given by one rename, after every block is held and synced. So a crash at any moment
+A block is marked as held only once it is written, or has been hashed where it lies. The result is
+put in place by one rename, after every block is held and synced. So a crash at any moment
 leaves the old output or the new one, and a partial from which the same command goes on.
 
-Any call raises `Taken` if another fetch has, or has taken, the partial.
+Any call raises `OutputTaken` if another fetch has, or has taken, the partial.
 """
 
 import os
@@ -18,46 +18,50 @@ from typing import Self
 
 from sncpeer.errors import DiskError, IntegrityError
 from sncpeer.protocol.manifest import Buffer, Manifest, byte_view
-from sncpeer.storage import attributes, listing, output, skeleton, system
-from sncpeer.storage.choice import Choice
-from sncpeer.storage.content import READ, Content, Progress, Rows
-from sncpeer.storage.destination import Destination
-from sncpeer.storage.gathering import Gathering
-from sncpeer.storage.hashing import verify
-from sncpeer.storage.lender import Lender
-from sncpeer.storage.partial import Partial
-from sncpeer.storage.rival import InTheWay
-from sncpeer.storage.target import Target
+from sncpeer.storage import system
+from sncpeer.storage.read import listing
+from sncpeer.storage.read.content import READ, Content, OnBytes, Rows
+from sncpeer.storage.read.hashing import verify
+from sncpeer.storage.reuse.local_blocks import LocalBlocks
+from sncpeer.storage.write import attributes, output, preallocate
+from sncpeer.storage.write.concurrent_fetch import InTheWay
+from sncpeer.storage.write.destination import Destination
+from sncpeer.storage.write.partial import Partial
+from sncpeer.storage.write.selection import Selection
+from sncpeer.storage.write.shared_content import SharedContent
+from sncpeer.storage.write.target import Target
 from sncpeer.text import printable
 
 
 class Download:
-    def __init__(self, choice: Choice, path: Path, destination: Destination) -> None:
-        self.choice = choice
-        self.manifest = manifest = choice.manifest
+    streams = False
+
+    def __init__(self, selection: Selection, path: Path, destination: Destination) -> None:
+        self.selection = selection
+        self.manifest = manifest = selection.manifest
         self.path = path
         self.finished = False
         self.held = bytearray(manifest.layout.blocks)
         self.reused_bytes = 0
-        self.is_place = False  # the path is the folder that `-o` names, and so is never forced
+        self.is_output_folder = False
         self._destination = destination
         self._may_be_there = False  # the chosen files are, by their names and sizes
         self._partial = Partial(manifest, path)
         self._to_replace: os.stat_result | None = None
         self._made_parents: list[Path] = []
         self._worth_keeping = False
-        self._lender = Lender()  # of a Target until it is finished
+        self._files = SharedContent()  # of a Target until it is finished
         self._ending = threading.Lock()  # finish and close exclude each other
 
     @classmethod
-    def open(cls, manifest: Manifest, destination: Destination, progress: Progress) -> Self:
-        """Begin, resume or recognise a download. Progress is in bytes of rechecking."""
-        choice = Choice(manifest, destination.only)
-        found = output.locate(choice, destination, progress)
-        download = cls(choice, found.path, destination)
-        download.is_place = found.is_place
+    def open(cls, manifest: Manifest, destination: Destination, progress: OnBytes) -> Self:
+        """Begin, resume or recognise a download. OnBytes is in bytes of rechecking."""
+        selection = Selection(manifest, destination.only)
+        found = output.locate(selection, destination, progress)
+        download = cls(selection, found.path, destination)
+        download.is_output_folder = found.is_output_folder
         try:
-            if found.is_copy and choice.is_all:
+            if found.is_copy and selection.is_all:
                 download._adopt_copy()
             else:
                 download._prepare(found, progress)
@@ -68,11 +72,9 @@ class Download:
 
     @property
     def replaced(self) -> bool:
-        """Whether the result has taken the place of something else."""
         return self.finished and self._to_replace is not None
 
     def write_blocks(self, first_block: int, data: Buffer) -> None:
-        """Store consecutive whole blocks, which the caller has verified. Padding is dropped."""
         view, size = byte_view(data), self.manifest.layout.block_bytes
         if len(view) % size:
             raise ValueError("only whole blocks can be written")
@@ -81,31 +83,30 @@ class Download:
             if not (blocks and isinstance(content, Target) and (claim := self._partial.claim)):
                 return
             if claim.lost:
-                raise self._spoilt()
+                raise self._damaged()
             self._worth_keeping = True
-            self.choice.write(content, first_block * size, view)
+            self.selection.write(content, first_block * size, view)
             claim.done += len(view)
         self.held[blocks.start : blocks.stop] = b"\1" * len(blocks)
 
     def read_block(self, block: int, into: Rows) -> None:
-        """A held block's packets, verified, with the padding zeroed."""
         with self._in_use() as content:
             try:
-                self.choice.view(content).read_block(self.manifest, block, into)
+                self.selection.view(content).read_block(self.manifest, block, into)
             except IntegrityError:
                 # Somebody else wrote here, so `finish` must not vouch for it.
                 self.held[block] = 0
                 raise
 
     def finish(self) -> None:
-        """Sync the content and give it the output's name."""
-        with self._ending, self._unless_ousted():
+        """Sync the content and put it in place."""
+        with self._ending, self._unless_taken_over():
             with self._in_use() as content:
                 if not isinstance(content, Target):
                     return
                 self._complete(content)
             # Closed for the rename: a close can fail, and NFS keeps an open file's old name.
-            with self._lender.closed():
+            with self._files.closed():
                 self._publish()
                 self.finished = True
                 with suppress(OSError):  # the result is the user's now, to move at once
@@ -118,10 +119,10 @@ class Download:
     def close(self) -> None:
         """Let go of the files and the claim. What was stored stays, ready to be resumed."""
         with self._ending:
-            with suppress(DiskError), self._lender.closed():  # a resume hashes what did arrive
+            with suppress(DiskError), self._files.closed():  # a resume hashes what did arrive
                 pass
-            self.choice.close()
-            if self.finished and not self.choice.is_all:
+            self.selection.close()
+            if self.finished and not self.selection.is_all:
                 self._partial.prune()  # on NFS, the margins have kept it until now
             if self._partial.claim and not self._worth_keeping:
                 self._partial.discard(self._partial.content)
@@ -132,7 +133,7 @@ class Download:
 
     def _open_result(self) -> None:
         root = os.open(self.path, READ)
-        self._lender.content = Content(self.choice.tree, root, self.path, time.time_ns())
+        self._files.content = Content(self.selection.tree, root, self.path, time.time_ns())
 
     def _adopt_copy(self) -> None:
         with system.explained("read", self.path):
@@ -140,7 +141,7 @@ class Download:
         self.held[:] = b"\1" * len(self.held)
         self.finished = True
         if receipts := self._destination.receipts:
-            receipts.adopt(self.path, self.choice.tree)
+            receipts.adopt(self.path, self.selection.tree)
         # A crash just after the rename leaves a partial. One that is in use stays.
         if os.path.lexists(self._partial.folder):
             with suppress(DiskError):
@@ -148,13 +149,15 @@ class Download:
                 self._partial.clear()
             self._partial.release()
 
-    def _prepare(self, found: output.Found, progress: Progress) -> None:
+    def _prepare(self, found: output.Found, progress: OnBytes) -> None:
         partial = self._partial
         self._may_be_there = found.is_copy
-        if found.is_place:
+        if found.is_output_folder:
             self._destination = replace(self._destination, force=False)
         try:
-            self._to_replace = output.check_vacant(self.choice.tree, self.path, self._destination)
+            self._to_replace = output.check_vacant(
+                self.selection.tree, self.path, self._destination
+            )
         except InTheWay:
             if found.has_changed():
                 raise partial.taken() from None
@@ -165,13 +168,13 @@ class Download:
         partial.acquire()
         if found.has_changed():  # its last owner has just finished
             raise partial.taken()
-        with self._unless_ousted():
+        with self._unless_taken_over():
             if self._to_replace:
                 output.check_replaceable(partial, self._to_replace)
-            self._gather(progress)
+            self._collect_local_blocks(progress)
 
-    def _gather(self, progress: Progress) -> None:
-        choice, layout, partial = self.choice, self.manifest.layout, self._partial
+    def _collect_local_blocks(self, progress: OnBytes) -> None:
+        selection, layout, partial = self.selection, self.manifest.layout, self._partial
         claim, reuse = partial.claim, self._destination.reuse
         assert claim is not None
 
@@ -181,34 +184,34 @@ class Download:
 
         old = self.path if self._to_replace or self._may_be_there else None
         resuming = self._worth_keeping = os.path.lexists(partial.content)
-        zeros = layout.bytes_in(filter(choice.wants, self.manifest.zero_blocks))
+        zeros = layout.bytes_in(filter(selection.wants, self.manifest.zero_blocks))
         if not (resuming or partial.spares):
-            needed = 0 if old or reuse else layout.bytes_in(choice.blocks) - zeros
-            output.check_space(self.path, needed, len(choice.tree))
-        root = skeleton.make_root(choice.tree, partial.content, self.path)
-        target = self._lender.content = Target(choice.tree, root, self.path)
-        skeleton.make_entries(target, lambda: progress(0, 0))
-        choice.open_margins(partial.folder)
-        gathering = Gathering(choice, target, partial, self.held, self.write_blocks, checked)
-        gathering.run(resuming, old, reuse)
-        self.reused_bytes = gathering.reused_bytes
-        self._worth_keeping = bool(gathering.written) or self.held.count(1) > len(gathering.zeros)
-        claim.done = gathering.stored_bytes
+            needed = 0 if old or reuse else layout.bytes_in(selection.blocks) - zeros
+            output.check_space(self.path, needed, len(selection.tree))
+        root = preallocate.make_root(selection.tree, partial.content, self.path)
+        target = self._files.content = Target(selection.tree, root, self.path)
+        preallocate.make_entries(target, lambda: progress(0, 0))
+        selection.open_margins(partial.folder)
+        local = LocalBlocks(selection, target, partial, self.held, self.write_blocks, checked)
+        local.run(resuming, old, reuse)
+        self.reused_bytes = local.reused_bytes
+        self._worth_keeping = bool(local.written) or self.held.count(1) > len(local.zeros)
+        claim.done = local.stored_bytes
 
     def _complete(self, target: Target) -> None:
         """Bring what was stored into its last shape, and sync it."""
-        if self.held.count(1) < len(self.choice.blocks):
-            raise self._spoilt()
+        if self.held.count(1) < len(self.selection.blocks):
+            raise self._damaged()
         target.end_writing()
         try:
             self._check_shared(target)
             attributes.apply(target, self.path if self._to_replace else None)
         except OSError as error:
             if system.is_gone(error):
-                raise self._spoilt() from None
+                raise self._damaged() from None
             raise system.disk_error("write", self.path, error) from error
         if not self._is_intact(target):
-            raise self._spoilt()
+            raise self._damaged()
         target.sync()
 
     def _check_shared(self, target: Target) -> None:
@@ -219,23 +222,20 @@ class Download:
                 verify(target, self.manifest, self.manifest.blocks_of_file(entry), lambda *_: None)
 
     def _publish(self) -> None:
-        destination, partial, receipts = (
-            self._destination,
-            self._partial,
-            self._destination.receipts,
-        )
+        destination, partial = self._destination, self._partial
+        receipts = destination.receipts
         may_replace = destination.force or bool(receipts and receipts.owns(self.path))
         if self._may_be_there or (self._to_replace and not may_replace):
-            if output.is_copy(self.choice, self.path, lambda *_: None):
+            if output.is_copy(self.selection, self.path, lambda *_: None):
                 self._to_replace = None
                 return
             if not may_replace and os.path.lexists(self.path):
-                raise output.different(self.path, destination, self.is_place)
+                raise output.different(self.path, destination, self.is_output_folder)
         if receipts:
             receipts.intend(self.path, partial.content, self.manifest)
-        output.publish(self.choice, partial, may_replace, self._to_replace)
+        output.publish(self.selection, partial, may_replace, self._to_replace)
 
-    def _spoilt(self) -> IntegrityError:
+    def _damaged(self) -> IntegrityError:
         return IntegrityError(
             f"{printable(self._partial.folder)} is incomplete or was changed during the "
             "fetch; run the same command again to mend it"
@@ -250,7 +250,7 @@ class Download:
         return same and listing.has_shape(content, lambda: None)
 
     @contextmanager
-    def _unless_ousted(self) -> Iterator[None]:
+    def _unless_taken_over(self) -> Iterator[None]:
         """A fetch that took over explains whatever went wrong with our files."""
         try:
             yield
@@ -261,7 +261,7 @@ class Download:
 
     @contextmanager
     def _in_use(self) -> Iterator[Content]:
-        with self._lender.borrowed() as content, self._unless_ousted():
+        with self._files.borrowed() as content, self._unless_taken_over():
             if content is None:
                 raise DiskError(f"the download of {printable(self.path)} is closed; open it again")
             yield content

@@ -4,58 +4,55 @@ import os
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 from sncpeer.coding.code import Code
 from sncpeer.errors import SncpeerError, UsageError
 from sncpeer.protocol.layout import Layout
 from sncpeer.protocol.manifest import DIGEST_BYTES, Manifest, check_limits
-from sncpeer.storage import listing, system
-from sncpeer.storage.content import READ, Content, Progress, Rows, read_error
-from sncpeer.storage.hashing import hash_blocks, verify
-from sncpeer.storage.patterns import Patterns
+from sncpeer.storage import system
+from sncpeer.storage.read import listing
+from sncpeer.storage.read.content import READ, Content, OnBytes, Rows, read_error
+from sncpeer.storage.read.hashing import hash_blocks, verify
+from sncpeer.storage.read.patterns import Patterns
 from sncpeer.text import printable
 
 _TIME_GRAIN = 20_000_000  # nanoseconds by which the times of files may lag the clock
 
 
+@dataclass
 class Source:
-    def __init__(
-        self,
-        path: Path,
-        manifest: Manifest,
-        skipped: Sequence[listing.Skipped] = (),
-        good_at: int | None = None,
-        losses: Sequence[str] = (),
-    ) -> None:
-        self.path = path
-        self.manifest = manifest
-        self.skipped = skipped
-        self.losses = losses
-        self._good_at = good_at
-        self._doubted = range(min(1, manifest.layout.blocks))
+    path: Path
+    manifest: Manifest
+    skipped: Sequence[listing.Skipped] = ()
+    good_at: int | None = None  # when the content last matched the manifest, in nanoseconds
+    warnings: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        self.held = bytearray(b"\1" * self.manifest.layout.blocks)
+        self._blocks_to_check = range(min(1, self.manifest.layout.blocks))
 
     def read_block(self, block: int, into: Rows) -> None:
-        """A block's packets, verified, with the padding zeroed."""
         try:
             with self._content() as content:
                 content.read_block(self.manifest, block, into)
         except SncpeerError:
-            self._doubted = range(block, block + 1)
+            self._blocks_to_check = range(block, block + 1)
             raise
 
     def check(self) -> None:
         """Raise unless the content seems to be there: what last failed, or else its beginning."""
         with self._content() as content:
-            verify(content, self.manifest, self._doubted, lambda *_: None)
+            verify(content, self.manifest, self._blocks_to_check, lambda *_: None)
 
-    def verify(self, progress: Progress, touched_only: bool) -> None:
+    def verify(self, progress: OnBytes, touched_only: bool) -> None:
         """Raise unless the content is there: all of it, or what was touched since it last was."""
         layout, began = self.manifest.layout, time.time_ns() - _TIME_GRAIN
 
         def take(block: int, digest: bytes) -> None:
             if not self.manifest.has_digest(block, digest):
-                self._doubted = range(block, block + 1)
+                self._blocks_to_check = range(block, block + 1)
                 raise content.mismatch(layout.span(block))
 
         with self._content() as content:
@@ -65,11 +62,11 @@ class Source:
                 if not touched_only or content.is_touched(entry):
                     own = self.manifest.blocks_of_file(entry)
                     # A file that is missing or has another size shows at its first byte.
-                    self._doubted = own[:1]
+                    self._blocks_to_check = own[:1]
                     content.read(content.tree.start(entry), memoryview(bytearray(1)))
                     blocks.update(own)
             hash_blocks(content, layout, sorted(blocks), take, progress)
-        self._good_at = began
+        self.good_at = began
 
     @contextmanager
     def _content(self) -> Iterator[Content]:
@@ -79,20 +76,20 @@ class Source:
         except OSError as error:
             raise read_error(self.path, error) from error
         with system.explained("read", self.path), system.closing(root):
-            yield Content(self.manifest.tree, root, self.path, self._good_at)
+            yield Content(self.manifest.tree, root, self.path, self.good_at)
 
 
 def scan(
-    path: Path, code: Code, progress: Progress, archive: bool = False, exclude: Sequence[str] = ()
+    path: Path, code: Code, progress: OnBytes, archive: bool = False, exclude: Sequence[str] = ()
 ) -> Source:
-    """List and hash the content. Progress is in bytes, and (0, 0) while the total is unknown."""
+    """List and hash the content. OnBytes is in bytes, and (0, 0) while the total is unknown."""
     excluded = Patterns("--exclude", exclude) if exclude else None
     with system.explained("read", path):
         path = _named(path)
         root = os.open(path, READ)
     with system.closing(root):
         try:
-            tree, skipped, newest, losses = listing.walk(
+            tree, skipped, newest, warnings = listing.walk(
                 root, path, lambda: progress(0, 0), archive, excluded
             )
             layout = Layout.for_content(tree.total_bytes, code)
@@ -108,7 +105,7 @@ def scan(
 
         hash_blocks(Content(tree, root, path), layout, range(layout.blocks), take, progress)
     return Source(
-        path, Manifest.build(tree, layout, bytes(digests)), skipped, newest, losses.lines()
+        path, Manifest.build(tree, layout, bytes(digests)), skipped, newest, warnings.lines()
     )
 
 

@@ -10,12 +10,12 @@ from typing import Protocol
 from sncpeer import limits
 from sncpeer.errors import DiskError, UsageError
 from sncpeer.protocol.manifest import Buffer, Manifest, byte_view
-from sncpeer.storage.choice import Choice
-from sncpeer.storage.content import Rows
+from sncpeer.storage.read.content import Rows
+from sncpeer.storage.write.selection import Selection
 from sncpeer.text import printable
 
 
-class Sink(Protocol):
+class BinaryWriter(Protocol):
     """A binary file object. It is written to from a thread, and may block."""
 
     def write(self, data: memoryview, /) -> int | None: ...
@@ -23,16 +23,17 @@ class Sink(Protocol):
     def flush(self) -> object: ...
 
 
-class Stream:
+class StreamSink:
     path = Path("-")
-    finished = replaced = is_place = False
+    streams = True
+    finished = replaced = is_output_folder = False
     reused_bytes = 0
 
-    def __init__(self, manifest: Manifest, only: Sequence[str], sink: Sink) -> None:
-        self.manifest, self._sink = manifest, sink
-        choice = self.choice = Choice(manifest, only)
+    def __init__(self, manifest: Manifest, only: Sequence[str], writer: BinaryWriter) -> None:
+        self.manifest, self._writer = manifest, writer
+        selection = self.selection = Selection(manifest, only)
         tree = self.manifest.tree
-        files = list(choice.places or filter(tree.is_file, range(len(tree) * choice.is_all)))
+        files = list(selection.places or filter(tree.is_file, range(len(tree) * selection.is_all)))
         if len(files) != 1 or (tree.is_folder(0) and not only):
             raise UsageError(
                 f"{printable(tree.name(0))} is a folder, and a stream holds one file; "
@@ -42,7 +43,7 @@ class Stream:
         self._at = tree.start(files[0])
         self._stop = self._at + tree.size(files[0])
         self.held = bytearray(self.manifest.layout.blocks)
-        for block in filter(choice.wants, self.manifest.zero_blocks):
+        for block in filter(selection.wants, self.manifest.zero_blocks):
             self.held[block] = 1
 
     def write_blocks(self, first_block: int, data: Buffer) -> None:
@@ -73,12 +74,12 @@ class Stream:
         self._failure = DiskError("cannot write the output; send it elsewhere")
         try:
             while data:
-                count = self._sink.write(data)
-                if count is None and isinstance(self._sink, RawIOBase):
+                count = self._writer.write(data)
+                if count is None and isinstance(self._writer, RawIOBase):
                     raise BlockingIOError(errno.EAGAIN, os.strerror(errno.EAGAIN))
                 count = len(data) if count is None else count
                 self._at, data = self._at + count, data[count:]
-            self._sink.flush()
+            self._writer.flush()
         except BrokenPipeError:
             raise DiskError(
                 "the reader of the output has stopped before its end; see what it said"

@@ -2,5 +2,5 @@
 
 Each link is run by one of two schedules. `informed/` orders what a neighbour's ranks show to be
 new. `blind/` is the paper's loop: draw a class, mix what is held of it, and push. Both send through
-`uplink.py`, and use the encoder and the decoder in `holding/`. `peer.py` joins the rooms.
+`uplink.py`, mix with `encoder.py`, and store and decode in `holding/`. `peer.py` joins them all.
 """

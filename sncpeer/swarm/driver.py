@@ -9,7 +9,8 @@ from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 from sncpeer.protocol.fields import Message
-from sncpeer.swarm.holding.encoder import Outgoing, Rows
+from sncpeer.protocol.reasons import Reason
+from sncpeer.swarm.encoder import Outgoing, Rows
 from sncpeer.swarm.link import Link
 
 T = TypeVar("T")
@@ -37,7 +38,7 @@ class Driver(Protocol):
     def transmit(self, link: Link, frame: Outgoing) -> None:
         """Send packets, and call `Peer.drained` when the link could take more."""
 
-    def drop(self, link: Link, reason: str) -> None:
+    def drop(self, link: Link, reason: Reason) -> None:
         """Close a link, and report that later through `Peer.disconnect`."""
 
     def work(self, job: Callable[[], T], then: Callable[[T], None]) -> None:

@@ -8,19 +8,20 @@ from sncpeer import limits
 from sncpeer.protocol import messages
 from sncpeer.protocol.fields import Message
 from sncpeer.protocol.frames import UNCODED, Data, Header
+from sncpeer.protocol.reasons import Reason
 from sncpeer.swarm.blind.schedule import BlindSchedule
 from sncpeer.swarm.driver import Driver
+from sncpeer.swarm.encoder import Outgoing, flat
 from sncpeer.swarm.holding.cache import Cache
-from sncpeer.swarm.holding.encoder import Outgoing, flat
-from sncpeer.swarm.holding.holdings import Content, Holdings
+from sncpeer.swarm.holding.holdings import ContentInfo, Holdings
 from sncpeer.swarm.holding.receiver import Receiver
 from sncpeer.swarm.holding.segment import Arrival, Segment
 from sncpeer.swarm.informed.schedule import InformedSchedule
-from sncpeer.swarm.integrity.guard import Guard
-from sncpeer.swarm.integrity.notary import Notary
+from sncpeer.swarm.integrity.checksum_server import ChecksumServer
+from sncpeer.swarm.integrity.pollution import PollutionCheck
 from sncpeer.swarm.link import Link
 from sncpeer.swarm.neighbours.membership import Membership
-from sncpeer.swarm.schedule import Neighbour, Schedule
+from sncpeer.swarm.schedule import Context, Neighbour, Schedule
 from sncpeer.swarm.uplink import Uplink
 from sncpeer.swarm.window import Window
 
@@ -37,7 +38,7 @@ class Gap(NamedTuple):
 class Peer:
     def __init__(
         self,
-        content: Content,
+        content: ContentInfo,
         held: bytes,
         membership: Membership,
         cache: Cache,
@@ -68,17 +69,16 @@ class Peer:
             content, held, skipped, streams, cache, driver, self._loaded
         )
         self.window = Window(holdings, driver, window)
-        self._informed = InformedSchedule(
-            holdings, self.window, membership, driver, random, self.act
-        )
-        self._blind = BlindSchedule(
-            holdings, self.window, membership, driver, random, schedule == "paper"
-        )
+        context = Context(holdings, self.window, membership, driver, random)
+        self._informed = InformedSchedule(context, self.act)
+        self._blind = BlindSchedule(context, schedule == "paper")
         self._schedules: list[Schedule[Any]] = [self._informed, self._blind]
         self._uplink = Uplink(self._next_frame, driver, self.act)
         self._receiver = Receiver(holdings, driver, self, inactivation)
-        self._guard = Guard(holdings, self._receiver, self.neighbours, driver, random, self)
-        self._notary = Notary(holdings, self.neighbours.values(), driver, self._guard.lend)
+        self._pollution = PollutionCheck(context, self._receiver, self.neighbours, self)
+        self._checksum_server = ChecksumServer(
+            context, self.neighbours.values(), self._pollution.lend
+        )
         self._ticked_at = self._hung_up_at = self._told_of_disk_at = driver.now()
         self._first_rank = self._rank()
         self._keeps_all = not (streams or 1 in skipped)
@@ -100,7 +100,7 @@ class Peer:
 
     @property
     def polluted_at(self) -> float | None:
-        return self._guard.bad_at
+        return self._pollution.bad_at
 
     @property
     def verified_at(self) -> float:
@@ -223,21 +223,21 @@ class Peer:
         elif self.window.granted if link.informed else self.window.takes(data.segment):
             segment = self._receiver.open(data.segment)
             arrival = Arrival(link, data.burst, data.checked, asked_at > neighbour.warned_at, now)
-            if self._guard.admits(segment, arrival):
+            if self._pollution.admits(segment, arrival):
                 gained = self._receiver.add(segment, arrival)
         schedule.received(neighbour, data, gained)
         if gained:
             link.useful_at, self.trouble = now, ""
         # What a blind link pushes can make the answer to an order useless, through nobody's fault.
         ordered = link.informed and not self._blind.neighbours
-        if gained is not None and not neighbour.conduct.sent(count, gained, ordered):
+        if gained is not None and not neighbour.abuse.sent(count, gained, ordered):
             self.ban(link, "it sends only useless packets")
         self.act()
 
     def receive(self, link: Link, message: Message) -> None:
         """Act on a control message. Raises ProtocolError if the link should be dropped."""
         neighbour = self.neighbours[link]
-        neighbour.conduct.said(message, link.informed, neighbour.subscribed)
+        neighbour.abuse.said(message, link.informed, neighbour.subscribed)
         match message:
             case messages.Update():
                 pass
@@ -245,16 +245,16 @@ class Peer:
                 self._membership.hear(message, self._driver.now())
             case messages.ChecksumRequest():
                 if message.borrow:
-                    self._guard.alarm()
-                self._notary.request(neighbour, message)
+                    self._pollution.alarm()
+                self._checksum_server.request(neighbour, message)
             case messages.Checksums():
-                self._guard.answered(link, message)
-                self._notary.serve()
+                self._pollution.answered(link, message)
+                self._checksum_server.serve()
             case messages.Subscribe():
                 neighbour.subscribed = link.ready = True
                 self._subscribe(neighbour)
             case messages.Resubscribe(polluted=True):
-                self._guard.alarm()
+                self._pollution.alarm()
             case messages.Trouble():
                 self.trouble = message.cause
                 if message.cause == "hung" and any(
@@ -268,9 +268,9 @@ class Peer:
         """Call every TICK_SECONDS."""
         now, membership, stalled = self._driver.now(), self._membership, self._is_stalled()
         elapsed, self._ticked_at = now - self._ticked_at, now
-        membership.needy = stalled or self._guard.needs_holder
+        membership.needy = stalled or self._pollution.needs_holder
         for neighbour in self.neighbours.values():
-            neighbour.conduct.rest(elapsed)
+            neighbour.abuse.rest(elapsed)
         self._informed.stalled(stalled)
         if stalled:
             self._blind.wake()
@@ -282,8 +282,8 @@ class Peer:
             self._told_of_disk_at = now
             for link in self.neighbours:
                 self._driver.send(link, messages.Trouble(cause="hung"))
-        self._guard.tick()
-        self._notary.serve()
+        self._pollution.tick()
+        self._checksum_server.serve()
         self.review_suspects()
         self.act()
 
@@ -304,7 +304,7 @@ class Peer:
         if not self._holdings.wanted:
             self._update_membership()
             for link in [link for link in self.neighbours if link.complete]:
-                self._membership.dismiss(link, "complete", self._driver.now())
+                self._membership.dismiss(link, Reason("complete"), self._driver.now())
 
     def changed(self, segment: int, class_index: int) -> None:
         self._informed.changed(segment, class_index)
@@ -315,8 +315,8 @@ class Peer:
         self._blind.retracted(segment)
 
     def decoded(self, segment: Segment) -> None:
-        self._guard.review(segment)
-        self._notary.serve()
+        self._pollution.review(segment)
+        self._checksum_server.serve()
 
     def warn(self, link: Link, segment: int) -> None:
         self._schedule(link).warn(self.neighbours[link], segment)
@@ -368,4 +368,4 @@ class Peer:
         if now - self._hung_up_at > 2 * limits.STALL_SECONDS:
             self._hung_up_at = now
             link = min(self.neighbours, key=lambda link: (not link.holder, link.opened_at))
-            self._membership.dismiss(link, "starting afresh", now)
+            self._membership.dismiss(link, Reason("starting afresh"), now)

@@ -3,14 +3,19 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Generic, TypeVar
+from random import Random
+from typing import Generic, NamedTuple, TypeVar
 
 from sncpeer.protocol.fields import Message
 from sncpeer.protocol.frames import Data
 from sncpeer.protocol.messages import ChecksumRequest
-from sncpeer.swarm.holding.encoder import Outgoing
-from sncpeer.swarm.integrity.conduct import Conduct
+from sncpeer.swarm.abuse import AbuseLimits
+from sncpeer.swarm.driver import Driver
+from sncpeer.swarm.encoder import Outgoing
+from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.link import Link
+from sncpeer.swarm.neighbours.membership import Membership
+from sncpeer.swarm.window import Window
 
 
 @dataclass(eq=False)
@@ -18,7 +23,7 @@ class Neighbour(ABC):
     """All that is known of the peer at the other end of a link. It goes when the link does."""
 
     link: Link
-    conduct: Conduct
+    abuse: AbuseLimits
     greeted: bool = False  # we have subscribed
     subscribed: bool = False  # and so has it
     sending: int = 0  # packets in our frame to it that has yet to leave
@@ -35,10 +40,28 @@ class Neighbour(ABC):
 N = TypeVar("N", bound=Neighbour)
 
 
-class Schedule(ABC, Generic[N]):
-    """Decides what crosses its links. Blocks are numbered through the whole content."""
+class Context(NamedTuple):
+    """What a peer gives its schedules to work with."""
 
-    neighbours: list[N]
+    holdings: Holdings
+    window: Window
+    membership: Membership
+    driver: Driver
+    random: Random
+
+
+class Part(Generic[N]):
+    """A schedule, or a part of one. Its parts all share one list of neighbours."""
+
+    def __init__(self, context: Context, neighbours: list[N]) -> None:
+        self._holdings, self._window, self._membership, self._driver, self._random = context
+        self._layout, self._code = context.holdings.layout, context.holdings.code
+        self._size = self._code.block_size  # in packets
+        self.neighbours = neighbours
+
+
+class Schedule(Part[N], ABC):
+    """Decides what crosses its links. Blocks are numbered through the whole content."""
 
     @abstractmethod
     def connect(self, link: Link) -> N: ...

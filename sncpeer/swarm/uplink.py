@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable
 
 from sncpeer.swarm.driver import Alarm, Driver
-from sncpeer.swarm.holding.encoder import Outgoing
+from sncpeer.swarm.encoder import Outgoing
 from sncpeer.swarm.schedule import Neighbour
 
 _TURNS = 2  # so that one frame leaves while the next is being made

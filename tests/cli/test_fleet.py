@@ -8,8 +8,8 @@ from pathlib import Path
 
 from rich.cells import cell_len
 
-from sncpeer.cli import roll
-from sncpeer.node.looking import Fleet, PeerStatus
+from sncpeer.cli.display import fleet_table
+from sncpeer.node.rollout.inspection import Fleet, PeerStatus
 from tests.processes import free_port, make_file, wait_for
 from tests.storage.helpers import make, noise, read
 
@@ -64,7 +64,9 @@ def test_the_table_fits_the_terminal_whatever_the_fleet():
             hook="running",
         )
 
-    lines = roll.table(Fleet(version=2, finished=0, peers=tuple(map(peer, range(5000)))), 80, 14)
+    lines = fleet_table.table(
+        Fleet(version=2, finished=0, peers=tuple(map(peer, range(5000)))), 80, 14
+    )
     assert len(lines) == 14 and max(map(cell_len, lines)) <= 80
     assert "-11 " in lines[12] and lines[13].startswith("and 4,988 more")
 

@@ -7,7 +7,7 @@ import pytest
 
 from sncpeer.protocol.swarm_id import SwarmId
 from tests.discovery.helpers import need_ipv6
-from tests.node.test_networks import machines  # noqa: F401 (a fixture)
+from tests.node.links.test_networks import machines  # noqa: F401 (a fixture)
 from tests.processes import LOOPBACK, make_file
 from tests.storage.helpers import make
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import pytest
 
-from sncpeer.cli import streams
+from sncpeer.cli.display import streams
 from sncpeer.daemon.client import ask
 from tests.processes import LOOPBACK, ROOT, digest, make_file, wait_for
 
@@ -94,13 +94,13 @@ def socket_file():
 def test_a_queue_is_bounded_and_never_drops_a_result(full_pipe, blocking):
     reading, writing = full_pipe
     os.set_blocking(writing, blocking)
-    outlet, line = streams.Outlet(writing), b"x" * 1023 + b"\n"
+    queue, line = streams.QueuedOutput(writing), b"x" * 1023 + b"\n"
     for _ in range(2000):
-        outlet.put(line, droppable=True)
-    outlet.put(b"result", droppable=False)
-    assert (outlet.dropped, outlet.drain(0)) == (2000 - 1025, False)
+        queue.put(line, droppable=True)
+    queue.put(b"result", droppable=False)
+    assert (queue.dropped, queue.drain(0)) == (2000 - 1025, False)
     heard = b""
     while not heard.endswith(b"result"):
         heard += os.read(reading, 1 << 20)
     assert heard.lstrip() == line * 1025 + b"result"
-    assert outlet.drain(None)
+    assert queue.drain(None)

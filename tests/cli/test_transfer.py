@@ -47,7 +47,8 @@ def test_fetchers_given_only_the_id_find_each_other_and_relay(run, tmp_path):
         assert result["overhead"] == pytest.approx(result["received_bytes"] / (40 * MIB) - 1)
         assert digest(result["path"]) == digest(source)
     events = [json.loads(line) for line in seeder.stop().err.splitlines()]
-    assert 0 < max(event.get("sent_bytes", 0) for event in events) < 3 * 40 * MIB
+    copies = max(event.get("sent_bytes", 0) for event in events) / (40 * MIB)
+    assert 1 <= copies < 2.5  # 4 if nobody passed anything on
     assert swarm_id not in seeder.err
 
 
@@ -159,7 +160,7 @@ def test_help_imports_nothing_heavy():
     script = "import sys, sncpeer.cli; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True, cwd=ROOT).split()
     assert "click" in loaded
-    assert not {"numpy", "pydantic", "asyncio", "rich", "structlog", "galois"} & set(loaded)
+    assert not {"numpy", "msgspec", "asyncio", "rich", "structlog", "galois"} & set(loaded)
 
 
 def test_a_terminal_gets_a_bar_in_which_the_name_is_only_text(run, tmp_path):

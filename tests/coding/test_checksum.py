@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sncpeer.coding.checksum import Checker, Checksum
-from sncpeer.coding.memory import Recycler
+from sncpeer.coding.memory import BufferPool
 from sncpeer.coding.spec import parse_code
-from sncpeer.swarm.holding.encoder import Source, flat
+from sncpeer.swarm.encoder import Mixer, flat
 
 CODE = parse_code("chunked:k=16,d=4+bridge:size=8,count=2")
 
@@ -19,7 +19,7 @@ def test_any_mix_passes_and_one_flipped_bit_fails(seed, width, class_index):
     checksum = Checksum(random.randbytes(32), width)
     checker = Checker(checksum, CODE, checksum.of(flat(data)))
     members = [flat(data[member]) for member in CODE.classes[class_index]]
-    source = Source(class_index, len(members), width, None, range(len(members)), members)
+    source = Mixer(class_index, len(members), width, None, range(len(members)), members)
     burst = source.mix(3, random).compute()
     assert checker.passes(burst)
     burst.payloads[random.randrange(3 * width)] ^= 1 << random.randrange(8)
@@ -27,11 +27,11 @@ def test_any_mix_passes_and_one_flipped_bit_fails(seed, width, class_index):
 
 
 def test_memory_is_reused_only_when_no_view_of_it_is_left():
-    recycler = Recycler()
-    first = recycler.take(4, 64)
+    buffers = BufferPool()
+    first = buffers.take(4, 64)
     address, view = first.ctypes.data, flat(first[1:2])[:8]
     del first
-    second = recycler.take(4, 64)
+    second = buffers.take(4, 64)
     assert second.ctypes.data != address
     del view
-    assert recycler.take(4, 64).ctypes.data == address
+    assert buffers.take(4, 64).ctypes.data == address

@@ -5,10 +5,10 @@ import shutil
 from pathlib import Path
 
 from sncpeer.daemon.client import ask
-from sncpeer.daemon.state import State
+from sncpeer.daemon.state import SavedSwarms
 from sncpeer.protocol.swarm_id import parse_id
-from sncpeer.storage.receipts import Receipts
-from sncpeer.storage.versions import Versions
+from sncpeer.storage.state.receipts import Receipts
+from sncpeer.storage.state.versions import Versions
 from tests.daemon.test_daemon import SAMPLES, get, start, swarms
 from tests.processes import free_port, wait_for
 from tests.storage.helpers import make, noise, read
@@ -89,6 +89,6 @@ def test_what_a_follower_and_a_daemon_store_is_frozen(tmp_path):
     assert latest.number == 1_700_000_000_000
     assert versions.manifest(latest.swarm_id).name == b"sample"
     assert versions.contacts() == [(("192.0.2.7", 7420),)]
-    (record,) = State(home).records()
+    (record,) = SavedSwarms(home).records()
     assert (parse_id(record.id), record.hook, record.only) == (channel, "true", ("*.json",))
     assert Receipts().is_owed(Path("/sample/model"), latest.swarm_id.digest)

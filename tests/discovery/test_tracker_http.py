@@ -12,8 +12,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from sncpeer import limits
 from sncpeer.discovery import tracker, tracker_http
-from sncpeer.discovery.announcement import Reply, TrackerError
 from sncpeer.discovery.tracker_http import parse_reply
+from sncpeer.discovery.tracker_messages import Reply, TrackerError
 from sncpeer.protocol.address import Address
 from tests.discovery.helpers import KEY, need_ipv6, running, until
 

@@ -12,15 +12,15 @@ from tests.discovery.helpers import KEY, need_ipv6, running, until
 
 
 class Tracker(asyncio.DatagramProtocol):
-    def __init__(self, peer, losses):
-        self.peer, self.losses, self.requests = peer, losses, []
+    def __init__(self, peer, warnings):
+        self.peer, self.warnings, self.requests = peer, warnings, []
 
     def connection_made(self, transport):
         self.transport = transport
 
     def datagram_received(self, data, sender):
         self.requests.append(data)
-        if len(self.requests) in self.losses:
+        if len(self.requests) in self.warnings:
             return
         header, packed = data[8:16], ipaddress.ip_address(self.peer).packed
         body = b"conn-id!" if len(data) == 16 else (1800).to_bytes(4) + bytes(8) + packed + b"\0\7"
@@ -28,9 +28,9 @@ class Tracker(asyncio.DatagramProtocol):
             self.transport.sendto(reply, sender)
 
 
-async def requests_until_found(host, peer, losses=()):
+async def requests_until_found(host, peer, warnings=()):
     transport, server = await asyncio.get_running_loop().create_datagram_endpoint(
-        lambda: Tracker(peer, losses), local_addr=(host, 0)
+        lambda: Tracker(peer, warnings), local_addr=(host, 0)
     )
     url, found = f"udp://{Address(host, transport.get_extra_info('sockname')[1])}/a?b", []
     with closing(transport):
@@ -49,7 +49,7 @@ def test_the_time_outs_are_the_beps():
 
 def test_lost_requests_are_sent_again_under_the_same_connection_id(run, monkeypatch):
     monkeypatch.setattr(tracker_udp, "_FIRST_TIMEOUT", 0.03)
-    requests = run(requests_until_found("127.0.0.1", "192.0.2.1", losses={1, 3}))
+    requests = run(requests_until_found("127.0.0.1", "192.0.2.1", warnings={1, 3}))
     connects = [request for request in requests if len(request) == 16]
     assert len(requests) >= 4
     assert requests[: len(connects)] == connects
@@ -60,7 +60,7 @@ def test_lost_requests_are_sent_again_under_the_same_connection_id(run, monkeypa
 def test_an_expired_connection_id_is_asked_for_again(monkeypatch):
     monkeypatch.setattr(tracker_udp, "_FIRST_TIMEOUT", 0.03)
     monkeypatch.setattr(tracker_udp, "_CONNECTION_SECONDS", 0)
-    requests = asyncio.run(requests_until_found("127.0.0.1", "192.0.2.1", losses={2}))
+    requests = asyncio.run(requests_until_found("127.0.0.1", "192.0.2.1", warnings={2}))
     assert len(requests) >= 4
     assert len(requests[-2]) == 16
 

@@ -10,11 +10,11 @@ from msgspec import structs
 from sncpeer import limits
 from sncpeer.errors import ProtocolError
 from sncpeer.fleet.member import KEEPALIVE_SECONDS, Member
-from sncpeer.fleet.tree import Tie, Tree
+from sncpeer.fleet.tree import FleetTree, TreeLink
 from sncpeer.protocol import frames
 from sncpeer.protocol.address import Address
 from sncpeer.protocol.fleet_messages import Status
-from sncpeer.swarm.neighbours.contacts import Source
+from sncpeer.swarm.neighbours.contacts import FoundBy
 
 DELAY = 0.025
 HANDSHAKE_BYTES = 4000  # TCP and TLS, both ways
@@ -56,13 +56,13 @@ class Host:
         world.hosts[self.address] = self
         self.blind_to = set()  # hosts that it cannot dial
         self.ends, self._due = {}, math.inf
-        tree = Tree(world.random.randbytes(16), Random(world.random.random()), anchor=seeder)
+        tree = FleetTree(world.random.randbytes(16), Random(world.random.random()), anchor=seeder)
         tree.closed = watches
         self.member = Member(
             tree, self._send, self._close, watches=seeder or watches, public_key=key
         )
         for host in known:
-            tree.book.learn((host.address,), Source.GIVEN)
+            tree.book.learn((host.address,), FoundBy.GIVEN)
         self.status = Status(key=self.address.host.encode()[-8:].rjust(8), name=self.address.host)
         if not (seeder or watches):
             self.report(sequence=round(world.now * 1e6))
@@ -88,8 +88,8 @@ class Host:
 
     def kill(self):
         self.alive = False
-        for tie in list(self.ends):
-            self._close(tie)
+        for link in list(self.ends):
+            self._close(link)
 
     def wake(self, when=None):
         when = self.world.now if when is None else when
@@ -118,8 +118,8 @@ class Host:
         world.bytes += HANDSHAKE_BYTES
         greeting = self._greeting()
         theirs = far.member.greeted_by(greeting, greeting.addresses, world.now)
-        answer = far._greeting("" if isinstance(theirs, Tie) else theirs)
-        if isinstance(theirs, Tie):
+        answer = far._greeting("" if isinstance(theirs, TreeLink) else theirs)
+        if isinstance(theirs, TreeLink):
             far.ends[theirs] = None
         world.at(world.now + DELAY, self._answered, far, theirs, answer, entry)
         far.wake()
@@ -134,7 +134,7 @@ class Host:
             self.ends[ours], far.ends[theirs] = (far, theirs), (self, ours)
         elif ours:
             self.member.lost(ours, self.world.now)
-        elif isinstance(theirs, Tie):
+        elif isinstance(theirs, TreeLink):
             far._close(theirs)
         self.wake()
 
@@ -142,11 +142,11 @@ class Host:
         self.world.bytes += len(frames.control_frame(message)) + FRAME_BYTES
         return message
 
-    def _send(self, tie, message):
-        self.world.at(self.world.now + DELAY, self._deliver, tie, self.ends.get(tie), message)
+    def _send(self, link, message):
+        self.world.at(self.world.now + DELAY, self._deliver, link, self.ends.get(link), message)
 
-    def _deliver(self, tie, end, message):
-        if end := end or self.ends.get(tie):
+    def _deliver(self, link, end, message):
+        if end := end or self.ends.get(link):
             far, theirs = end
             if theirs in far.ends:
                 try:
@@ -155,13 +155,13 @@ class Host:
                     raise AssertionError("an honest peer broke the protocol") from error
                 far.wake()
 
-    def _close(self, tie):
-        if tie in self.ends:
-            end = self.ends.pop(tie)
-            self.world.at(self.world.now, self._lost, tie)
+    def _close(self, link):
+        if link in self.ends:
+            end = self.ends.pop(link)
+            self.world.at(self.world.now, self._lost, link)
             if end:
                 self.world.at(self.world.now + DELAY, end[0]._close, end[1])
 
-    def _lost(self, tie):
-        self.member.lost(tie, self.world.now)
+    def _lost(self, link):
+        self.member.lost(link, self.world.now)
         self.wake()

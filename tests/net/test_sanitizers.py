@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from sncpeer.net.tls import credentials
+from sncpeer.net.certificate import credentials
 from tests.processes import ROOT
 from tests.sanitizers import CHECKS, run_sanitized
 

@@ -111,5 +111,5 @@ def test_repr_hides_the_secret():
 
 
 def test_reading_an_id_imports_nothing_heavy():
-    script = "import sys, sncpeer.protocol.swarm_id; print({'numpy', 'pydantic'} & {*sys.modules})"
+    script = "import sys, sncpeer.protocol.swarm_id; print({'numpy', 'msgspec'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"

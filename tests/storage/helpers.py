@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from sncpeer.coding.spec import parse_code
-from sncpeer.storage.destination import Destination
 from sncpeer.storage.download import Download
 from sncpeer.storage.source import scan
+from sncpeer.storage.write.destination import Destination
 
 CODE = parse_code("chunked:k=4,d=1")  # segments of up to 256 KiB, so small content has several
 SIZE = 700_001
@@ -48,12 +48,12 @@ def read(path: Path):
     return path.read_bytes()
 
 
-def seed(path, **wishes):
-    return scan(path, CODE, quiet, **wishes)
+def seed(path, **arguments):
+    return scan(path, CODE, quiet, **arguments)
 
 
-def opened(source, output, force=False, progress=quiet, **wishes):
-    destination = Destination(output, force=force, **wishes)
+def opened(source, output, force=False, progress=quiet, **arguments):
+    destination = Destination(output, force=force, **arguments)
     return closing(Download.open(source.manifest, destination, progress))
 
 
@@ -80,11 +80,11 @@ def fetch(source, output, force=False):
     return download.path
 
 
-def update(source, output, **wishes):
+def update(source, output, **arguments):
     """Store just what is lacking, as a swarm would bring it. Returns the download and that."""
-    layout, wishes = source.manifest.layout, {"exact": True, "force": True} | wishes
-    with opened(source, output, **wishes) as download:
-        lacking = [block for block in download.choice.blocks if not download.held[block]]
+    layout, arguments = source.manifest.layout, {"exact": True, "force": True} | arguments
+    with opened(source, output, **arguments) as download:
+        lacking = [block for block in download.selection.blocks if not download.held[block]]
         for block in lacking:
             index, place = divmod(block, layout.code.blocks)
             rows = read_segment(source, index).reshape(layout.code.blocks, -1)

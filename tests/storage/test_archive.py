@@ -35,7 +35,7 @@ def test_an_archive_arrives_as_it_was_and_is_recognised(model, place):
     source = seed(model, archive=True)
     update(source, place / "out")
     assert attributes(place / "out") == attributes(model)
-    assert (source.skipped, source.losses) == ([], [])
+    assert (source.skipped, source.warnings) == ([], [])
     assert source.manifest.layout.size < 301_000
     with opened(source, place / "out", exact=True) as again:
         assert again.finished
@@ -86,7 +86,7 @@ def test_a_user_who_is_not_root_updates_read_only_folders(model, place):
             download.write_blocks(0, rows[0])
             download.finish()
         assert os.listdir(out) == ["model"] and (out / "model/ro/twin").read_bytes() == b"new"
-        from sncpeer.storage.skeleton import remove
+        from sncpeer.storage.write.preallocate import remove
         remove(bytes(out))
     """
     result = run(script, model, place)
@@ -97,10 +97,10 @@ def test_without_the_flag_what_will_be_lost_is_named(model):
     (model / "copy").symlink_to("data")
     (model / "bin/abs").unlink()
     (model / "bin/run").chmod(0o4755)
-    losses = "\n".join(seed(model).losses)
+    warnings = "\n".join(seed(model).warnings)
     for words in ("copies of their files (copy)", "separate copies (ro/twin)", "others (token)"):
-        assert words in losses
-    assert "setuid and setgid are never sent (bin/run)" in losses
+        assert words in warnings
+    assert "setuid and setgid are never sent (bin/run)" in warnings
     modes = seed(model, archive=True).manifest.tree.archive.modes
     assert not (modes & (stat.S_ISUID | stat.S_ISGID)).any()
 

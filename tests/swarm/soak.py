@@ -4,7 +4,7 @@ import math
 from random import Random
 
 from sncpeer import limits
-from sncpeer.sim.swarm_network import Host
+from sncpeer.sim.swarm_network import Machine
 from tests.rogues import Liar, Polluter, RarePolluter, Useless
 from tests.swarm.world import RATE, SMALL_CODE, World
 
@@ -20,7 +20,10 @@ CODES = [
 
 
 def run(seed):
-    """Returns the last honest peer's time over the bound. Any wrong byte or hang raises."""
+    """Raises for a wrong byte, and if honest peers are slow to finish once all is healed.
+
+    Returns the share of the time allowed that they took.
+    """
     rng = Random(seed)
     delay, rate = rng.choice([0.001, 0.05]), rng.choice([1, 4, 16]) * RATE
     world = World(rng.randint(1, 6), rng.choice(CODES), seed, rng.randrange(40), delay, rate)
@@ -28,7 +31,7 @@ def run(seed):
     origin = world.add(holder=True, uplink=rng.choice([0.3, 1, 4]), **options)
     known = [origin]
     if rng.random() < 0.3:
-        known.append(world.add(holder=True, kind=rng.choice([Host, Liar, Polluter]), **options))
+        known.append(world.add(holder=True, kind=rng.choice([Machine, Liar, Polluter]), **options))
     honest, mutes, zones = [], rng.choice([0, 0, 0.2, 1]), rng.choice([[""], [""], ["", "a", "b"]])
     blocks = range(world.layout.blocks)
     for i in range(rng.randint(1, 18)):
@@ -42,7 +45,7 @@ def run(seed):
             wish = wish | {"held": flags.__getitem__}
         host = world.add(
             *known,
-            kind=rng.choice([Polluter, RarePolluter, Useless, Liar]) if rogue else Host,
+            kind=rng.choice([Polluter, RarePolluter, Useless, Liar]) if rogue else Machine,
             uplink=rng.choice([0.3, 1, 1, 2]),
             start=start,
             feedback=rng.random() > mutes,
@@ -58,6 +61,7 @@ def run(seed):
             world.at(start + 0.1 + rng.uniform(0, world.bound), host.kill)
         elif not rogue:
             honest.append(host)
+    healed = world.bound
     if rng.random() < 0.4:
         cut = rng.uniform(0, world.bound)
         healed = cut + rng.uniform(1, 40)
@@ -66,8 +70,9 @@ def run(seed):
             world.at(healed, setattr, host, "side", 0)
     world.run(0.1)
     honest = [host for host in honest if world.lacking(host)]
-    finished = world.finish(honest, within=60 + 600 / world.bound) if honest else 0
-    assert finished < math.inf
+    # A wrong ban lasts 30 s, and the slowest uplinks are three tenths of the bound's.
+    deadline = max(healed, world.bound) + 45 + 5 * world.bound
+    finished = world.finish(honest, within=deadline / world.bound) if honest else 0
     for host in world.hosts.values():
-        assert not host.alive or len(host.membership.links) <= limits.MAX_HOLDER_LINKS
-    return finished / world.bound
+        assert not host.alive or len(host.membership.links) <= limits.MAX_LINKS
+    return finished / deadline

@@ -5,7 +5,7 @@ from random import Random
 
 from sncpeer.coding.spec import DEFAULT_CODE
 from sncpeer.sim.swarm import Scenario, simulate
-from sncpeer.sim.swarm_network import Host
+from sncpeer.sim.swarm_network import Machine
 from tests.rogues import Polluter
 from tests.swarm.world import World
 
@@ -43,6 +43,6 @@ def polluted(peers, seed, polluters):
     """The last honest peer's time over the bound, when some spoil every packet that they send."""
     world, uplink = World(segments=4, code=DEFAULT_CODE, seed=seed), 3
     origin = world.add(holder=True, uplink=uplink)
-    kinds = [Polluter] * polluters + [Host] * (peers - polluters)
+    kinds = [Polluter] * polluters + [Machine] * (peers - polluters)
     hosts = [world.add(origin, kind=kind, uplink=uplink) for kind in kinds]
     return world.finish(hosts[polluters:]) * uplink / world.bound

@@ -4,17 +4,17 @@ import pytest
 
 from sncpeer import limits
 from sncpeer.protocol.messages import Subscribe
-from sncpeer.sim.swarm_network import Host
-from sncpeer.swarm.neighbours.contacts import Source
+from sncpeer.sim.swarm_network import Machine
+from sncpeer.swarm.neighbours.contacts import FoundBy
 from tests.swarm.world import RATE, World
 
 
 def test_links_stay_bounded_in_a_swarm_larger_than_the_origin_takes():
     world = World(segments=1)
     origin = world.add(holder=True)
-    peers = [world.add(origin) for _ in range(limits.MAX_HOLDER_LINKS + 30)]
+    peers = [world.add(origin) for _ in range(limits.MAX_LINKS + 30)]
     world.run(1.5)
-    assert len(origin.peer.neighbours) == limits.MAX_HOLDER_LINKS
+    assert len(origin.peer.neighbours) == limits.MAX_LINKS
     assert all(1 < len(peer.peer.neighbours) <= limits.MAX_NEIGHBOURS + 1 for peer in peers)
     world.finish(peers, within=3)
 
@@ -52,12 +52,12 @@ def test_peers_without_data_cannot_keep_each_other_cut_off():
     for host in empty:
         for other in empty:
             if other is not host:
-                host.membership.book.learn((other.address,), Source.GIVEN)
+                host.membership.book.learn((other.address,), FoundBy.GIVEN)
     world.run(10)
     assert all(len(host.peer.neighbours) == limits.MAX_NEIGHBOURS for host in empty)
 
     holder = world.add(holder=True)
-    empty[0].membership.book.learn((holder.address,), Source.GOSSIP)
+    empty[0].membership.book.learn((holder.address,), FoundBy.GOSSIP)
     world.finish(empty, within=10)
 
 
@@ -139,7 +139,7 @@ def test_a_slow_peer_that_came_first_does_not_keep_the_origin_from_a_fast_one(li
     assert world.finish([world.add(origin, listens=listens)], within=2) < 10 + 1.4 * world.bound
 
 
-class SlowToSpeak(Host):
+class SlowToSpeak(Machine):
     """Its subscription takes two seconds to reach all but its first link."""
 
     def send(self, link, message):

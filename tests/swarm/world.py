@@ -6,8 +6,8 @@ import numpy as np
 
 from sncpeer.coding.spec import parse_code
 from sncpeer.protocol.layout import Layout
-from sncpeer.sim.swarm_network import Host, Network
-from sncpeer.swarm.holding.holdings import Content
+from sncpeer.sim.swarm_network import Machine, Network
+from sncpeer.swarm.holding.holdings import ContentInfo
 
 SMALL_CODE = "chunked:k=128,d=16+bridge:size=64,count=2"
 PACKET, WIDTH, RATE = 32768, 64, 1e6
@@ -21,7 +21,7 @@ class World(Network):
         truth[packets:] = 0
         self.layout = Layout(packets * PACKET, code, PACKET)
         self.rate, self.bound = rate, self.layout.size / rate
-        super().__init__(Content(self.layout, self._matches, WIDTH), truth, delay, seed)
+        super().__init__(ContentInfo(self.layout, self._matches, WIDTH), truth, delay, seed)
 
     def _rows(self, block, count):
         first = block * self.layout.code.block_size
@@ -30,7 +30,7 @@ class World(Network):
     def _matches(self, block, data):
         return bytes(data) == self._rows(block, self.layout.code.block_size).tobytes()
 
-    def add(self, *known, kind=Host, uplink=1.0, held=None, start=0.0, **options):
+    def add(self, *known, kind=Machine, uplink=1.0, held=None, start=0.0, **options):
         host = kind(self, uplink * self.rate, **options)
         if held is not None:
             host.held[:] = bytes(map(held, range(self.layout.blocks)))

@@ -1,4 +1,4 @@
-/* OpenSSL, set up as channel_ssl.py sets up `ssl`. The handshake runs on the caller's thread. */
+/* OpenSSL, set up as tls_python.py sets up `ssl`. The handshake runs on the caller's thread. */
 #include "binding.h"
 
 #include <errno.h>

@@ -10,15 +10,13 @@
 
 import math
 from collections.abc import Callable, Iterator
-from random import Random
 
 from sncpeer import limits
 from sncpeer.protocol import bits
 from sncpeer.protocol.frames import max_burst
 from sncpeer.swarm.blind.neighbour import BlindNeighbour
-from sncpeer.swarm.holding.encoder import Outgoing
-from sncpeer.swarm.holding.holdings import Holdings
-from sncpeer.swarm.neighbours.membership import Membership
+from sncpeer.swarm.encoder import Outgoing
+from sncpeer.swarm.schedule import Context, Part
 
 _CROWD_FRAME = 2  # packets; with nothing to go by, each long frame is a large guess
 _SHARE = 0.85  # of a block, that a receiver's links send between them; the overlap brings the rest
@@ -29,19 +27,9 @@ _DRAWS = 4  # a useful mix fails one time in 256, so this many failures mean tha
 _Draw = Callable[[BlindNeighbour, int], tuple[int, int] | None]  # a class, and how many packets
 
 
-class Balanced:
-    def __init__(
-        self,
-        holdings: Holdings,
-        neighbours: list[BlindNeighbour],
-        membership: Membership,
-        random: Random,
-    ) -> None:
-        self._holdings = holdings
-        self._code = holdings.code
-        self._neighbours = neighbours
-        self._membership = membership
-        self._random = random
+class Balanced(Part[BlindNeighbour]):
+    def __init__(self, context: Context, neighbours: list[BlindNeighbour]) -> None:
+        super().__init__(context, neighbours)
         self._dealt = 0  # packets, counted through the whole content
         self.gets_mixes = False  # a relay has sent us its share of a block
         self._is_reading = False  # what was chosen is on its way from the disk
@@ -54,7 +42,7 @@ class Balanced:
         return None
 
     def links_changed(self) -> None:
-        if not any(map(self._is_dealt_to, self._neighbours)):
+        if not any(map(self._is_dealt_to, self.neighbours)):
             self._dealt = 0  # for the next crowd
 
     # Uncoded packets.
@@ -70,7 +58,7 @@ class Balanced:
         def lacks(each: BlindNeighbour) -> bool:
             return each.may_take(index) and each.ledger(index).known[block % step] < size
 
-        while (block := self._dealt // size) < self._holdings.layout.blocks:
+        while (block := self._dealt // size) < self._layout.blocks:
             index, first = block // step, self._dealt % size
             if lacks(neighbour):
                 frame = _CROWD_FRAME if self._membership.crowded else frame
@@ -78,10 +66,10 @@ class Balanced:
                 if outgoing:
                     self._dealt += outgoing.packets.count
                     outgoing.first_hand, neighbour.reached = True, max(index, neighbour.reached)
-                    if block + 1 < self._holdings.layout.blocks:
+                    if block + 1 < self._layout.blocks:
                         self._holdings.load(block + 1)
                 return outgoing
-            relays = list(filter(self._is_dealt_to, self._neighbours))
+            relays = list(filter(self._is_dealt_to, self.neighbours))
             is_early = not any(each.may_take(index) or each.finished[index] for each in relays)
             if is_early or any(map(lacks, relays)):
                 break
@@ -122,9 +110,7 @@ class Balanced:
     def _mixes(self) -> bool:
         """Whether first-hand packets cannot be counted on to reach everybody as they came."""
         membership = self._membership
-        return (
-            self.gets_mixes or membership.crowded or len(self._neighbours) < len(membership.links)
-        )
+        return self.gets_mixes or membership.crowded or len(self.neighbours) < len(membership.links)
 
     def _relays(self) -> int:
         """How many a neighbour has, if it has as many as we do."""

@@ -3,7 +3,7 @@
 from random import Random
 
 from sncpeer.swarm.blind.neighbour import BlindNeighbour
-from sncpeer.swarm.holding.encoder import Outgoing
+from sncpeer.swarm.encoder import Outgoing
 from sncpeer.swarm.holding.holdings import Holdings
 
 

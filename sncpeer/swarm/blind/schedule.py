@@ -1,52 +1,34 @@
 """The blind schedule as a peer calls it: subscriptions, the window, and whose turn it is."""
 
 from itertools import islice
-from random import Random
 
 from sncpeer import limits
 from sncpeer.protocol import messages
 from sncpeer.protocol.fields import Message
 from sncpeer.protocol.frames import MAX_PROGRESS, Data, max_burst
 from sncpeer.protocol.messages import Terms, pack_bits, unpack_bits
+from sncpeer.protocol.reasons import Reason
+from sncpeer.swarm.abuse import AbuseLimits
 from sncpeer.swarm.blind import paper
 from sncpeer.swarm.blind.balanced import Balanced
 from sncpeer.swarm.blind.neighbour import BlindNeighbour
-from sncpeer.swarm.driver import Driver
-from sncpeer.swarm.holding.encoder import Outgoing
-from sncpeer.swarm.holding.holdings import Holdings
-from sncpeer.swarm.integrity.conduct import Conduct
+from sncpeer.swarm.encoder import Outgoing
 from sncpeer.swarm.link import Link
-from sncpeer.swarm.neighbours.membership import Membership
-from sncpeer.swarm.schedule import Schedule
-from sncpeer.swarm.window import Window
+from sncpeer.swarm.schedule import Context, Schedule
 
 _COPIES = 2  # of a first-hand packet, that a relay in a crowd passes on as it came
 
 
 class BlindSchedule(Schedule[BlindNeighbour]):
-    def __init__(
-        self,
-        holdings: Holdings,
-        window: Window,
-        membership: Membership,
-        driver: Driver,
-        random: Random,
-        is_paper: bool,
-    ) -> None:
-        self.neighbours = []
-        self._holdings = holdings
-        self._layout = holdings.layout
-        self._window = window
-        self._membership = membership
-        self._driver = driver
-        self._random = random
+    def __init__(self, context: Context, is_paper: bool) -> None:
+        super().__init__(context, [])
         self._is_paper = is_paper
-        self._balanced = Balanced(holdings, self.neighbours, membership, random)
-        self._told_done = bytearray(holdings.done)
+        self._balanced = Balanced(context, self.neighbours)
+        self._told_done = bytearray(self._holdings.done)
 
     def connect(self, link: Link) -> BlindNeighbour:
         layout, stored = self._layout, bytes(self._holdings.done)
-        neighbour = BlindNeighbour(link, Conduct(layout), layout=layout, stored=stored)
+        neighbour = BlindNeighbour(link, AbuseLimits(layout), layout=layout, stored=stored)
         self.neighbours.append(neighbour)
         return neighbour
 
@@ -110,7 +92,7 @@ class BlindSchedule(Schedule[BlindNeighbour]):
         if self._holdings.done[index]:
             return
         if self._membership.mute:  # a new link is the only way that it has to start afresh
-            self._membership.dismiss(neighbour.link, "starting afresh", self._driver.now())
+            self._membership.dismiss(neighbour.link, Reason("starting afresh"), self._driver.now())
         held = self._held(index)
         self._say(neighbour, messages.Resubscribe(segment=index, held=held, polluted=polluted))
 

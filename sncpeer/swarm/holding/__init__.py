@@ -1,1 +1,1 @@
-"""What a peer holds: packets by class, the encoder and decoder at work on them, and blocks."""
+"""What a peer holds: packets by class, the decoder at work on them, and verified blocks."""

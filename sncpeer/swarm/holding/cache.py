@@ -2,13 +2,13 @@
 
 from collections import OrderedDict
 
-from sncpeer.coding.memory import Recycler
-from sncpeer.swarm.holding.encoder import Rows
+from sncpeer.coding.memory import BufferPool
+from sncpeer.swarm.encoder import Rows
 
 
 class Cache:
     def __init__(self, capacity: int) -> None:
-        self.recycler = Recycler()
+        self.buffers = BufferPool()
         self._capacity = capacity
         self._used = 0
         # With its size in bytes, which a simulated block only pretends to have. Oldest use first.
@@ -39,4 +39,4 @@ class Cache:
         for key in [key for key in self._blocks if key[0] is owner]:
             self.discard(*key)
         if not self._blocks:
-            self.recycler = Recycler()
+            self.buffers = BufferPool()

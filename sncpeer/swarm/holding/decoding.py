@@ -14,7 +14,7 @@ from sncpeer.coding.burst import Burst
 from sncpeer.coding.code import Code
 from sncpeer.coding.decoder import Decoder
 from sncpeer.coding.memory import empty_rows
-from sncpeer.swarm.holding.encoder import Rows, flat
+from sncpeer.swarm.encoder import Rows, flat
 
 
 @lru_cache(maxsize=8)

@@ -17,15 +17,15 @@ from sncpeer.coding.code import Code
 from sncpeer.protocol import bits
 from sncpeer.protocol.layout import Layout
 from sncpeer.swarm.driver import Driver
+from sncpeer.swarm.encoder import Mixer, Rows, flat
 from sncpeer.swarm.holding.cache import Cache
-from sncpeer.swarm.holding.encoder import Rows, Source, flat
 from sncpeer.swarm.holding.segment import Received, Segment
 
 _READS = 4  # under way for packets to send; more would only push each other out of the cache
 
 
 @dataclass(frozen=True)
-class Content:
+class ContentInfo:
     layout: Layout
     matches: Callable[[int, memoryview], bool]  # whether a block's bytes are the manifest's
     width: int  # of a payload: the layout's packet size, or 0 to simulate without payloads
@@ -40,7 +40,7 @@ def overlaps(code: Code) -> list[Counter[int]]:
 class Holdings:
     def __init__(
         self,
-        content: Content,
+        content: ContentInfo,
         held: bytes,
         skipped: bytes,
         streams: bool,
@@ -113,7 +113,7 @@ class Holdings:
     def vouches_for(self, index: int, class_index: int) -> bool:
         return not self.offered(index, class_index) or self.open[index].checked
 
-    def source(self, index: int, class_index: int) -> Source | None:
+    def source(self, index: int, class_index: int) -> Mixer | None:
         """What to mix. None while some of it has to be read from disk first."""
         code, width, first = self.code, self.content.width, index * self.code.blocks
         blocks = [b for b in overlaps(code)[class_index] if self.verified[first + b]]
@@ -127,7 +127,7 @@ class Holdings:
             places = [place for place, (b, _) in enumerate(where) if b in rows]
             members = [rows[b][i * width : (i + 1) * width] for b, i in where if b in rows]
         received = self.offered(index, class_index)
-        return Source(class_index, code.sizes[class_index], width, received, places, members)
+        return Mixer(class_index, code.sizes[class_index], width, received, places, members)
 
     def uncoded(self, block: int, first: int, count: int) -> Burst | None:
         """Members of a block that is in memory, or members that came uncoded."""
@@ -148,7 +148,7 @@ class Holdings:
     # Verified blocks in memory.
 
     def blank(self) -> Rows:
-        return self._cache.recycler.take(self.code.block_size, self.content.width)
+        return self._cache.buffers.take(self.code.block_size, self.content.width)
 
     def rows(self, block: int) -> Rows | None:
         rows = self.pinned.get(block)

@@ -7,8 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from sncpeer.swarm.driver import Driver
+from sncpeer.swarm.encoder import Rows, flat
 from sncpeer.swarm.holding.decoding import OverlapDecoder, solve_block
-from sncpeer.swarm.holding.encoder import Rows, flat
 from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.holding.segment import Arrival, Received, Segment
 

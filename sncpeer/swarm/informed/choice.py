@@ -20,7 +20,7 @@ from sncpeer.protocol.messages import Packets
 _DRAWN_FROM = 16  # of the rarest blocks that we have not begun, the first so many
 
 
-class Told(NamedTuple):
+class BlockRank(NamedTuple):
     """Where a neighbour stands in one block. Short of full rank it gives members or a sample."""
 
     rank: int = 0
@@ -43,23 +43,23 @@ class Position:
         return self.members.bit_count() == self.rank
 
 
-NOTHING = Told()
+NOTHING = BlockRank()
 
 
-class Ranks(dict[int, Told]):
+class Ranks(dict[int, BlockRank]):
     """What a neighbour has told us, by block."""
 
     def __init__(self, size: int) -> None:
-        self.whole = Told(size, bits.span(0, size))
+        self.whole = BlockRank(size, bits.span(0, size))
         self.held = 0  # a bit for each block that it has verified
         self.wanted = 0
         self.partial: set[int] = set()  # the blocks that it is receiving
 
-    def __missing__(self, block: int) -> Told:
+    def __missing__(self, block: int) -> BlockRank:
         told = self[block] = self.whole if self.held >> block & 1 else NOTHING
         return told
 
-    def tell(self, block: int, told: Told) -> None:
+    def tell(self, block: int, told: BlockRank) -> None:
         if told.rank == self.whole.rank:
             told = self.whole
             self.held |= 1 << block
@@ -99,13 +99,15 @@ def next_order(
         ours = begun.get(block)
         rank, lacking = (ours.rank, ~ours.members * ours.is_uncoded) if ours else (0, 0)
         if ranks[block].rank and rank < size:
-            rivals = (random.random() + (not rank)) / 2  # of equally rare ones, those begun first
+            suppliers = (
+                random.random() + (not rank)
+            ) / 2  # of equally rare ones, those begun first
             # A whole copy is better spent on a block that no other has begun.
             least = 0 if ranks[block] is ranks.whole else rank
             for other in others:
                 told = other[block]
-                rivals += told.rank > least or told.members & lacking > 0
-            ranked.append((rivals, block))
+                suppliers += told.rank > least or told.members & lacking > 0
+            ranked.append((suppliers, block))
     for _, block in sorted(ranked):
         told, ours = ranks[block], begun.get(block)
         amount = new_packets(told, ours, size)
@@ -117,7 +119,7 @@ def next_order(
     return None
 
 
-def new_packets(told: Told, ours: Position | None, size: int) -> int:
+def new_packets(told: BlockRank, ours: Position | None, size: int) -> int:
     """How many packets of a block the neighbour is known to have that would be new to us."""
     if ours is None or not told.rank:
         return told.rank
@@ -129,7 +131,7 @@ def new_packets(told: Told, ours: Position | None, size: int) -> int:
     return max(0, together - ours.rank)
 
 
-def expected_rows(told: Told, packets: Packets, size: int, random: Random) -> bytes:
+def expected_rows(told: BlockRank, packets: Packets, size: int, random: Random) -> bytes:
     """Coefficients that would add to our rank just as the answer to this order will."""
     if packets.first is not None:
         return unit_rows(size, packets.first, packets.amount)
@@ -140,7 +142,7 @@ def expected_rows(told: Told, packets: Packets, size: int, random: Random) -> by
     return told.sample[: packets.amount * size]
 
 
-def _sample(told: Told, size: int) -> bytes:
+def _sample(told: BlockRank, size: int) -> bytes:
     return told.sample or b"".join([unit_rows(size, each, 1) for each in bits.each(told.members)])
 
 

@@ -2,21 +2,19 @@
 
 Its uplink is the only way into the swarm, so a packet that it sends twice delays everybody. A relay
 asks for an offer whenever it has passed the last one on, and then orders what it was offered. So a
-slow relay is dealt little, and no pace need be told.
+slow relay is dealt little, and no speed need be told.
 
 Other orders are taken only while no relay is waiting: at the end, or when the relays' uplinks are
 the limit. They also bring whatever was offered and never passed on.
 """
 
 import math
-from random import Random
 from statistics import median_low
 
 from sncpeer.protocol import bits
 from sncpeer.protocol.messages import OfferRequest, Packets
-from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
-from sncpeer.swarm.window import Window
+from sncpeer.swarm.schedule import Context, Part
 
 NO_OFFER = Packets(0, 0, None)
 _PATIENCE = 2  # round trips, in which a relay passes an offer on and asks for the next
@@ -24,19 +22,10 @@ _MEMORY = 0.8  # of the past share of first copies, with each frame
 _MOSTLY = 0.6  # a share that shows the deal to have a use for all of the uplink
 
 
-class Dealer:
-    def __init__(
-        self,
-        holdings: Holdings,
-        window: Window,
-        neighbours: list[InformedNeighbour],
-        random: Random,
-    ) -> None:
-        self._layout = holdings.layout
-        self._window = window
-        self._neighbours = neighbours
-        self._random = random
-        self._whole = bits.span(0, holdings.code.block_size)
+class Dealer(Part[InformedNeighbour]):
+    def __init__(self, context: Context, neighbours: list[InformedNeighbour]) -> None:
+        super().__init__(context, neighbours)
+        self._whole = bits.span(0, self._size)
         self._deck = 0  # blocks of which some packets may not have been given out
         self._begun = 0  # blocks of which we have given some out
         self._relays: list[InformedNeighbour] = []
@@ -54,23 +43,23 @@ class Dealer:
         Returns whether there may be anything to deal.
         """
         # A word cannot be checked, so one peer's counts against a quarter of the links at most.
-        most = max(1, len(self._neighbours) // 4)
-        blamed = {name for each in self._neighbours for name in sorted(each.suspects)[:most]}
-        relays = [each for each in self._neighbours if each.link.peer_id not in blamed]
+        most = max(1, len(self.neighbours) // 4)
+        blamed = {name for each in self.neighbours for name in sorted(each.suspects)[:most]}
+        relays = [each for each in self.neighbours if each.link.peer_id not in blamed]
         self._relays = [each for each in relays if each.link.near] or relays
         held = wanted = 0
         for each in self._relays:
             held |= each.ranks.held
             wanted |= each.ranks.wanted
         self._deck = wanted & ~held
-        if not self._neighbours:  # the next crowd's deal begins afresh
+        if not self.neighbours:  # the next crowd's deal begins afresh
             self._idled, self._idle_since, self._round_trip = 0.0, None, 0.0
         return bool(self._deck)
 
     def held(self, neighbour: InformedNeighbour, block: int) -> None:
         """The neighbour has verified a block."""
         if self._begun >> block & 1 and neighbour in self._relays:
-            for each in self._neighbours:
+            for each in self.neighbours:
                 each.offered.pop(block, None)
                 each.ranks.forget(block)
 
@@ -111,7 +100,7 @@ class Dealer:
         """It has taken up an offer."""
         if (took := now - neighbour.offered_at) >= 0:
             neighbour.offered_at, neighbour.takes_up_in = math.inf, took
-            self._round_trip = median_low(e.takes_up_in for e in self._neighbours)
+            self._round_trip = median_low(e.takes_up_in for e in self.neighbours)
 
     def sent(self, first_copy: bool, now: float) -> None:
         if self._idle_since is not None:

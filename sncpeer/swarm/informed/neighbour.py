@@ -11,11 +11,11 @@ from sncpeer.protocol import bits
 from sncpeer.protocol.layout import Layout
 from sncpeer.protocol.messages import Packets
 from sncpeer.swarm.informed.choice import Ranks
-from sncpeer.swarm.informed.orders import Order, Pace
+from sncpeer.swarm.informed.orders import LinkSpeed, Order
 from sncpeer.swarm.schedule import Neighbour
 
 
-class Request(NamedTuple):
+class QueuedOrder(NamedTuple):
     """A neighbour's order, in our queue. They are served in the order in which they sort."""
 
     priority: int
@@ -40,7 +40,7 @@ class InformedNeighbour(Neighbour):
 
     # What we get from it.
     orders: list[Order] = field(default_factory=list)
-    pace: Pace = field(default_factory=Pace)
+    speed: LinkSpeed = field(default_factory=LinkSpeed)
     deals: bool = False  # it takes orders only for what it offers
     offers_asked: int = 0  # requests of ours that it has yet to answer
     asked_at: float = 0.0  # when last there had been none
@@ -51,7 +51,7 @@ class InformedNeighbour(Neighbour):
 
     # What it gets from us.
     began_at: float = 0.0  # its fetch, by our clock
-    requests: list[Request] = field(default_factory=list)
+    requests: list[QueuedOrder] = field(default_factory=list)
     promised: list[Packets] = field(default_factory=list)  # and still on their way to us
     untold_promises: list[Packets] = field(default_factory=list)
     meshed: bool = False  # it is linked to most of a small swarm
@@ -75,7 +75,7 @@ class InformedNeighbour(Neighbour):
     @property
     def serves_zone(self) -> bool:
         """Whether our zone can count on it."""
-        return self.link.near and not (self.suspect or self.pace.is_slow)
+        return self.link.near and not (self.suspect or self.speed.is_slow)
 
     def imports(self, block: int) -> bool:
         """Whether it may order the block from us. Of another zone, only one peer does."""

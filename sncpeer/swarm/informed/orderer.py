@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from random import Random
 from statistics import median_low
 
 from sncpeer import limits
@@ -10,55 +9,40 @@ from sncpeer.coding.burst import unit_rows
 from sncpeer.errors import ProtocolError
 from sncpeer.protocol.frames import Data, max_burst
 from sncpeer.protocol.messages import Packets
-from sncpeer.swarm.driver import Alarm, Driver
-from sncpeer.swarm.holding.holdings import Holdings
+from sncpeer.swarm.driver import Alarm
 from sncpeer.swarm.informed.choice import expected_rows, new_packets, next_order
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
-from sncpeer.swarm.informed.orders import PATIENCE, Order, State
+from sncpeer.swarm.informed.orders import PATIENCE, Order, OrderState
 from sncpeer.swarm.informed.positions import Positions
 from sncpeer.swarm.informed.relay import Relay
-from sncpeer.swarm.informed.zones import Border
-from sncpeer.swarm.neighbours.membership import Membership
-from sncpeer.swarm.window import Window
+from sncpeer.swarm.informed.zones import ZoneImports
+from sncpeer.swarm.schedule import Context, Part
 
 _HELD_UP = 4  # times less patience
 
 
-class Orderer:
+class Orderer(Part[InformedNeighbour]):
     def __init__(
-        self,
-        holdings: Holdings,
-        window: Window,
-        neighbours: list[InformedNeighbour],
-        membership: Membership,
-        driver: Driver,
-        random: Random,
-        act: Callable[[], None],
+        self, context: Context, neighbours: list[InformedNeighbour], act: Callable[[], None]
     ) -> None:
-        self._holdings = holdings
-        self._window = window
-        self._neighbours = neighbours
-        self._membership = membership
-        self._driver = driver
-        self._random = random
+        super().__init__(context, neighbours)
         self._act = act
-        self._alarm = Alarm(driver, self._wake)
-        self._size = holdings.code.block_size
-        self._most_mixes = max_burst(holdings.layout, 0)
+        self._alarm = Alarm(self._driver, self._wake)
+        self._most_mixes = max_burst(self._layout, 0)
         self._room = True, 0  # in the window, and its limit, at the last look
         self._stale: dict[InformedNeighbour, None] = {}  # links that may have something to order
-        self.positions = Positions(holdings, window, neighbours)
-        self.relay = Relay(holdings, window, neighbours, self.positions)
-        self.border = Border(holdings, neighbours, random)
+        self.positions = Positions(context, neighbours)
+        self.relay = Relay(context, neighbours, self.positions)
+        self.zones = ZoneImports(context, neighbours)
 
     def look_at(self, neighbour: InformedNeighbour) -> None:
         self._stale[neighbour] = None
 
     def look_at_holders(self) -> None:
-        self._stale.update((each, None) for each in self._neighbours if each.link.holder)
+        self._stale.update((each, None) for each in self.neighbours if each.link.holder)
 
     def look_again(self) -> None:
-        self._stale = dict.fromkeys(self._neighbours)
+        self._stale = dict.fromkeys(self.neighbours)
 
     def _wake(self) -> None:
         self.look_again()
@@ -85,14 +69,14 @@ class Orderer:
         self._room = self.positions.has_room, room[1]
 
     def _order_from(self, neighbour: InformedNeighbour) -> None:
-        ranks, pace = neighbour.ranks, neighbour.pace
-        if self._driver.now() < pace.rests_until and self._expects_packets():
+        ranks, speed = neighbour.ranks, neighbour.speed
+        if self._driver.now() < speed.rests_until and self._expects_packets():
             return
-        while sum(not order.promised for order in neighbour.orders) < pace.depth:
-            others = [e.ranks for e in self._neighbours if e is not neighbour and e.link.near]
+        while sum(not order.promised for order in neighbour.orders) < speed.depth:
+            others = [e.ranks for e in self.neighbours if e is not neighbour and e.link.near]
             begun, new = self.positions, self.positions.new_blocks()
-            choices = (begun, new) if neighbour.link.near else self.border.importable(begun, new)
-            frame = pace.frame_for(self._window.least)
+            choices = (begun, new) if neighbour.link.near else self.zones.importable(begun, new)
+            frame = speed.frame_for(self._window.least)
             amounts = range(min(frame, self._least()), frame + 1)
             if packets := next_order(ranks, others, *choices, amounts, self._random):
                 self.place(neighbour, packets, dealt=False)
@@ -104,12 +88,12 @@ class Orderer:
     def _least(self) -> int:
         """As in Nagle's algorithm, only one order at a time may be shorter than is worth while."""
         least = self._window.least
-        orders = (order for each in self._neighbours for order in each.orders)
+        orders = (order for each in self.neighbours for order in each.orders)
         short = (e for e in orders if e.packets.amount < least and e.state in PATIENCE)
         return least if least > 1 and any(short) else 1
 
     def _expects_packets(self) -> bool:
-        return any(e.orders or (e.link.holder and not e.pace.is_slow) for e in self._neighbours)
+        return any(e.orders or (e.link.holder and not e.speed.is_slow) for e in self.neighbours)
 
     def place(self, neighbour: InformedNeighbour, packets: Packets, dealt: bool) -> None:
         if packets.first is None and packets.amount > self._most_mixes:
@@ -118,9 +102,9 @@ class Orderer:
         expected = expected_rows(told, packets, self._size, self._random)
         # It waits behind any frame that we are sending there, which is not the neighbour's fault.
         heard_at = math.inf if neighbour.sending else now
-        order = Order(packets, expected, now, heard_at, neighbour.pace.delivered, dealt, now)
+        order = Order(packets, expected, now, heard_at, neighbour.speed.delivered, dealt, now)
         neighbour.orders.append(order)
-        order.filled = not dealt and len(neighbour.orders) >= neighbour.pace.depth
+        order.filled = not dealt and len(neighbour.orders) >= neighbour.speed.depth
         neighbour.say("orders", packets)
         self.positions.add(order)
 
@@ -141,7 +125,7 @@ class Orderer:
         if is_new and not neighbour.suspect:
             self.positions.add(order)
         else:
-            order.state = State.REFUSED
+            order.state = OrderState.REFUSED
             neighbour.say("cancelled", packets)
 
     def drained(self, neighbour: InformedNeighbour) -> None:
@@ -152,7 +136,7 @@ class Orderer:
 
     def find(self, neighbour: InformedNeighbour, data: Data) -> Order | None:
         """The order that these packets answer."""
-        burst, step = data.burst, self._holdings.code.blocks
+        burst, step = data.burst, self._code.blocks
         if burst.class_index >= step:
             return None
         first = burst.first if burst.coefficients is None else None
@@ -160,41 +144,41 @@ class Orderer:
         return next((order for order in neighbour.orders if order.packets == packets), None)
 
     def answered(self, neighbour: InformedNeighbour, order: Order, dry: bool, gained: int) -> None:
-        pace, was_slow = neighbour.pace, neighbour.pace.is_slow
+        speed, was_slow = neighbour.speed, neighbour.speed.is_slow
         if not order.promised:
-            latencies = [e.pace.latency for e in self._neighbours if e.pace.rate and not e.deals]
+            latencies = [e.speed.latency for e in self.neighbours if e.speed.rate and not e.deals]
             usual = median_low(latencies or [math.inf])
-            pace.answered(order, dry, usual, self._window.frame, self._driver.now())
+            speed.answered(order, dry, usual, self._window.frame, self._driver.now())
         neighbour.orders.remove(order)
         self.positions.recount(order.packets.block)
         if order.dealt:
             self.relay.received(order.packets.block, gained)
-        if pace.is_slow != was_slow:
-            self.border.review()
+        if speed.is_slow != was_slow:
+            self.zones.review()
         was_short = order.packets.amount < self._window.least  # and so held others back
-        if gained < order.packets.amount or pace.is_slow != was_slow or was_short:
+        if gained < order.packets.amount or speed.is_slow != was_slow or was_short:
             self.look_again()
         self.look_at(neighbour)
         if not self._expects_packets():
-            self._stale.update((each, None) for each in self._neighbours if each.pace.is_slow)
+            self._stale.update((each, None) for each in self.neighbours if each.speed.is_slow)
 
     def declined(self, neighbour: InformedNeighbour, packets: Packets) -> None:
         if alike := [order for order in neighbour.orders if order.packets == packets]:
             neighbour.orders.remove(max(alike, key=lambda order: order.state.value))
             self.positions.recount(packets.block)
             # The others get the first look.
-            self._stale = dict.fromkeys(sorted(self._neighbours, key=lambda e: e is neighbour))
+            self._stale = dict.fromkeys(sorted(self.neighbours, key=lambda e: e is neighbour))
 
     # Nobody waits for the slowest.
 
     def _take_over(self, idle: InformedNeighbour) -> None:
         """There is nothing left to begin. Take back the late orders that this link could answer."""
         now, due_at = self._driver.now(), math.inf
-        each_packet = min(idle.pace.latency, idle.pace.round_trip)
-        if not idle.pace.rate:  # it has answered no order, so take it for a usual link
-            measured = [each.pace.round_trip for each in self._neighbours if each.pace.rate]
+        each_packet = min(idle.speed.latency, idle.speed.round_trip)
+        if not idle.speed.rate:  # it has answered no order, so take it for a usual link
+            measured = [each.speed.round_trip for each in self.neighbours if each.speed.rate]
             each_packet = max(each_packet, median_low(measured or [0]))
-        for neighbour in self._neighbours:
+        for neighbour in self.neighbours:
             # Our words to it may be waiting behind an overdue frame.
             haste = _HELD_UP if neighbour.sending and now > neighbour.turn_ends else 1
             for order in neighbour.orders:
@@ -215,7 +199,7 @@ class Orderer:
         block, amount, _ = order.packets
         if block not in self.positions:
             return False
-        if not idle.link.near and (asked.serves_zone or not self.border.imports >> block & 1):
+        if not idle.link.near and (asked.serves_zone or not self.zones.imports >> block & 1):
             return False
         ours = self.positions.without(block, order)
         return new_packets(idle.ranks[block], ours, self._size) >= amount
@@ -223,10 +207,10 @@ class Orderer:
     def hurry(self, neighbour: InformedNeighbour, order: Order) -> None:
         """Move an order on to its next state."""
         order.since = self._driver.now()
-        if order.state is State.OPEN:
-            order.state = State.CANCELLED
+        if order.state is OrderState.OPEN:
+            order.state = OrderState.CANCELLED
             neighbour.say("cancelled", order.packets)
         else:
-            order.state, neighbour.pace.frame = State.ABANDONED, 1
+            order.state, neighbour.speed.frame = OrderState.ABANDONED, 1
             self.positions.recount(order.packets.block)
             self.look_again()

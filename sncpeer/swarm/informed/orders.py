@@ -13,7 +13,7 @@ _SLOW = 4  # times the latency of the usual link
 _REST = 8  # times its latency, for which a link that is slow even with single packets is left alone
 
 
-class State(IntEnum):
+class OrderState(IntEnum):
     """An order moves down this list. It ends in any state, when it is answered or declined."""
 
     OPEN = auto()
@@ -23,7 +23,7 @@ class State(IntEnum):
 
 
 # It moves on after so many times what an idle link would have taken to answer it.
-PATIENCE = {State.OPEN: 2, State.CANCELLED: 3}
+PATIENCE = {OrderState.OPEN: 2, OrderState.CANCELLED: 3}
 
 
 @dataclass(eq=False, slots=True)
@@ -35,13 +35,13 @@ class Order:
     delivered: int  # by its link, until then
     dealt: bool  # a holder offered these packets to us alone
     since: float  # in its present state
-    state: State = State.OPEN
+    state: OrderState = OrderState.OPEN
     filled: bool = False  # its link could take no more orders after it
     promised: bool = False  # the neighbour placed it for us, so it shows nothing of its speed
 
 
 @dataclass(slots=True)
-class Pace:
+class LinkSpeed:
     """How a link answers orders, and so how many it should have."""
 
     round_trip: float = math.inf  # the least time that an order has taken
@@ -78,7 +78,7 @@ class Pace:
             waits = 1 if dry else _SLOW  # for other orders, which is no sign of that
             is_thin = took > _SLOW * usual * waits * order.packets.amount / 2
             self.rests_until = now + _REST * took if is_thin else 0
-        elif order.state is State.OPEN and (order.dealt or now - order.placed_at <= 2 * usual):
+        elif order.state is OrderState.OPEN and (order.dealt or now - order.placed_at <= 2 * usual):
             self.frame, self.rests_until = growth * self.frame, 0
         self.frame = min(self.frame, longest)
         if (latency := now - order.placed_at) > 0:

@@ -2,24 +2,20 @@
 
 from sncpeer import gf
 from sncpeer.protocol import bits
-from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.informed.choice import Position
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
 from sncpeer.swarm.informed.orders import PATIENCE, Order
-from sncpeer.swarm.window import Window
+from sncpeer.swarm.schedule import Context
 
 
 class Positions(dict[int, Position]):
     """A block is *begun*, and is in here, from its first order until it is verified."""
 
-    def __init__(
-        self, holdings: Holdings, window: Window, neighbours: list[InformedNeighbour]
-    ) -> None:
-        self._holdings = holdings
-        self._window = window
+    def __init__(self, context: Context, neighbours: list[InformedNeighbour]) -> None:
+        self._holdings, self._window = context.holdings, context.window
         self._neighbours = neighbours
-        self._no_packets = gf.Basis(holdings.code.block_size)
-        self._unbegun = holdings.wanted
+        self._no_packets = gf.Basis(self._holdings.code.block_size)
+        self._unbegun = self._holdings.wanted
 
     @property
     def has_room(self) -> bool:

@@ -8,20 +8,19 @@ update that goes there anyway. Both ends treat a promise as an order that the ne
 from statistics import median_low
 
 from sncpeer.protocol.messages import Packets
-from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
-from sncpeer.swarm.informed.orders import State
+from sncpeer.swarm.informed.orders import OrderState
 from sncpeer.swarm.informed.sender import FIRST_COPY, Sender
+from sncpeer.swarm.schedule import Context, Part
 
 _BEHIND = 2  # frames more than usual in its queue, past which a neighbour must order for itself
 
 
-class Promises:
+class Promises(Part[InformedNeighbour]):
     def __init__(
-        self, holdings: Holdings, neighbours: list[InformedNeighbour], sender: Sender
+        self, context: Context, neighbours: list[InformedNeighbour], sender: Sender
     ) -> None:
-        self._holdings = holdings
-        self._neighbours = neighbours
+        super().__init__(context, neighbours)
         self._sender = sender
         self.meshed = False  # we are linked to most of a small swarm
 
@@ -31,8 +30,8 @@ class Promises:
         A holder that is not dealing has uplink to spare, and ours is better spent on what the
         neighbours choose. On a long link, promises would keep too many blocks open.
         """
-        block, is_short = packets.block, holder.pace.in_flight < holder.pace.frame
-        most_are_meshed = 2 * sum(each.meshed for each in self._neighbours) >= len(self._neighbours)
+        block, is_short = packets.block, holder.speed.in_flight < holder.speed.frame
+        most_are_meshed = 2 * sum(each.meshed for each in self.neighbours) >= len(self.neighbours)
         if not (holder.deals and is_short and self.meshed and most_are_meshed):
             return
         takers = [e for e in self._in_step() if e.ranks.wanted >> block & 1]
@@ -46,16 +45,16 @@ class Promises:
 
     def _in_step(self) -> list[InformedNeighbour]:
         """A peer that is a segment behind has plenty to order, and would hold the others up."""
-        lacking = {e: e.ranks.wanted.bit_count() for e in self._neighbours if e.subscribed}
+        lacking = {e: e.ranks.wanted.bit_count() for e in self.neighbours if e.subscribed}
         ours = self._holdings.wanted.bit_count()
-        most = min([ours, *filter(None, lacking.values())]) + self._holdings.code.blocks
+        most = min([ours, *filter(None, lacking.values())]) + self._code.blocks
         return [each for each, count in lacking.items() if max(count, ours) <= most]
 
     def review(self, now: float) -> None:
         """Queue what is no longer on its way to us. The sender declines it if it has not come."""
-        orders = (order for each in self._neighbours for order in each.orders if order.dealt)
-        coming = {order.packets for order in orders if order.state is State.OPEN}
-        for each in self._neighbours:
+        orders = (order for each in self.neighbours for order in each.orders if order.dealt)
+        coming = {order.packets for order in orders if order.state is OrderState.OPEN}
+        for each in self.neighbours:
             for packets in [packets for packets in each.promised if packets not in coming]:
                 each.promised.remove(packets)
                 self._sender.queue(each, packets, FIRST_COPY, now)

@@ -3,36 +3,28 @@
 from sncpeer import limits
 from sncpeer.protocol import bits
 from sncpeer.protocol.messages import Packets
-from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
 from sncpeer.swarm.informed.positions import Positions
 from sncpeer.swarm.informed.sender import FIRST_COPY
-from sncpeer.swarm.window import Window
+from sncpeer.swarm.schedule import Context, Part
 
 _ROUND_TRIPS = 6  # twice as many as there are from asking for an offer to passing it on
 _MOST_SPARE = 8  # frames, for a relay with...
 _FEW = 4  # ...so many neighbours or fewer
 
 
-class Relay:
+class Relay(Part[InformedNeighbour]):
     def __init__(
-        self,
-        holdings: Holdings,
-        window: Window,
-        neighbours: list[InformedNeighbour],
-        positions: Positions,
+        self, context: Context, neighbours: list[InformedNeighbour], positions: Positions
     ) -> None:
-        self._holdings = holdings
-        self._window = window
-        self._neighbours = neighbours
+        super().__init__(context, neighbours)
         self._positions = positions
-        self._size = holdings.code.block_size
         self._pause = self._last_pause = 0  # blocks to finish before we ask again
         self.unpassed: dict[int, int] = {}  # packets dealt to us and not yet passed on, by block
 
     def ask(self, holder: InformedNeighbour, now: float) -> None:
         """Request as many offers as we have room for."""
-        limit, run = self._window.limit, holder.pace.frame_for(self._window.least)
+        limit, run = self._window.limit, holder.speed.frame_for(self._window.least)
         if limit <= holder.refused_at or self._pause or not self._positions.has_room:
             return
         waiting = holder.offers_asked * run + max(sum(self.unpassed.values()), self._queued())
@@ -40,15 +32,15 @@ class Relay:
         # What it takes to cover the round trips, and a few frames more or less. It is less toward
         # the end, where all wait for the last relay to pass its last packets on. Among more relays
         # each has less need of spare frames, and also takes longer to pass them on.
-        in_flight = holder.pace.rate and holder.pace.rate * holder.offers_within
-        travelling = _ROUND_TRIPS * min(in_flight, holder.pace.in_flight)
-        crowding = len(self._neighbours) ** 2
+        in_flight = holder.speed.rate and holder.speed.rate * holder.offers_within
+        travelling = _ROUND_TRIPS * min(in_flight, holder.speed.in_flight)
+        crowding = len(self.neighbours) ** 2
         left = self._holdings.wanted.bit_count() * self._size / crowding
         spare = (2 + min(holder.ran_dry, _MOST_SPARE * _FEW**2 // crowding)) * run
         allowed = max(run, travelling - 4 * run, min(travelling + spare, 2 * left))
         room = limits.MAX_ORDERS // 2 - len(holder.orders) - holder.offers_asked
         if (count := min(int(allowed - waiting) // run, room)) > 0:
-            holders = sorted(each.link.peer_id for each in self._neighbours if each.link.holder)
+            holders = sorted(each.link.peer_id for each in self.neighbours if each.link.holder)
             request = run, limit, holders.index(holder.link.peer_id) + 1, len(holders)
             holder.asked_at = holder.asked_at if holder.offers_asked else now
             holder.offers_asked += count
@@ -57,7 +49,7 @@ class Relay:
 
     def _queued(self) -> int:
         """The first copies that wait to be sent to the usual neighbour, as promised ones do."""
-        queues = [each.requests for each in self._neighbours if not each.link.complete] or [[]]
+        queues = [each.requests for each in self.neighbours if not each.link.complete] or [[]]
         queue = sorted(queues, key=len)[(len(queues) - 1) // 2]
         return sum(each.packets.amount for each in queue if each.priority == FIRST_COPY)
 
@@ -82,8 +74,8 @@ class Relay:
 
     def ran_dry(self, holder: InformedNeighbour) -> None:
         """The holder has been idle. If we are keeping up, we should have been asking for more."""
-        if holder.pace.delivered and not self._last_pause:
-            keeps_up = sum(self.unpassed.values()) < holder.pace.delivered / 2
+        if holder.speed.delivered and not self._last_pause:
+            keeps_up = sum(self.unpassed.values()) < holder.speed.delivered / 2
             holder.ran_dry = min(holder.ran_dry + 2 * keeps_up, _MOST_SPARE)
 
     def received(self, block: int, amount: int) -> None:

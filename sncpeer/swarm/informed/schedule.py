@@ -1,7 +1,6 @@
-"""The informed schedule as a peer calls it: messages in, updates and frames out."""
+"""The informed schedule as a `Peer` calls it: messages in, updates and frames out."""
 
 from collections.abc import Callable
-from random import Random
 
 from sncpeer import limits
 from sncpeer.errors import ProtocolError
@@ -9,58 +8,43 @@ from sncpeer.protocol import bits, messages
 from sncpeer.protocol.fields import Message
 from sncpeer.protocol.frames import Data
 from sncpeer.protocol.messages import Packets
-from sncpeer.swarm.driver import Alarm, Driver
-from sncpeer.swarm.holding.encoder import Outgoing
-from sncpeer.swarm.holding.holdings import Holdings
-from sncpeer.swarm.informed.choice import Ranks, Told
+from sncpeer.swarm.abuse import AbuseLimits
+from sncpeer.swarm.driver import Alarm
+from sncpeer.swarm.encoder import Outgoing
+from sncpeer.swarm.informed.choice import BlockRank, Ranks
 from sncpeer.swarm.informed.dealer import Dealer
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
 from sncpeer.swarm.informed.orderer import Orderer
-from sncpeer.swarm.informed.orders import PATIENCE, Order, State
+from sncpeer.swarm.informed.orders import PATIENCE, Order, OrderState
 from sncpeer.swarm.informed.promises import Promises
 from sncpeer.swarm.informed.sender import ANOTHER_COPY, FIRST_COPY, Sender
-from sncpeer.swarm.integrity.conduct import Conduct
 from sncpeer.swarm.link import Link
-from sncpeer.swarm.neighbours.membership import Membership
-from sncpeer.swarm.schedule import Schedule
-from sncpeer.swarm.window import Window
+from sncpeer.swarm.schedule import Context, Schedule
 
 _MAP_BLOCKS = 1 << 20  # in one message of bit maps
 
 
 class InformedSchedule(Schedule[InformedNeighbour]):
-    def __init__(
-        self,
-        holdings: Holdings,
-        window: Window,
-        membership: Membership,
-        driver: Driver,
-        random: Random,
-        act: Callable[[], None],
-    ) -> None:
-        self.neighbours = []
-        self._holdings = holdings
-        self._layout = holdings.layout
-        self._size = holdings.code.block_size
-        self._window = window
-        self._membership = membership
-        self._driver = driver
-        self._began_at = driver.now()
+    def __init__(self, context: Context, act: Callable[[], None]) -> None:
+        super().__init__(context, [])
+        self._began_at = self._driver.now()
         self._answered: Order | None = None  # by the frame that is being taken in
-        self._alarm = Alarm(driver, act)
-        self._sender = Sender(holdings, self.neighbours, random, membership, window)
-        self._dealer = Dealer(holdings, window, self.neighbours, random)
-        self._orderer = Orderer(holdings, window, self.neighbours, membership, driver, random, act)
+        self._alarm = Alarm(self._driver, act)
+        self._sender = Sender(context, self.neighbours)
+        self._dealer = Dealer(context, self.neighbours)
+        self._orderer = Orderer(context, self.neighbours, act)
         self._positions, self._relay = self._orderer.positions, self._orderer.relay
-        self._border = self._orderer.border
-        self._promises = Promises(holdings, self.neighbours, self._sender)
+        self._zones = self._orderer.zones
+        self._promises = Promises(context, self.neighbours, self._sender)
 
     # Links begin and end.
 
     def connect(self, link: Link) -> InformedNeighbour:
         layout = self._layout
-        neighbour = InformedNeighbour(link, Conduct(layout), layout=layout, ranks=Ranks(self._size))
-        neighbour.deals, neighbour.pace.frame = link.holder, max(1, self._window.frame // 4)
+        neighbour = InformedNeighbour(
+            link, AbuseLimits(layout), layout=layout, ranks=Ranks(self._size)
+        )
+        neighbour.deals, neighbour.speed.frame = link.holder, max(1, self._window.frame // 4)
         self.neighbours.append(neighbour)
         return neighbour
 
@@ -77,7 +61,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         self._driver.send(link, messages.Subscribe(done=b"", terms=terms, streams=holdings.streams))
         neighbour.untold.update(self._positions)
         neighbour.send_ranks()
-        self._border.review()
+        self._zones.review()
 
     def disconnect(self, neighbour: InformedNeighbour) -> None:
         self.neighbours.remove(neighbour)
@@ -89,7 +73,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
     def _links_changed(self) -> None:
         self._promises.meshed = self._membership.reaches_most()
         self._review_deal()
-        self._border.review()
+        self._zones.review()
         self._orderer.look_again()
 
     def _review_deal(self) -> None:
@@ -114,7 +98,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
                 neighbour.began_at = self._driver.now() - message.age
             case messages.Subscribe():
                 neighbour.streams = message.streams
-                neighbour.pace.latency = 2 * (self._driver.now() - neighbour.link.opened_at)
+                neighbour.speed.latency = 2 * (self._driver.now() - neighbour.link.opened_at)
                 neighbour.link.complete = not ranks.wanted
                 self._links_changed()
             case messages.Suspects():
@@ -130,7 +114,9 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         orderer, sender, dealer = self._orderer, self._sender, self._dealer
         now = self._driver.now()
         for block, rank, members, sample in update.ranks:
-            self._told(neighbour, self._check(block), Told(rank, bits.from_bytes(members), sample))
+            self._told(
+                neighbour, self._check(block), BlockRank(rank, bits.from_bytes(members), sample)
+            )
         for packets in update.promises:
             self._check(packets.block)
             orderer.promised(neighbour, packets)
@@ -157,14 +143,14 @@ class InformedSchedule(Schedule[InformedNeighbour]):
             neighbour.refused_at = 0
         if update.importers and neighbour.link.near:
             neighbour.claims = update.importers
-            self._border.review()
+            self._zones.review()
             orderer.look_again()
         if update.shares is not None:
             neighbour.shares = update.shares
             neighbour.send_ranks()
         orderer.look_at(neighbour)
 
-    def _told(self, neighbour: InformedNeighbour, block: int, told: Told) -> None:
+    def _told(self, neighbour: InformedNeighbour, block: int, told: BlockRank) -> None:
         ranks, holdings, rank = neighbour.ranks, self._holdings, told.rank
         is_odd = told.members.bit_count() not in (0, rank) or len(told.sample) % self._size
         if rank > self._size or told.members >> self._size or is_odd:
@@ -196,14 +182,14 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         order = self._answered = self._orderer.find(neighbour, data)
         if order is None:
             raise ProtocolError("it sent packets that were not ordered")
-        return None if order.state is State.REFUSED else order.placed_at
+        return None if order.state is OrderState.REFUSED else order.placed_at
 
     def received(self, neighbour: InformedNeighbour, data: Data, gained: int | None) -> None:
         order, self._answered = self._answered, None
         assert order is not None
         self._orderer.answered(neighbour, order, data.dry, gained or 0)
         if not order.promised:
-            self._window.cover(sum([each.pace.in_flight for each in self.neighbours]))
+            self._window.cover(sum([each.speed.in_flight for each in self.neighbours]))
 
     def changed(self, segment: int, class_index: int) -> None:
         if class_index >= self._layout.code.blocks:
@@ -258,9 +244,8 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         return bool(neighbour.requests)
 
     def owes(self, neighbour: InformedNeighbour) -> bool:
-        return bool(
-            neighbour.requests or neighbour.promised or neighbour.sending or self._relay.unpassed
-        )
+        is_waiting = neighbour.requests or neighbour.promised or neighbour.sending
+        return bool(is_waiting or self._relay.unpassed)
 
     # After each event.
 
@@ -307,12 +292,12 @@ class InformedSchedule(Schedule[InformedNeighbour]):
                     self._orderer.hurry(each, order)
             if each.link.holder and each.greeted and each.suspects_told != suspects:
                 each.suspects_told = suspects
-                names = tuple(sorted(suspects)[: limits.MAX_HOLDER_LINKS])
+                names = tuple(sorted(suspects)[: limits.MAX_LINKS])
                 self._driver.send(each.link, messages.Suspects(peer_ids=names))
         self._links_changed()
 
     def stalled(self, is_stalled: bool) -> None:
         """Nothing has come for seconds: a neighbour that we count on may have stopped."""
-        if is_stalled or self._border.is_cut_off:
-            self._border.is_cut_off = is_stalled
+        if is_stalled or self._zones.is_cut_off:
+            self._zones.is_cut_off = is_stalled
             self._links_changed()

@@ -2,7 +2,6 @@
 
 from bisect import insort
 from itertools import count
-from random import Random
 
 from sncpeer import limits
 from sncpeer.coding.burst import Burst
@@ -10,11 +9,9 @@ from sncpeer.errors import ProtocolError
 from sncpeer.protocol import bits
 from sncpeer.protocol.frames import max_burst, max_run
 from sncpeer.protocol.messages import Packets
-from sncpeer.swarm.holding.encoder import Mix, Outgoing
-from sncpeer.swarm.holding.holdings import Holdings
-from sncpeer.swarm.informed.neighbour import InformedNeighbour, Request
-from sncpeer.swarm.neighbours.membership import Membership
-from sncpeer.swarm.window import Window
+from sncpeer.swarm.encoder import Mix, Outgoing
+from sncpeer.swarm.informed.neighbour import InformedNeighbour, QueuedOrder
+from sncpeer.swarm.schedule import Context, Part
 
 Rank = tuple[int, int, bytes, bytes]  # as in an update
 FIRST_COPY, ANOTHER_COPY = 0, 1  # priorities: a whole swarm is waiting for the first
@@ -26,21 +23,9 @@ _MOST_UNTOLD = 32  # blocks, after which even a neighbour with no use for the ne
 _MOST_TOLD = limits.MAX_CONTROL_BYTES // (2 * limits.MAX_SAMPLE_BYTES)
 
 
-class Sender:
-    def __init__(
-        self,
-        holdings: Holdings,
-        neighbours: list[InformedNeighbour],
-        random: Random,
-        membership: Membership,
-        window: Window,
-    ) -> None:
-        self._holdings = holdings
-        self._neighbours = neighbours
-        self._random = random
-        self._window = window
-        self._membership = membership
-        self._size, self._step = holdings.code.block_size, holdings.code.blocks
+class Sender(Part[InformedNeighbour]):
+    def __init__(self, context: Context, neighbours: list[InformedNeighbour]) -> None:
+        super().__init__(context, neighbours)
         self._numbers = count()
         self._changes = count(1)
         self._samples: dict[int, Rank] = {}  # as last told, for the next neighbour
@@ -56,7 +41,7 @@ class Sender:
         holdings, size = self._holdings, self._size
         if holdings.verified[block]:
             return block, 0 if holdings.is_gone(block) else size, b"", b""
-        received = holdings.offered(*divmod(block, self._step))
+        received = holdings.offered(*divmod(block, self._code.blocks))
         if not received:
             return block, 0, b"", b""
         rank = min(received.rank, size - 1)  # full rank is told once the block has been verified
@@ -69,12 +54,12 @@ class Sender:
 
     def changed(self, block: int) -> None:
         self._samples.pop(block, None)
-        received = self._holdings.offered(*divmod(block, self._step))
+        received = self._holdings.offered(*divmod(block, self._code.blocks))
         if received and received.rank == self._size:
             return
         members = received.members if received and not self._mixes() else 0
         change, self._may_advertise = next(self._changes), True
-        for neighbour in self._neighbours:
+        for neighbour in self.neighbours:
             if not neighbour.greeted:
                 continue
             neighbour.untold.add(block)
@@ -89,13 +74,13 @@ class Sender:
         """Tell ranks to as many neighbours as it takes to keep a few orders waiting here."""
         if self._may_advertise:
             self._may_advertise = False
-            trusted = [each for each in self._neighbours if not each.suspect]
+            trusted = [each for each in self.neighbours if not each.suspect]
             busy = sum([len(each.requests) + (each.sending > 0) for each in trusted])
             if busy < _ENOUGH:
-                idle = [each for each in self._neighbours if each.news_since and not each.requests]
+                idle = [each for each in self.neighbours if each.news_since and not each.requests]
                 idle.sort(key=lambda each: each.news_since)
                 # Those left out are told with our next change, which an open order will bring.
-                can_wait = self._window.is_loaded and any(e.orders for e in self._neighbours)
+                can_wait = self._window.is_loaded and any(e.orders for e in self.neighbours)
                 for neighbour in idle[: _ENOUGH - busy - can_wait] if busy or can_wait else idle:
                     neighbour.send_ranks()
 
@@ -121,7 +106,7 @@ class Sender:
     def take(
         self, neighbour: InformedNeighbour, packets: Packets, priority: int, now: float
     ) -> None:
-        layout, first = self._holdings.layout, packets.first
+        layout, first = self._layout, packets.first
         most = max_burst(layout, 0) if first is None else max_run(layout)
         if not 0 < packets.amount <= min(most, self._size - (first or 0)):
             raise ProtocolError("it ordered too many packets, or none")
@@ -133,7 +118,7 @@ class Sender:
         self, neighbour: InformedNeighbour, packets: Packets, priority: int, now: float
     ) -> None:
         due = now + _SENIORITY * neighbour.began_at
-        insort(neighbour.requests, Request(priority, due, next(self._numbers), packets))
+        insort(neighbour.requests, QueuedOrder(priority, due, next(self._numbers), packets))
 
     def decline(self, neighbour: InformedNeighbour, packets: Packets) -> None:
         """Unless it has been answered already."""
@@ -148,9 +133,9 @@ class Sender:
                 neighbour.say("declined", packets)
                 return
 
-    def next_frame(self) -> tuple[InformedNeighbour, Request, Outgoing] | None:
+    def next_frame(self) -> tuple[InformedNeighbour, QueuedOrder, Outgoing] | None:
         """The answer to the first order that can be answered now. A suspect's come last."""
-        waiting = [each for each in self._neighbours if each.requests]
+        waiting = [each for each in self.neighbours if each.requests]
         if len(waiting) > 1:
             waiting.sort(key=lambda each: (each.suspect, each.requests[0]))
         for place, neighbour in enumerate(waiting):
@@ -172,7 +157,7 @@ class Sender:
                     self._read_ahead(each)
                 if neighbour.untold or neighbour.untold_promises:
                     neighbour.send_ranks()
-                index, class_index = divmod(packets.block, self._step)
+                index, class_index = divmod(packets.block, self._code.blocks)
                 checked = self._holdings.vouches_for(index, class_index)
                 dry = not any(each.requests for each in waiting)
                 return neighbour, request, Outgoing(index, answer, checked, dry=dry)
@@ -182,7 +167,7 @@ class Sender:
         holdings = self._holdings
         if holdings.verified[packets.block]:
             return not holdings.is_gone(packets.block)
-        received = holdings.offered(*divmod(packets.block, self._step))
+        received = holdings.offered(*divmod(packets.block, self._code.blocks))
         if received is None:
             return False
         return packets.amount <= received.rank and not packets.members & ~received.members
@@ -194,7 +179,7 @@ class Sender:
             return None
         if packets.first is not None:
             return holdings.uncoded(block, packets.first, packets.amount)
-        source = holdings.source(*divmod(block, self._step))
+        source = holdings.source(*divmod(block, self._code.blocks))
         return source.mix(packets.amount, self._random) if source else None
 
     def _read_ahead(self, neighbour: InformedNeighbour) -> None:

@@ -7,34 +7,27 @@ a peer that has gone is passed round with a growing distance, until that is too 
 """
 
 from collections.abc import Mapping
-from random import Random
 
 from sncpeer import limits
 from sncpeer.protocol import bits
-from sncpeer.swarm.holding.holdings import Holdings
 from sncpeer.swarm.informed.choice import Position, new_packets
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
+from sncpeer.swarm.schedule import Context, Part
 
-_HOLDER, _NOBODY = (
-    0,
-    1 << 32,
-)  # the tickets of a peer that has it all, and of one that cannot import
+_HOLDER, _NOBODY = 0, 1 << 32  # the tickets of a peer with all, and of one that cannot import
 _FARTHEST = 12
 
 
-class Border:
-    def __init__(
-        self, holdings: Holdings, neighbours: list[InformedNeighbour], random: Random
-    ) -> None:
-        self._holdings = holdings
-        self._neighbours = neighbours
-        self._tickets = [random.randrange(1, _NOBODY) for _ in range(limits.ZONE_SHARES)]
+class ZoneImports(Part[InformedNeighbour]):
+    def __init__(self, context: Context, neighbours: list[InformedNeighbour]) -> None:
+        super().__init__(context, neighbours)
+        self._tickets = [self._random.randrange(1, _NOBODY) for _ in range(limits.ZONE_SHARES)]
         self.is_cut_off = False  # nothing has come for long, so we help ourselves to every share
         self.imports = -1  # a bit for each block that we may order from another zone
 
     def review(self) -> None:
         """Links or their claims have changed. Tell whoever needs to know."""
-        greeted = [each for each in self._neighbours if each.greeted]
+        greeted = [each for each in self.neighbours if each.greeted]
         has_border = any(not each.link.near for each in greeted)
         if not (has_border or any(each.claims or each.claims_told for each in greeted)):
             return
@@ -44,7 +37,7 @@ class Border:
                 if 0 <= ticket < _NOBODY and 0 <= distance < _FARTHEST:
                     claims[share] = min(claims[share], (ticket, distance + 1))
         shares = bits.from_flags(bytes(self.is_cut_off or not distance for _, distance in claims))
-        self.imports = bits.repeat(shares, limits.ZONE_SHARES, self._holdings.layout.blocks)
+        self.imports = bits.repeat(shares, limits.ZONE_SHARES, self._layout.blocks)
         for each in greeted:
             if each.link.near and each.claims_told != claims:
                 each.claims_told = each.outbox["importers"] = claims
@@ -61,8 +54,8 @@ class Border:
         self, begun: Mapping[int, Position], new: int
     ) -> tuple[dict[int, Position], int]:
         """Of these begun and new blocks, ours to import that nobody in our zone could give us."""
-        near = [each.ranks for each in self._neighbours if each.serves_zone]
-        size, ours = self._holdings.code.block_size, {}
+        near = [each.ranks for each in self.neighbours if each.serves_zone]
+        size, ours = self._size, {}
         for block, position in begun.items():
             if self.imports >> block & 1 and not any(
                 new_packets(each[block], position, size) for each in near

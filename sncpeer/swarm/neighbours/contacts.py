@@ -20,16 +20,16 @@ _SLOWEST_EAGER_RETRY = 1.0  # a fetcher that waits for its origin should start w
 _FRESH_SECONDS = 60.0  # for which we pass on a contact that we met
 
 
-class Source(IntEnum):
+class FoundBy(IntEnum):
     GOSSIP = 0
     DISCOVERY = 1
     GIVEN = 2  # by the id or by the user
 
 
 @dataclass(eq=False, slots=True)
-class Entry:
+class KnownPeer:
     addresses: tuple[Address, ...]
-    source: Source
+    source: FoundBy
     peer_id: bytes | None = None
     failures: int = 0
     retry_at: float = -math.inf
@@ -40,7 +40,7 @@ class Entry:
     declined: bool = False  # it had no slot for us, or no use
 
     def failed(self, now: float, random: Random, eager: bool) -> None:
-        eager = eager and self.source is not Source.GOSSIP and not self.declined
+        eager = eager and self.source is not FoundBy.GOSSIP and not self.declined
         delay = _FIRST_RETRY * 2 ** min(self.failures, 10) * random.uniform(1, 2)
         self.retry_at = now + min(delay, _SLOWEST_EAGER_RETRY if eager else _SLOWEST_RETRY)
         self.failures += 1
@@ -49,26 +49,26 @@ class Entry:
 class AddressBook:
     def __init__(self, random: Random) -> None:
         self._random = random
-        self.entries: dict[tuple[Address, ...], Entry] = {}
-        self.given: list[Entry] = []
+        self.entries: dict[tuple[Address, ...], KnownPeer] = {}
+        self.given: list[KnownPeer] = []
         self.meetings = 0  # grows whenever there is news to pass on
 
     def learn(
-        self, addresses: tuple[Address, ...], source: Source, peer_id: bytes | None = None
-    ) -> Entry:
+        self, addresses: tuple[Address, ...], source: FoundBy, peer_id: bytes | None = None
+    ) -> KnownPeer:
         entry = self.entries.get(addresses)
         if entry is None:
             if len(self.entries) >= limits.MAX_CONTACTS:
                 self._forget_one()
-            entry = self.entries[addresses] = Entry(addresses, source)
-        if source is Source.GIVEN and entry not in self.given:
+            entry = self.entries[addresses] = KnownPeer(addresses, source)
+        if source is FoundBy.GIVEN and entry not in self.given:
             self.given.append(entry)
         entry.source = max(entry.source, source)
         entry.peer_id = entry.peer_id or peer_id
         return entry
 
     def met(self, addresses: tuple[Address, ...], peer_id: bytes, zone: str, now: float) -> None:
-        entry = self.learn(addresses, Source.GOSSIP)
+        entry = self.learn(addresses, FoundBy.GOSSIP)
         if entry.peer_id != peer_id:  # it has restarted
             entry.peer_id, entry.failures, entry.retry_at = peer_id, 0, -math.inf
         self.meetings += now - entry.met_at > _FRESH_SECONDS
@@ -99,7 +99,7 @@ class AddressBook:
 
     def _forget_one(self) -> None:
         some = self._random.sample(list(self.entries.values()), 8)
-        worst = min(some, key=lambda entry: (entry.source is Source.GIVEN, -entry.failures))
+        worst = min(some, key=lambda entry: (entry.source is FoundBy.GIVEN, -entry.failures))
         del self.entries[worst.addresses]
         if worst in self.given:
             self.given.remove(worst)

@@ -13,8 +13,9 @@ from random import Random
 from sncpeer import limits
 from sncpeer.protocol.address import Address
 from sncpeer.protocol.messages import WIRE_VERSION, Hello, Peers
+from sncpeer.protocol.reasons import Cause, Reason, Refusal
 from sncpeer.swarm.link import Link
-from sncpeer.swarm.neighbours.contacts import AddressBook, Entry, Source
+from sncpeer.swarm.neighbours.contacts import AddressBook, FoundBy, KnownPeer
 
 _GOSSIP_SECONDS = (0.25, 10.0)  # between peer lists, doubling from the first to the second
 _RECALLS = 12  # about a minute of them
@@ -31,7 +32,7 @@ class Membership:
         self,
         peer_id: bytes,
         random: Random,
-        drop: Callable[[Link, str], None],
+        drop: Callable[[Link, Reason], None],
         *,
         zone: str = "",
         informed: bool = True,
@@ -43,7 +44,7 @@ class Membership:
         self.mute = mute
         self.book = AddressBook(random)
         self.links: dict[bytes, Link] = {}
-        self.dialling: dict[Entry, float] = {}
+        self.dialling: dict[KnownPeer, float] = {}
         self.ready = False  # we have the manifest
         self.holder = False  # and all of the content
         self.sated = False  # or at least all that we want of it
@@ -114,7 +115,7 @@ class Membership:
     def hear(self, message: Hello | Peers, now: float) -> None:
         for contact in message.contacts:
             if contact.addresses and contact.peer_id != self.peer_id:
-                entry = self.book.learn(contact.addresses, Source.GOSSIP, contact.peer_id)
+                entry = self.book.learn(contact.addresses, FoundBy.GOSSIP, contact.peer_id)
                 # A newcomer knows of us and is dialling. To dial too would double the handshakes.
                 if isinstance(message, Peers) and entry.heard_at < 0 and not self.needy:
                     entry.retry_at = max(entry.retry_at, now + _SLOW_DIAL)
@@ -135,9 +136,9 @@ class Membership:
             if link.ready:  # or it is not reading yet, and would get them all at once
                 yield link, peers
 
-    def dials(self, now: float) -> list[Entry]:
+    def dials(self, now: float) -> list[KnownPeer]:
         """Whom to dial now. Each must end in `admit` or in `dial_failed`."""
-        chosen: list[Entry] = []
+        chosen: list[KnownPeer] = []
         if self.finishing or self._has_enough():
             return chosen
         for entry in self.book.given:
@@ -152,7 +153,7 @@ class Membership:
         others = [
             entry
             for entry in self.book.entries.values()
-            if entry.peer_id not in self.links and entry.source is not Source.GIVEN
+            if entry.peer_id not in self.links and entry.source is not FoundBy.GIVEN
         ]
         if not others:
             return chosen
@@ -182,12 +183,12 @@ class Membership:
         linked = all(entry.peer_id in self.links or entry.declined for entry in self.book.given)
         return linked and not self._has_zones
 
-    def dial_failed(self, entry: Entry, now: float) -> None:
+    def dial_failed(self, entry: KnownPeer, now: float) -> None:
         self.dialling.pop(entry, None)
-        entry.failed(now, self._random, eager=entry.source is Source.GIVEN or not self.links)
+        entry.failed(now, self._random, eager=entry.source is FoundBy.GIVEN or not self.links)
 
     def admit(
-        self, hello: Hello, addresses: tuple[Address, ...], dialled: Entry | None, now: float
+        self, hello: Hello, addresses: tuple[Address, ...], dialled: KnownPeer | None, now: float
     ) -> Link | str:
         """A link to the peer that said this and can be reached there, or why there is none."""
         if addresses and hello.peer_id != self.peer_id:
@@ -197,9 +198,9 @@ class Membership:
         refusal = hello.refusal or self._refusal(hello, dialled is not None, now)
         if dialled:
             # An address such as a container bridge's leads to us, while the others are still good.
-            if refusal != "self" or self.holder:
+            if refusal != Refusal.SELF or self.holder:
                 dialled.peer_id = hello.peer_id
-            dialled.declined = refusal in ("full", "complete")
+            dialled.declined = refusal in (Refusal.FULL, Refusal.COMPLETE)
             # Even a link that is made backs off, in case it is dropped again at once.
             self.dial_failed(dialled, now)
         if refusal:
@@ -239,7 +240,7 @@ class Membership:
         entries = (e for e in self.book.entries.values() if e.peer_id != self.peer_id)
         return min((e.retry_at for e in entries if self._is_worth_dialling(e)), default=math.inf)
 
-    def dismiss(self, link: Link, reason: str, now: float) -> None:
+    def dismiss(self, link: Link, reason: Reason, now: float) -> None:
         if self.links.get(link.peer_id) is link:
             self.remove(link, now)
             self._drop(link, reason)
@@ -252,7 +253,8 @@ class Membership:
         self._bans[link.peer_id] = (now + length, length)
         if len(self._bans) > limits.MAX_CONTACTS:
             del self._bans[next(iter(self._bans))]
-        self.dismiss(self.links.get(link.peer_id, link), f"banned: {reason}", now)
+        link = self.links.get(link.peer_id, link)
+        self.dismiss(link, Reason(f"banned: {reason}", Cause.MISBEHAVED), now)
 
     def is_banned(self, peer_id: bytes | None, now: float) -> bool:
         return peer_id in self._bans and now < self._bans[peer_id][0]
@@ -261,23 +263,23 @@ class Membership:
         return frozenset(peer_id for peer_id in self._bans if self.is_banned(peer_id, now))
 
     def _has_room(self, zone: str) -> bool:
-        if len(self.links) >= limits.MAX_HOLDER_LINKS:
+        if len(self.links) >= limits.MAX_LINKS:
             return False
         mates = sum(link.near and not link.holder for link in self.links.values())
         return self.holder or zone != self.zone or self._is_mesh or mates < limits.MAX_NEIGHBOURS
 
-    def _begin(self, entry: Entry, now: float) -> Entry:
+    def _begin(self, entry: KnownPeer, now: float) -> KnownPeer:
         self.dialling[entry] = now
-        self._dialled += entry.zone == self.zone or entry.source is Source.GIVEN
+        self._dialled += entry.zone == self.zone or entry.source is FoundBy.GIVEN
         return entry
 
-    def _is_worth_dialling(self, entry: Entry) -> bool:
+    def _is_worth_dialling(self, entry: KnownPeer) -> bool:
         """A holder waits to be dialled, except by those that may not know where it is."""
         recalled = entry.lost and entry.failures < _RECALLS
         unknown = self._first_link_at == math.inf and not entry.failures
-        return not self.sated or entry.source is not Source.GOSSIP or recalled or unknown
+        return not self.sated or entry.source is not FoundBy.GOSSIP or recalled or unknown
 
-    def _may_dial(self, entry: Entry, now: float) -> bool:
+    def _may_dial(self, entry: KnownPeer, now: float) -> bool:
         known = entry.peer_id
         if entry.retry_at > now or entry in self.dialling or len(self.dialling) >= limits.MAX_DIALS:
             return False
@@ -289,23 +291,23 @@ class Membership:
 
     def _refusal(self, hello: Hello, outgoing: bool, now: float) -> str:
         if hello.version < WIRE_VERSION:
-            return "version"
+            return Refusal.VERSION
         if hello.peer_id == self.peer_id:
-            return "self"
+            return Refusal.SELF
         if self.is_banned(hello.peer_id, now):
-            return "banned"
+            return Refusal.BANNED
         if self.sated and (hello.holder or hello.sated):
-            return "complete"
+            return Refusal.COMPLETE
         if not self.ready and not hello.ready:
-            return "empty"
+            return Refusal.EMPTY
         if twin := self.links.get(hello.peer_id):
             # When two peers dial each other, both keep the link that the lower id dialled.
             if twin.outgoing == outgoing or outgoing != (self.peer_id < hello.peer_id):
-                return "duplicate"
-            self.dismiss(twin, "duplicate", now)
+                return Refusal.DUPLICATE
+            self.dismiss(twin, Reason("duplicate"), now)
         if self._has_room(hello.zone) or ((hello.needy or self.needy) and self._evict(now)):
             return ""
-        return "" if (hello.new or outgoing) and self._swap(hello.zone, now) else "full"
+        return "" if (hello.new or outgoing) and self._swap(hello.zone, now) else Refusal.FULL
 
     def _swap(self, zone: str, now: float) -> bool:
         """Drop links at random to make room for a newcomer."""
@@ -314,7 +316,7 @@ class Membership:
             return False
         self._random.shuffle(others)
         while others and not self._has_room(zone):
-            self.dismiss(others.pop(), "made room", now)
+            self.dismiss(others.pop(), Reason("made room"), now)
         return self._has_room(zone)
 
     def _evict(self, now: float) -> bool:
@@ -322,5 +324,5 @@ class Membership:
         if not old or now < self._evict_at:
             return False
         self._evict_at = now + _EVICTION_SECONDS
-        self.dismiss(min(old, key=lambda link: link.useful_at), "made room", now)
+        self.dismiss(min(old, key=lambda link: link.useful_at), Reason("made room"), now)
         return True

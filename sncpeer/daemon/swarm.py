@@ -1,0 +1,271 @@
+"""One swarm of the daemon, from being added until it is removed. It outlasts its disk's faults."""
+
+import asyncio
+import logging
+import math
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from dataclasses import asdict, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Protocol
+
+from msgspec import structs
+
+from sncpeer import mounts
+from sncpeer.daemon.state import Record, SavedSwarms
+from sncpeer.errors import DiskError, IntegrityError, SncpeerError
+from sncpeer.node.links.host import Host
+from sncpeer.node.rollout.backoff import Backoff
+from sncpeer.node.rollout.delivery import Delivery, FetchRequest
+from sncpeer.node.rollout.fleet_session import FleetSession, Role, join_fleet
+from sncpeer.node.rollout.inspection import Fleet, fleet_of
+from sncpeer.node.rollout.own_status import OwnStatus
+from sncpeer.node.rollout.seed import HashedContent, Superseded, serving
+from sncpeer.node.tasks import STOP_SECONDS, blocking, in_thread, running
+from sncpeer.node.transfer.progress import REPORT_SECONDS, Progress, Result
+from sncpeer.protocol.manifest import Manifest
+from sncpeer.protocol.swarm_id import SwarmId, key_of, parse_id
+from sncpeer.storage.blocks import BlockSink
+from sncpeer.storage.read import listing
+from sncpeer.storage.source import Source
+from sncpeer.storage.write.concurrent_fetch import InTheWay
+from sncpeer.text import printable
+
+log = logging.getLogger("sncpeer.daemon")
+_SETTLE_SECONDS = 2.0  # for which a replacement must stay as it is
+
+
+class SwarmSet(Protocol):
+    """What a swarm may ask of the set that it is in."""
+
+    async def retire(self, swarm: "DaemonSwarm", reason: str) -> None:
+        """Remove it. This may cancel the caller."""
+
+    async def retire_replaced(self, swarm: "DaemonSwarm", path: Path) -> None:
+        """The swarm's content has taken the place of whatever was at that path."""
+
+
+class DaemonSwarm:
+    def __init__(self, host: Host, state: SavedSwarms, swarms: SwarmSet, record: Record) -> None:
+        self.record = record
+        self._id = parse_id(record.id)
+        own = parse_id(record.published or record.id)
+        self._swarm_id = own if isinstance(own, SwarmId) else None  # None if it follows a channel
+        self.key = key_of(self._id)
+        self.is_being_verified = False  # its content is being verified
+        self._faults: asyncio.Queue[IntegrityError] = asyncio.Queue(1)  # that this has found
+        self._swarms = swarms
+        self._place = str(state.folder)
+        self._fleet_session: FleetSession | None = None
+        self.progress = Progress(phase="connecting")
+        self.error: SncpeerError | None = None
+        self._host = host
+        self._state = state
+        self._has_manifest = False
+        self._source: Source | None = None
+        self._mount: Path | None = None  # where the output's file system was mounted at first
+        self._backoff = Backoff()
+        self._task = asyncio.create_task(self._run())
+
+    async def stop(self) -> None:
+        self._task.cancel()
+        _, late = await asyncio.wait([self._task], timeout=STOP_SECONDS + 1)  # its own wait first
+        if late:
+            facts = {"swarm": self.key, "path": self.record.path}
+            log.warning("a swarm's disk does not answer; no longer waiting for it", extra=facts)
+
+    @property
+    def follows(self) -> bool:
+        return self._swarm_id is None
+
+    @property
+    def finished_peers(self) -> int:
+        return self._fleet_session.member.finished if self._fleet_session else 0
+
+    def fleet(self) -> Fleet:
+        fleet_session = self._fleet_session
+        if fleet_session and (self._swarm_id is None or fleet_session.is_on(self._swarm_id)):
+            return fleet_of(fleet_session.member)
+        return Fleet(version=0, finished=0, peers=())
+
+    def status(self) -> dict[str, Any]:
+        is_behind = self.follows and self.progress.phase != "serving"
+        return {
+            "key": self.key,
+            "id": self.record.id,
+            "path": self.record.path,
+            "complete": self.record.complete and not (self.error or is_behind),
+            "error": str(self.error or ""),
+            **asdict(self.progress),
+            "finished_peers": self.finished_peers,
+        }
+
+    async def _run(self) -> None:
+        is_fetcher = self.record.fetched or not self.record.complete
+        async with join_fleet(
+            self._host, self._id, Role.FETCHER if is_fetcher else Role.SEEDER
+        ) as fleet_session:
+            self._fleet_session = fleet_session
+            own_status = OwnStatus(fleet_session, self._place) if is_fetcher else None
+            with own_status.told() if own_status else nullcontext():
+                await self._keep_trying(fleet_session, own_status)
+
+    async def _keep_trying(self, fleet_session: FleetSession, own_status: OwnStatus | None) -> None:
+        now = asyncio.get_running_loop().time
+        while True:
+            began = now()
+            try:
+                async with (
+                    running(self._take_part(fleet_session, own_status)) as part,
+                    running(self._faults.get()) as fault,
+                ):
+                    await asyncio.wait([part, fault], return_when=asyncio.FIRST_COMPLETED)
+                raise fault.result()
+            except Superseded:
+                await self._swarms.retire(self, "its channel has a later version")
+            except Exception as error:
+                # One swarm's failure, even by a bug, must not take the others with it.
+                self._fail(error)
+                if own_status:
+                    own_status.fail(str(self.error))
+                if not self._may_pass(error):
+                    return
+                await asyncio.sleep(self._backoff.pause(now() - began))
+
+    def _fail(self, error: Exception) -> None:
+        expected, before = isinstance(error, SncpeerError), str(self.error)
+        self.error = error if isinstance(error, SncpeerError) else SncpeerError(repr(error))
+        self.progress = replace(self.progress, phase="failed", peers=0, stall="")
+        if str(self.error) != before:
+            retry = self._may_pass(error) or (self.follows and self.record.complete)
+            facts = {"swarm": self.key, "reason": str(self.error), "retry": retry}
+            log.error("swarm failed", extra=facts, exc_info=not expected)
+
+    def _may_pass(self, error: Exception) -> bool:
+        """A disk may come back. What is in the way needs the user, and `force` would remove it."""
+        is_lost = isinstance(error, IntegrityError) and self._has_manifest
+        return is_lost or (isinstance(error, DiskError) and not isinstance(error, InTheWay))
+
+    async def _take_part(self, fleet_session: FleetSession, own_status: OwnStatus | None) -> None:
+        record, source = self.record, await self._stored_source()
+        self._has_manifest = source is not None
+        if source and self._swarm_id and record.complete and not (record.only or record.hook):
+            # No need to hash it all again: each segment is verified before it is sent.
+            await in_thread(source.check)
+            if not record.inode:
+                self.record = await in_thread(record.identified)
+            if own_status:
+                own_status.finish(source.manifest.layout.size)
+            offer = HashedContent(source, self._swarm_id, self._id)
+            async with serving(fleet_session, offer, self._report) as task:
+                await task
+        await self._check_mount()
+        if record.published:
+            raise InTheWay("this version's manifest is lost; add the path again")
+        request = FetchRequest(
+            id=self._id,
+            destination=record.destination(),
+            linger=math.inf,
+            hook=record.hook,
+            follow=self.follows,
+        )
+        own_status = own_status or OwnStatus(fleet_session, self._place)
+        delivery = Delivery(
+            request,
+            fleet_session,
+            own_status,
+            self._report,
+            self._completed,
+            self._check_mount,
+            self._fail,
+        )
+        await delivery.run(source.manifest if source else None, self._learnt)
+
+    async def _stored_source(self) -> Source | None:
+        """The content at the record's path, which it has only once the record is complete."""
+        path = Path(self.record.path)
+        if self._swarm_id and not (self._source and self._source.path == path):
+            manifest = await asyncio.to_thread(self._state.manifest, self.key, self._swarm_id)
+            good_at = await asyncio.to_thread(self._state.saved_at, self.key)
+            self._source = Source(path, manifest, good_at=good_at) if manifest else None
+        return self._source
+
+    async def examine(
+        self, is_superseded: bool = False, progress: Callable[[int, int], None] = lambda *_: None
+    ) -> None:
+        """Something else may have taken the content's place, or be written over it.
+
+        Content that was replaced whole, or `is_superseded`, is retired. Any other may be restored.
+        """
+        if self.is_being_verified or not self.record.complete or self.record.only:
+            return
+        self.is_being_verified = True
+        try:
+            with suppress(DiskError):  # it may come back
+                await self._examine(is_superseded, progress)
+        finally:
+            self.is_being_verified = False
+
+    async def _examine(self, is_superseded: bool, progress: Callable[[int, int], None]) -> None:
+        mark = partial(listing.fingerprint, Path(self.record.path))
+        record = await in_thread(self.record.identified)
+        is_other = is_superseded or record.inode != self.record.inode
+        before = await in_thread(mark) if is_other and not is_superseded else None
+        try:
+            if source := await self._stored_source():
+                job = partial(source.verify, touched_only=not is_other)
+                await blocking(job, progress, REPORT_SECONDS)
+        except IntegrityError as error:
+            if before:
+                await asyncio.sleep(_SETTLE_SECONDS)
+                if await in_thread(mark) != before:
+                    return  # it may be the same content, still being copied
+            if is_other:
+                await self._swarms.retire(self, "it was replaced on disk")
+            elif not (self.error or self._faults.full()):
+                self._faults.put_nowait(error)
+        self.record = record
+
+    async def _check_mount(self) -> None:
+        """Going on while a disk is unmounted would fill the one beneath it."""
+        path = Path(self.record.path)
+        mount = await in_thread(lambda: _mount_point(path))
+        if self._mount and mount and mount in self._mount.parents:
+            raise DiskError(f"{printable(self._mount)} is no longer mounted; mount it again")
+        self._mount = mount
+
+    def _report(self, progress: Progress) -> None:
+        self._backoff.note(progress)
+        if self.error:
+            if progress.phase not in ("queued", "fetching", "serving"):
+                return  # it is only being tried again
+            self.error = None
+            log.info("swarm recovered", extra={"swarm": self.key})
+        self.progress = progress
+
+    async def _learnt(self, manifest: Manifest) -> None:
+        self._has_manifest = True
+        await in_thread(lambda: self._state.save_manifest(self.key, manifest))
+
+    async def _completed(self, result: Result, sink: BlockSink) -> None:
+        if sink.replaced:
+            await self._swarms.retire_replaced(self, result.path)
+        # Only a channel goes on replacing what is there.
+        force = self.record.force and self.follows and not sink.is_output_folder
+        changes = {"path": str(result.path), "complete": True, "force": force, "fetched": True}
+        record = structs.replace(self.record, **changes)
+        if self._swarm_id and not record.only:
+            record = await in_thread(record.identified)
+        await in_thread(lambda: self._state.save(self.key, record))
+        self.record, self.error, self._source = record, None, None
+        self.progress = replace(
+            self.progress, phase="serving", done=result.bytes, total=result.bytes
+        )
+        facts = {"swarm": self.key, "path": record.path, "reused_bytes": result.reused_bytes}
+        log.info("fetched", extra=facts)
+
+
+def _mount_point(path: Path) -> Path | None:
+    mount = next(filter(None, map(mounts.mount_of, (path, *path.parents))), None)
+    return mount.point if mount else None

@@ -1,0 +1,1 @@
+"""Listening, dialling and finding peers, and a link's life from its greeting to its end."""

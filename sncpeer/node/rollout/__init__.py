@@ -1,0 +1,1 @@
+"""Whole commands: seeding, fetching each version of a channel, hooks, and who has finished."""

@@ -1,0 +1,185 @@
+"""Fetching one swarm: get the manifest, open the download, receive, put it in place, and serve."""
+
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+
+from sncpeer import limits
+from sncpeer.errors import DiskError, IntegrityError, NetworkError, UsageError
+from sncpeer.node.links.host import Host
+from sncpeer.node.tasks import blocking, in_thread
+from sncpeer.node.transfer import progress
+from sncpeer.node.transfer.progress import REPORT_SECONDS, OnProgress, Progress, Result, snapshot
+from sncpeer.node.transfer.session import ContactExchange, Session
+from sncpeer.protocol.manifest import Manifest
+from sncpeer.protocol.swarm_id import SwarmId
+from sncpeer.storage.blocks import BlockSink
+from sncpeer.storage.download import Download
+from sncpeer.storage.stream import BinaryWriter, StreamSink
+from sncpeer.storage.write.concurrent_fetch import OutputTaken
+from sncpeer.storage.write.destination import Destination
+from sncpeer.text import printable
+
+log = logging.getLogger("sncpeer")
+DEFAULT_TIMEOUT = 300.0
+_DEFAULT_LINGER_SECONDS = 30.0  # the longest that a peer stays unasked, for neighbours that need it
+
+
+@dataclass(frozen=True)
+class Fetch:
+    swarm_id: SwarmId
+    destination: Destination
+    writer: BinaryWriter | None
+    linger: float | None
+    timeout: float | None
+    report: OnProgress
+    completed: Callable[[Result, BlockSink], Awaitable[None]]
+    fleet: ContactExchange
+    manifest: Manifest | None = None  # if it is known already
+    learnt: Callable[[Manifest], Awaitable[None]] | None = None  # hears of it if it was not
+    queued: Callable[[], None] = lambda: None  # hears that another fetch has the output
+
+    async def run(self, host: Host) -> Result:
+        """Of several fetches to one path, one transfers, and the others wait and then verify."""
+        job = self
+        while True:
+            try:
+                return await job._attempt(host)
+            except OutputTaken as taken:
+                # We stay out of the swarm meanwhile, where we would only take up others' links.
+                self.queued()
+                await self._wait_for_other(taken)
+                job = replace(self, manifest=taken.manifest)
+
+    async def _wait_for_other(self, taken: OutputTaken) -> None:
+        name, total = printable(taken.manifest.name), taken.manifest.layout.size
+        cause = f"another fetch is writing {printable(taken.output)}"
+        last_done, idle_reports = 0, 0
+
+        def report(done: int, _: int) -> None:
+            nonlocal last_done, idle_reports
+            # Reports are counted, not seconds, so time spent frozen does not count.
+            last_done, idle_reports = done, idle_reports + 1 if done == last_done else 0
+            if self.timeout is not None and idle_reports * REPORT_SECONDS > self.timeout:
+                raise DiskError(
+                    f"no progress for {self.timeout:g} s: {cause}; "
+                    "wait for it or stop it, or choose another output"
+                )
+            self.report(Progress(phase="queued", name=name, done=done, total=total, stall=cause))
+
+        await blocking(taken.wait, report, REPORT_SECONDS)
+
+    async def _attempt(self, host: Host) -> Result:
+        async with AsyncExitStack() as files, Session(host, self.swarm_id, self.fleet) as session:
+            started = time.monotonic()
+            session.manifest = self.manifest
+            await wait(
+                session, lambda: "connecting", lambda: session.manifest, self.timeout, self.report
+            )
+            sink = await self._open(session)
+            files.push_async_callback(in_thread, sink.close)
+            if sink.finished:
+                session.begin(sink, sink)
+            else:
+                await self._receive(session, sink)
+            result = Result(
+                path=sink.path,
+                bytes=sink.selection.tree.total_bytes,
+                seconds=time.monotonic() - started,
+                received_bytes=session.traffic.received,
+                reused_bytes=sink.reused_bytes,
+                overhead=progress.overhead(session),
+                coded=progress.coded(session),
+            )
+            await self.completed(result, sink)
+            await self._linger(session)
+            return result
+
+    async def _open(self, session: Session) -> BlockSink:
+        assert session.manifest is not None
+        if self.learnt and not self.manifest:
+            await self.learnt(session.manifest)
+        if self.writer:
+            return await in_thread(
+                partial(StreamSink, session.manifest, self.destination.only, self.writer)
+            )
+        return await blocking(
+            partial(Download.open, session.manifest, self.destination),
+            lambda done, total: self.report(snapshot(session, "checking", done, total)),
+            REPORT_SECONDS,
+            Download.close,
+        )
+
+    async def _receive(self, session: Session, sink: BlockSink) -> None:
+        layout = sink.manifest.layout
+        memory, now = session.host.memory, session.driver.now
+        most = min(layout.segments, limits.WINDOW + 1)
+        with memory.share(layout.segment_bytes, most, now()) as share:
+            peer = session.begin(sink, sink)
+
+            def phase() -> str:
+                held = peer.resize(share.slots)
+                share.most = min(layout.segments, peer.window.wish)
+                # What a hung disk holds cannot be had back, and must not hold the others up.
+                hung, stalled = session.driver.disk_hangs, progress.is_stalled(session)
+                memory.update(
+                    share, held * (not hung), now() if hung or stalled else peer.verified_at, now()
+                )
+                return "fetching" if share.slots else "queued"
+
+            peer.resize(share.slots)
+            await wait(session, phase, lambda: peer.complete, self.timeout, self.report)
+        await blocking(
+            lambda _: sink.finish(),
+            lambda *_: self.report(snapshot(session, "syncing")),
+            REPORT_SECONDS,
+        )
+
+    async def _linger(self, session: Session) -> None:
+        now, links, peer = session.driver.now, session.membership.links, session.peer
+        leave_at = now() + (_DEFAULT_LINGER_SECONDS if self.linger is None else self.linger)
+        assert peer is not None
+
+        def may_leave() -> bool:
+            # All that a stream has left to give is what it was dealt.
+            needed = peer.owes() if self.writer else not all(e.complete for e in links.values())
+            return (self.linger is None and not needed) or now() >= leave_at
+
+        self.report(snapshot(session, "serving"))
+        try:
+            await session.until(
+                may_leave, lambda: self.report(snapshot(session, "serving")), REPORT_SECONDS
+            )
+        except (DiskError, IntegrityError) as error:
+            if self.linger is not None:
+                raise
+            # The result is the user's now, to change or move. Serving it was only a courtesy.
+            log.warning("stopped serving", extra={"reason": str(error)})
+
+
+def check_timeout(timeout: float | None) -> None:
+    if timeout is not None and not timeout > 0:
+        raise UsageError(f"the timeout is {timeout}; give more than 0 seconds")
+
+
+async def wait(
+    session: Session,
+    phase: Callable[[], str],
+    done: Callable[[], object],
+    timeout: float | None,
+    report: OnProgress,
+) -> None:
+    """Report until it is done, or there has been no progress for too long."""
+
+    def look() -> None:
+        report(snapshot(session, phase()))
+        if timeout is not None and progress.is_timed_out(session, timeout):
+            cause = f"no progress for {timeout:g} s: {progress.why_stalled(session)}"
+            if progress.is_polluted(session):
+                raise IntegrityError(f"{cause}; start a seeder that you trust, and try again")
+            raise NetworkError(f"{cause}; {progress.advice(session)}")
+
+    await session.until(done, look, REPORT_SECONDS)

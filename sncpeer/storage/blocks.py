@@ -1,0 +1,39 @@
+"""All that a transfer knows of storage: where blocks come from, and where they go."""
+
+from pathlib import Path
+from typing import Protocol
+
+from sncpeer.protocol.manifest import Buffer, Manifest
+from sncpeer.storage.read.content import Rows
+from sncpeer.storage.write.selection import Selection
+
+
+class BlockSource(Protocol):
+    manifest: Manifest
+    held: bytearray  # a byte for each block, set if it can be read
+
+    def read_block(self, block: int, into: Rows) -> None:
+        """A held block's packets, verified, with the padding zeroed."""
+
+
+class BlockSink(BlockSource, Protocol):
+    """The result of a fetch. It is a source too, of the blocks that it holds."""
+
+    path: Path
+    selection: Selection  # of the content's files
+    streams: bool  # blocks must come in order, and cannot be read back
+    finished: bool
+    reused_bytes: int
+    is_output_folder: bool  # the path is the folder that `-o` names, so `--force` is not for it
+
+    @property
+    def replaced(self) -> bool:
+        """Whether the result has taken the place of something else."""
+
+    def write_blocks(self, first_block: int, data: Buffer) -> None:
+        """Store consecutive whole blocks, which the caller has verified. Padding is dropped."""
+
+    def finish(self) -> None:
+        """All blocks have been written. Make the result complete, and put it in place."""
+
+    def close(self) -> None: ...

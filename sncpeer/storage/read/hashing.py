@@ -1,0 +1,91 @@
+"""Hashing content, on every core that the process may use."""
+
+import threading
+from collections.abc import Callable, Sequence
+from itertools import count
+
+from sncpeer import limits
+from sncpeer.cores import usable_cores
+from sncpeer.protocol.layout import Layout
+from sncpeer.protocol.manifest import Manifest, block_digest
+from sncpeer.storage.read.content import CHUNK_BYTES, Content, OnBytes
+
+_STRETCH_BYTES = 8 * limits.MIB  # that one thread reads in order, so that read-ahead still works
+_BUFFER_BYTES = 128 * limits.MIB  # for all threads together
+
+
+def good_blocks(
+    content: Content, manifest: Manifest, blocks: Sequence[int], progress: OnBytes
+) -> set[int]:
+    """Those of the blocks that match the manifest."""
+    good = set()
+
+    def take(block: int, digest: bytes) -> None:
+        if manifest.has_digest(block, digest):
+            good.add(block)
+
+    hash_blocks(content, manifest.layout, blocks, take, progress)
+    return good
+
+
+def verify(content: Content, manifest: Manifest, blocks: Sequence[int], progress: OnBytes) -> None:
+    """Raise at the first of the blocks that does not match."""
+
+    def take(block: int, digest: bytes) -> None:
+        if not manifest.has_digest(block, digest):
+            raise content.mismatch(manifest.layout.span(block))
+
+    hash_blocks(content, manifest.layout, blocks, take, progress)
+
+
+def hash_blocks(
+    content: Content,
+    layout: Layout,
+    blocks: Sequence[int],
+    take: Callable[[int, bytes], None],
+    progress: OnBytes,
+) -> None:
+    """Give `take` each block's number and digest, in any order and from any thread.
+
+    The first error, from reading, `take` or `progress`, stops every thread and is raised.
+    """
+    if not blocks:
+        progress(0, 0)
+        return
+    size, step = layout.block_bytes, max(1, _STRETCH_BYTES // layout.block_bytes)
+    starts, lock = count(0, step), threading.Lock()
+    failures: list[BaseException] = []
+    done, total = 0, (len(blocks) - 1) * size + len(layout.span(blocks[-1]))
+
+    def work() -> None:
+        nonlocal done
+        buffer = memoryview(bytearray(max(size, CHUNK_BYTES)))
+        try:
+            while not failures:
+                with lock:
+                    first = next(starts)
+                if not (stretch := blocks[first : first + step]):
+                    return
+                for block, data in content.blocks(layout, stretch, buffer):
+                    length = len(layout.span(block))
+                    take(block, block_digest(data[:length]))
+                    with lock:
+                        done += length
+                        progress(done, total)
+        except BaseException as error:
+            failures.append(error)
+
+    progress(0, total)
+    stretches = len(range(0, len(blocks), step))
+    threads = min(usable_cores(), stretches, _BUFFER_BYTES // max(size, CHUNK_BYTES))
+    # Not a pool, whose threads would hold up the interpreter's exit on a disk that hangs.
+    others = [
+        threading.Thread(target=work, name="sncpeer-hash", daemon=True) for _ in range(threads - 1)
+    ]
+    for thread in others:
+        thread.start()
+    work()
+    for thread in others:
+        thread.join()
+    if failures:
+        raise failures[0]

@@ -1,0 +1,1 @@
+"""Taking data from older copies, so that it need not be fetched."""

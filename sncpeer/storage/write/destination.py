@@ -1,0 +1,49 @@
+"""What the user has said about the result of a fetch."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from sncpeer.errors import UsageError
+from sncpeer.storage.read import listing
+from sncpeer.storage.read.content import READ
+from sncpeer.storage.read.patterns import Patterns
+from sncpeer.storage.state.receipts import Receipts
+from sncpeer.text import printable
+
+
+@dataclass(frozen=True)
+class Destination:
+    path: Path | None = None
+    exact: bool = False  # it is the result's own path, and never a folder to put that in
+    force: bool = False
+    reuse: tuple[Path, ...] = ()
+    only: tuple[str, ...] = ()
+    receipts: Receipts | None = None
+
+    def place(self) -> str:
+        """The path, however it was spelt. It blocks."""
+        try:
+            return os.path.realpath(self.path or ".")
+        except OSError:  # there is no current folder, which the fetch will explain
+            return ""
+
+    def check(self) -> None:
+        """Refuse what is wrong before any peer is asked. It blocks."""
+        if self.exact and self.path is not None and self.path.name in ("", ".."):
+            raise UsageError(
+                f"--as {printable(self.path)} gives the result no name; end it in one, "
+                "or use -o for a folder to put the result in"
+            )
+        if self.only:
+            Patterns("--only", self.only)
+        for path in self.reuse:
+            try:
+                if not listing.is_content(path.stat()):
+                    raise OSError(0, "It is a pipe, socket or device")
+                os.close(os.open(path, READ))
+            except OSError as error:
+                raise UsageError(
+                    f"cannot read --reuse {printable(path)}: {error.strerror}; "
+                    "check the path, or leave it out"
+                ) from None
