@@ -1,7 +1,7 @@
 """What the daemon remembers across restarts: a record for each swarm, and its manifest.
 
 Each is a file of its own, replaced in one step, so damage to one costs no other. These functions
-block; docs/formats.md gives the format.
+block; docs/internals/formats.md gives the format.
 """
 
 import json

@@ -1,7 +1,7 @@
 """A channel's versions. Each is a swarm's id and a number, signed by the publisher.
 
 The highest number holds. It is a time, so that a publisher needs no memory of earlier versions.
-docs/formats.md gives the bytes.
+docs/internals/formats.md gives the bytes.
 """
 
 from dataclasses import dataclass, field

@@ -1,7 +1,7 @@
 """The id of a swarm or a channel: one word that holds all that a fetcher needs.
 
 An id is a credential, so no error and no repr repeats it. It is letters and digits alone, which
-a double click selects and no shell interprets. docs/formats.md gives the bytes.
+a double click selects and no shell interprets. docs/internals/formats.md gives the bytes.
 """
 
 import ipaddress

@@ -1,6 +1,6 @@
 """The data behind the paper's three result figures, with the inactivation decoder added.
 
-docs/paper.md says which parameters the paper leaves open, and how these were chosen.
+docs/internals/paper.md says which parameters the paper leaves open, and how these were chosen.
 """
 
 import csv

@@ -9,7 +9,7 @@ from sncpeer.errors import UsageError
 
 
 def test_the_example_in_the_docs_runs():
-    page = (Path(__file__).parents[2] / "docs" / "coding.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "internals" / "coding.md").read_text()
     (example,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     names = {}
     exec(example, names)

@@ -1,7 +1,7 @@
 """What must be remembered of an output across a crash: that we put it there, and a hook still owed.
 
 Both are noted before the content is in place. Each fact is a file's name, so none can be half
-written. docs/formats.md gives their names. These functions block.
+written. docs/internals/formats.md gives their names. These functions block.
 """
 
 import os

@@ -2,7 +2,7 @@
 
 So a restart can neither go back to an earlier version nor lose touch with the others. Each version
 has a file of its own, so processes that share the folder cannot undo each other's. These functions
-block; docs/formats.md gives the names.
+block; docs/internals/formats.md gives the names.
 """
 
 import json

@@ -8,7 +8,7 @@ Locks and claims can fail, so right bytes rest on two rules that need neither:
   known to have stopped. All else is a spare: it is copied from, and never published.
 
 There is no state file: what is held is learnt by hashing. Nothing is ever removed but under the
-names below. docs/formats.md gives them.
+names below. docs/internals/formats.md gives them.
 """
 
 import errno
