@@ -95,11 +95,13 @@ def measure(way):
 
 
 def main():
-    argparse.ArgumentParser(
+    parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    ).parse_args()
+    )
+    parser.add_argument("--repeats", type=int, default=3)
+    repeats = parser.parse_args().repeats
     ways = ["native", "python", "threads", "processes"]
-    rounds = [[measure(way) for way in ways] for _ in range(3)]
+    rounds = [[measure(way) for way in ways] for _ in range(repeats)]
     print("| way | seconds a GiB | CPU | of which the loop |\n| --- | --- | --- | --- |")
     for way, runs in zip(ways, zip(*rounds, strict=True), strict=True):
         medians = [f"{statistics.median(each):.2f}" for each in zip(*runs, strict=True)]

@@ -24,7 +24,7 @@ from sncpeer.node.transfer.fetch import DEFAULT_TIMEOUT, check_timeout
 from sncpeer.node.transfer.progress import Progress, Result
 from sncpeer.protocol.swarm_id import SwarmId, parse_id
 from sncpeer.storage.stream import BinaryWriter
-from sncpeer.storage.write.destination import Destination
+from sncpeer.storage.write.destination import OutputOptions
 from sncpeer.text import printable
 
 T = TypeVar("T")
@@ -131,7 +131,7 @@ async def fetch(
     if output is not None and as_path is not None:
         raise UsageError("-o and --as both say where the result goes; give one of them")
     where, writer = (output, None) if isinstance(output, str | os.PathLike) else (as_path, output)
-    destination = Destination(
+    destination = OutputOptions(
         None if where is None else _path(where),
         exact=as_path is not None,
         force=force,

@@ -21,7 +21,9 @@ MAX_SEGMENTS = 1 << 20  # a subscription spends up to three bits on each
 PACKET_ALIGNMENT = 64
 MAX_PACKET_BYTES = 64 * KIB
 MAX_SEGMENT_BYTES = 32 * MIB
-WINDOW = 3  # segments that a link may carry unasked; part of the protocol
+# The protocol lets a blind link carry so many segments unasked. A receiver's own window is at least
+# one more, for the blocks on their way to disk.
+WINDOW = 3
 MAX_WINDOW = 64  # segments' worth of blocks that a receiver may have open, on the longest links
 
 # The swarm id, which must stay small enough to paste.
@@ -49,7 +51,7 @@ MANIFEST_CHUNK_BYTES_V1 = 256 * KIB  # for a request that names no start
 MAX_BACKLOG_BYTES = 4 * MIB  # written to a link and not yet taken by its socket
 
 # Links.
-MESH = 16  # others in a zone, up to which packets go uncoded and blind peers all link to all
+MESH = 16  # other peers in a zone, up to which all link to all and packets go uncoded
 NEIGHBOURS = 8  # otherwise a fetcher dials until it has this many
 MAX_NEIGHBOURS = 10  # and accepts up to this many; more would spread its uplink thinner than theirs
 ZONE_SHARES = 16  # into which blocks are split, each of which one peer brings into its zone

@@ -18,7 +18,7 @@ with atheris.instrument_imports(include=["sncpeer"]):
     from sncpeer.protocol import channel, messages, swarm_id
     from sncpeer.protocol.manifest import Manifest
     from sncpeer.storage.download import Download
-    from sncpeer.storage.write.destination import Destination
+    from sncpeer.storage.write.destination import OutputOptions
 
 from tests.protocol import test_frames
 
@@ -70,7 +70,7 @@ def fuzz_partial(data):
         (partial / "v1/d/data").write_bytes(data[10:])
         manifest = Manifest.decode(MANIFEST)
         with closing(
-            Download.open(manifest, Destination(Path(place)), lambda *_: None)
+            Download.open(manifest, OutputOptions(Path(place)), lambda *_: None)
         ) as download:
             assert list(download.held) == [
                 data[:128] == CONTENT[:128],

@@ -20,7 +20,7 @@ from sncpeer.protocol.swarm_id import SwarmId, parse_id
 from sncpeer.storage import system
 from sncpeer.storage.state.home import read_text, write_private
 from sncpeer.storage.state.versions import read_manifest, write_manifest
-from sncpeer.storage.write.destination import Destination
+from sncpeer.storage.write.destination import OutputOptions
 from sncpeer.text import printable
 
 log = logging.getLogger("sncpeer.daemon")
@@ -42,9 +42,9 @@ class Record(msgspec.Struct, frozen=True, kw_only=True):
     inode: int = 0
     changed_at: int = 0  # its ctime, in nanoseconds
 
-    def destination(self) -> Destination:
+    def destination(self) -> OutputOptions:
         reuse, exact = tuple(map(Path, self.reuse)), self.exact or self.complete
-        return Destination(Path(self.path), exact, self.force, reuse, self.only)
+        return OutputOptions(Path(self.path), exact, self.force, reuse, self.only)
 
     def identified(self) -> Self:
         with suppress(OSError):

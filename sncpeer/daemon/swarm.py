@@ -53,8 +53,8 @@ class DaemonSwarm:
         own = parse_id(record.published or record.id)
         self._swarm_id = own if isinstance(own, SwarmId) else None  # None if it follows a channel
         self.key = key_of(self._id)
-        self.is_being_verified = False  # its content is being verified
-        self._faults: asyncio.Queue[IntegrityError] = asyncio.Queue(1)  # that this has found
+        self.is_being_verified = False  # `examine` is running
+        self._faults: asyncio.Queue[IntegrityError] = asyncio.Queue(1)  # found by `examine`
         self._swarms = swarms
         self._place = str(state.folder)
         self._fleet_session: FleetSession | None = None

@@ -2,8 +2,8 @@
 
 Version 1 holds no times and no owners, so the same content always has the same manifest. Version 2
 is for archives alone, and adds links, permissions and times. The id vouches for who made it, not
-for their good will: a `Manifest` exists only once all of it has been checked. docs/internals/formats.md gives
-the bytes.
+for their good will: a `Manifest` exists only once all of it has been checked.
+docs/internals/formats.md gives the bytes.
 """
 
 from dataclasses import dataclass, field

@@ -25,7 +25,7 @@ from sncpeer.storage.read.hashing import verify
 from sncpeer.storage.reuse.local_blocks import LocalBlocks
 from sncpeer.storage.write import attributes, output, preallocate
 from sncpeer.storage.write.concurrent_fetch import InTheWay
-from sncpeer.storage.write.destination import Destination
+from sncpeer.storage.write.destination import OutputOptions
 from sncpeer.storage.write.partial import Partial
 from sncpeer.storage.write.selection import Selection
 from sncpeer.storage.write.shared_content import SharedContent
@@ -36,7 +36,7 @@ from sncpeer.text import printable
 class Download:
     streams = False
 
-    def __init__(self, selection: Selection, path: Path, destination: Destination) -> None:
+    def __init__(self, selection: Selection, path: Path, destination: OutputOptions) -> None:
         self.selection = selection
         self.manifest = manifest = selection.manifest
         self.path = path
@@ -54,7 +54,7 @@ class Download:
         self._ending = threading.Lock()  # finish and close exclude each other
 
     @classmethod
-    def open(cls, manifest: Manifest, destination: Destination, progress: OnBytes) -> Self:
+    def open(cls, manifest: Manifest, destination: OutputOptions, progress: OnBytes) -> Self:
         """Begin, resume or recognise a download. OnBytes is in bytes of rechecking."""
         selection = Selection(manifest, destination.only)
         found = output.locate(selection, destination, progress)

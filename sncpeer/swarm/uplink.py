@@ -15,7 +15,7 @@ from sncpeer.swarm.schedule import Neighbour
 
 _TURNS = 2  # so that one frame leaves while the next is being made
 _PATIENCE = 1.5  # times what a frame should take
-_MEMORY = 0.9  # of the rate's past, with each frame
+_SMOOTHING = 0.9  # of the rate's past, with each frame
 
 
 class Uplink:
@@ -59,8 +59,8 @@ class Uplink:
 
     def drained(self, neighbour: Neighbour) -> None:
         self.lost(neighbour)
-        self._packets = self._packets * _MEMORY + neighbour.sending
-        self._seconds *= _MEMORY
+        self._packets = self._packets * _SMOOTHING + neighbour.sending
+        self._seconds *= _SMOOTHING
         self.rate = self._packets / self._seconds if self._seconds else 0.0
         neighbour.sending = 0
         for each in self._turns:

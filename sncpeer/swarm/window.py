@@ -10,9 +10,9 @@ from sncpeer.swarm.holding.holdings import Holdings
 _HOPS = 4  # round trips for which a block stays open, as it spreads
 _FRAME_COST_BYTES = 1024
 _FEWEST_FRAMES = 64  # into which a peer that is never idle cuts the content
-_GROWTH = 8  # of its frames, with each look
-_FRAMES_A_LOOK = 4  # at the load
-_MEMORY = 0.6  # of the load's past, with each look
+_GROWTH = 8  # of its frames at most, with each measurement
+_FRAMES_A_LOOK = 4  # between two measurements of the load
+_SMOOTHING = 0.6  # of the load's past, with each measurement
 
 
 class Window:
@@ -72,7 +72,7 @@ class Window:
         """A frame costs about the same whatever its size, so a busy peer needs long ones."""
         self._frames += 1
         if self._frames % _FRAMES_A_LOOK == 1 and (now := self._driver.now()) > self._looked_at:
-            busy, memory = self._driver.busy(), _MEMORY * (self._frames > 1)
+            busy, memory = self._driver.busy(), _SMOOTHING * (self._frames > 1)
             load = (busy - self._busy) / (now - self._looked_at)
             self._load = memory * self._load + (1 - memory) * load
             self._busy, self._looked_at = busy, now

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from sncpeer.errors import UsageError
+from sncpeer.errors import ProtocolError, UsageError
 from sncpeer.protocol.address import Address
 from sncpeer.protocol.channel import Announcement, Publisher
 from sncpeer.protocol.swarm_id import SwarmId, looks_like_id, parse_id
@@ -30,3 +30,10 @@ def test_an_announcement_is_frozen():
 def test_the_key_and_the_name_both_make_the_channel():
     others = Publisher(b"key", "sampl"), Publisher(b"ekey", "sampl"), Publisher(b"ke", "sample")
     assert len({each.channel_id((), ()).public_key for each in (PUBLISHER, *others)}) == 4
+
+
+def test_a_version_number_that_statuses_could_not_carry_is_refused():
+    publisher = Publisher(b"key", "prod")
+    signed = publisher.announce(1 << 63, SwarmId(bytes(32), 100, bytes(16), (), ()))
+    with pytest.raises(ProtocolError, match="newer sncpeer"):
+        Announcement.open(signed.encoded, publisher.channel_id((), ()).public_key)

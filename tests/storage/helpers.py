@@ -8,7 +8,7 @@ import numpy as np
 from sncpeer.coding.spec import parse_code
 from sncpeer.storage.download import Download
 from sncpeer.storage.source import scan
-from sncpeer.storage.write.destination import Destination
+from sncpeer.storage.write.destination import OutputOptions
 
 CODE = parse_code("chunked:k=4,d=1")  # segments of up to 256 KiB, so small content has several
 SIZE = 700_001
@@ -53,7 +53,7 @@ def seed(path, **arguments):
 
 
 def opened(source, output, force=False, progress=quiet, **arguments):
-    destination = Destination(output, force=force, **arguments)
+    destination = OutputOptions(output, force=force, **arguments)
     return closing(Download.open(source.manifest, destination, progress))
 
 

@@ -24,7 +24,7 @@ from sncpeer.storage.blocks import BlockSink
 from sncpeer.storage.state.receipts import Receipts
 from sncpeer.storage.state.versions import Versions
 from sncpeer.storage.stream import BinaryWriter
-from sncpeer.storage.write.destination import Destination
+from sncpeer.storage.write.destination import OutputOptions
 
 log = logging.getLogger("sncpeer")
 
@@ -34,7 +34,7 @@ class FetchRequest:
     """It checks that its parts go together."""
 
     id: AnyId
-    destination: Destination
+    destination: OutputOptions
     writer: BinaryWriter | None = None  # takes the place of the destination's path
     linger: float | None = None
     timeout: float | None = None
@@ -72,7 +72,7 @@ class Delivery:
         prepare: Callable[[], Awaitable[None]] | None = None,
         failed: Callable[[SncpeerError], None] | None = None,
     ) -> None:
-        """The last two are called before each try at a version, and when one is to be repeated."""
+        """`prepare` is called before each try at a version, and `failed` before a retry."""
         self._request, self._fleet, self._own_status = request, fleet, own_status
         self._on_progress, self._on_complete = report, completed
         self._prepare, self._on_failure = prepare, failed or self._say_why
@@ -97,7 +97,7 @@ class Delivery:
         manifest: Manifest | None = None,
         learnt: Callable[[Manifest], Awaitable[None]] | None = None,
     ) -> Result:
-        """The two are as for a `Fetch`. A channel keeps its own manifests."""
+        """The arguments are as in `Fetch`. A channel keeps its own manifests."""
         any_id = self._request.id
         if self._destination.receipts:
             await in_thread(self._receipts.prepare)
@@ -119,7 +119,7 @@ class Delivery:
     def _job(self, swarm_id: SwarmId) -> Fetch:
         request = self._request
 
-        def queued() -> None:
+        def output_taken() -> None:
             self._has_waited = True
 
         return Fetch(
@@ -131,7 +131,7 @@ class Delivery:
             report=self._report,
             completed=self._completed,
             fleet=self._fleet,
-            queued=queued,
+            on_output_taken=output_taken,
         )
 
     def _report(self, progress: Progress) -> None:

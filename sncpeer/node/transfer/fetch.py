@@ -20,18 +20,18 @@ from sncpeer.storage.blocks import BlockSink
 from sncpeer.storage.download import Download
 from sncpeer.storage.stream import BinaryWriter, StreamSink
 from sncpeer.storage.write.concurrent_fetch import OutputTaken
-from sncpeer.storage.write.destination import Destination
+from sncpeer.storage.write.destination import OutputOptions
 from sncpeer.text import printable
 
 log = logging.getLogger("sncpeer")
 DEFAULT_TIMEOUT = 300.0
-_DEFAULT_LINGER_SECONDS = 30.0  # the longest that a peer stays unasked, for neighbours that need it
+_DEFAULT_LINGER_SECONDS = 30.0  # at most, and only while a neighbour needs us
 
 
 @dataclass(frozen=True)
 class Fetch:
     swarm_id: SwarmId
-    destination: Destination
+    destination: OutputOptions
     writer: BinaryWriter | None
     linger: float | None
     timeout: float | None
@@ -40,7 +40,7 @@ class Fetch:
     fleet: ContactExchange
     manifest: Manifest | None = None  # if it is known already
     learnt: Callable[[Manifest], Awaitable[None]] | None = None  # hears of it if it was not
-    queued: Callable[[], None] = lambda: None  # hears that another fetch has the output
+    on_output_taken: Callable[[], None] = lambda: None  # by another fetch
 
     async def run(self, host: Host) -> Result:
         """Of several fetches to one path, one transfers, and the others wait and then verify."""
@@ -50,7 +50,7 @@ class Fetch:
                 return await job._attempt(host)
             except OutputTaken as taken:
                 # We stay out of the swarm meanwhile, where we would only take up others' links.
-                self.queued()
+                self.on_output_taken()
                 await self._wait_for_other(taken)
                 job = replace(self, manifest=taken.manifest)
 

@@ -13,7 +13,7 @@ from sncpeer.text import printable
 
 
 @dataclass(frozen=True)
-class Destination:
+class OutputOptions:
     path: Path | None = None
     exact: bool = False  # it is the result's own path, and never a folder to put that in
     force: bool = False

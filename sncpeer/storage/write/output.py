@@ -21,7 +21,7 @@ from sncpeer.storage.read.content import READ, Content, OnBytes
 from sncpeer.storage.read.hashing import verify
 from sncpeer.storage.write import attributes
 from sncpeer.storage.write.concurrent_fetch import InTheWay
-from sncpeer.storage.write.destination import Destination
+from sncpeer.storage.write.destination import OutputOptions
 from sncpeer.storage.write.partial import Partial
 from sncpeer.storage.write.selection import Selection
 from sncpeer.text import format_bytes, printable
@@ -39,7 +39,7 @@ class Found(NamedTuple):
         return _identity(self.path) != self.identity
 
 
-def locate(selection: Selection, destination: Destination, progress: OnBytes) -> Found:
+def locate(selection: Selection, destination: OutputOptions, progress: OnBytes) -> Found:
     output, receipts = destination.path, destination.receipts
     with system.explained("use", output or Path()):
         path = (output or Path()).absolute()
@@ -112,7 +112,7 @@ def is_copy(
     return True
 
 
-def check_vacant(tree: Tree, path: Path, destination: Destination) -> os.stat_result | None:
+def check_vacant(tree: Tree, path: Path, destination: OutputOptions) -> os.stat_result | None:
     """Refuse a path that is taken, or return what may be replaced there."""
     with system.explained("use", path):
         try:
@@ -131,7 +131,7 @@ def check_vacant(tree: Tree, path: Path, destination: Destination) -> os.stat_re
     return status
 
 
-def different(path: Path, destination: Destination, is_output_folder: bool = False) -> InTheWay:
+def different(path: Path, destination: OutputOptions, is_output_folder: bool = False) -> InTheWay:
     follows = destination.receipts and destination.receipts.channel
     how = "was not put there by this channel, or has changed since" if follows else "is different"
     flags = "--as and --force" if is_output_folder else "--force"

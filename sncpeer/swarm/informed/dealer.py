@@ -18,7 +18,7 @@ from sncpeer.swarm.schedule import Context, Part
 
 NO_OFFER = Packets(0, 0, None)
 _PATIENCE = 2  # round trips, in which a relay passes an offer on and asks for the next
-_MEMORY = 0.8  # of the past share of first copies, with each frame
+_SMOOTHING = 0.8  # of the past share of first copies, with each frame
 _MOSTLY = 0.6  # a share that shows the deal to have a use for all of the uplink
 
 
@@ -42,7 +42,7 @@ class Dealer(Part[InformedNeighbour]):
 
         Returns whether there may be anything to deal.
         """
-        # A word cannot be checked, so one peer's counts against a quarter of the links at most.
+        # Accusations cannot be verified, so one peer may blame a quarter of our links at most.
         most = max(1, len(self.neighbours) // 4)
         blamed = {name for each in self.neighbours for name in sorted(each.suspects)[:most]}
         relays = [each for each in self.neighbours if each.link.peer_id not in blamed]
@@ -105,7 +105,7 @@ class Dealer(Part[InformedNeighbour]):
     def sent(self, first_copy: bool, now: float) -> None:
         if self._idle_since is not None:
             self._idled, self._idle_since = self._idled + now - self._idle_since, None
-        self._first_copies = _MEMORY * self._first_copies + (1 - _MEMORY) * first_copy
+        self._first_copies = _SMOOTHING * self._first_copies + (1 - _SMOOTHING) * first_copy
         is_early = self._idled < _PATIENCE * self._round_trip
         self.dealing |= self._first_copies > _MOSTLY or is_early
 

@@ -32,10 +32,10 @@ class InformedNeighbour(Neighbour):
     # The fields of our next update, which goes once the present event has been dealt with.
     outbox: defaultdict[str, Any] = field(default_factory=lambda: defaultdict(list))
 
-    # Zones. A claim is the lowest ticket for a share, and how far away its owner is.
-    claims: Sequence[tuple[int, int]] = ()  # as it told them, if it is in our zone
-    claims_told: Sequence[tuple[int, int]] = ()
-    shares: int = -1  # that it imports, if it is not
+    # Zones. For each share, the lowest ticket and how many links away its owner is.
+    tickets: Sequence[tuple[int, int]] = ()  # as it told them, if it is in our zone
+    tickets_told: Sequence[tuple[int, int]] = ()
+    shares: int = -1  # that it imports, if it is in another zone
     shares_told: int = -1
 
     # What we get from it.
@@ -51,13 +51,13 @@ class InformedNeighbour(Neighbour):
 
     # What it gets from us.
     began_at: float = 0.0  # its fetch, by our clock
-    requests: list[QueuedOrder] = field(default_factory=list)
+    their_orders: list[QueuedOrder] = field(default_factory=list)
     promised: list[Packets] = field(default_factory=list)  # and still on their way to us
     untold_promises: list[Packets] = field(default_factory=list)
     meshed: bool = False  # it is linked to most of a small swarm
     told_meshed: bool = False
     untold: set[int] = field(default_factory=set)  # blocks whose rank has changed
-    news_since: int = 0  # the count of our changes at the first that it could use, if any
+    news_since: int = 0  # the number of the oldest useful change that it has not been told, or 0
     told_dealing: bool | None = None
     offered_at: float = math.inf  # the first offer that it has yet to take up
     takes_up_in: float = 0.0  # seconds, the last time that it did

@@ -18,7 +18,7 @@ from sncpeer.swarm.informed.relay import Relay
 from sncpeer.swarm.informed.zones import ZoneImports
 from sncpeer.swarm.schedule import Context, Part
 
-_HELD_UP = 4  # times less patience
+_HELD_UP = 4  # divides the wait, if our messages are stuck behind an overdue frame
 
 
 class Orderer(Part[InformedNeighbour]):
@@ -89,7 +89,7 @@ class Orderer(Part[InformedNeighbour]):
         """As in Nagle's algorithm, only one order at a time may be shorter than is worth while."""
         least = self._window.least
         orders = (order for each in self.neighbours for order in each.orders)
-        short = (e for e in orders if e.packets.amount < least and e.state in PATIENCE)
+        short = (e for e in orders if e.packets.amount < least and e.is_expected)
         return least if least > 1 and any(short) else 1
 
     def _expects_packets(self) -> bool:
@@ -183,7 +183,7 @@ class Orderer(Part[InformedNeighbour]):
             haste = _HELD_UP if neighbour.sending and now > neighbour.turn_ends else 1
             for order in neighbour.orders:
                 block, amount, _ = order.packets
-                if order.state not in PATIENCE or not idle.ranks[block].rank:
+                if not order.is_expected or not idle.ranks[block].rank:
                     continue
                 if (at := order.since + PATIENCE[order.state] * each_packet * amount / haste) > now:
                     due_at = min(due_at, at)

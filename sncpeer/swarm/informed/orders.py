@@ -7,8 +7,8 @@ from enum import IntEnum, auto
 from sncpeer import limits
 from sncpeer.protocol.messages import Packets
 
-_MEMORY = 0.75  # of a link's past, with each answer
-_MOST_SPARE = 2  # orders, unless the link has been using all that it may have
+_SMOOTHING = 0.75  # of a link's past, with each answer
+_MOST_EXTRA = 2  # orders, unless the link has been using all that it may have
 _SLOW = 4  # times the latency of the usual link
 _REST = 8  # times its latency, for which a link that is slow even with single packets is left alone
 
@@ -39,6 +39,11 @@ class Order:
     filled: bool = False  # its link could take no more orders after it
     promised: bool = False  # the neighbour placed it for us, so it shows nothing of its speed
 
+    @property
+    def is_expected(self) -> bool:
+        """Whether we count on its packets."""
+        return self.state in PATIENCE
+
 
 @dataclass(slots=True)
 class LinkSpeed:
@@ -49,7 +54,7 @@ class LinkSpeed:
     rate: float = 0.0  # packets a second
     delivered: int = 0
     frame: int = 1  # grows while the link keeps step with the others, and shrinks otherwise
-    spare: float = 0.0  # orders to keep waiting there, as its sender has been running dry
+    extra_orders: float = 0.0  # orders to keep waiting there, as its sender has been running dry
     in_flight: float = 0.0  # the packets that it takes to cover a round trip
     rests_until: float = 0.0  # it is so slow that it is asked only if no other link is
     depth: int = 1  # orders to keep open
@@ -67,11 +72,11 @@ class LinkSpeed:
         growth = 4 if dry else 2  # that the rate may have in one round trip
         self.delivered += order.packets.amount
         if not dry:
-            self.spare *= _MEMORY
+            self.extra_orders *= _SMOOTHING
         elif order.filled:
-            self.spare += 1
-        elif self.spare < _MOST_SPARE:
-            self.spare = min(self.spare + 1, _MOST_SPARE)
+            self.extra_orders += 1
+        elif self.extra_orders < _MOST_EXTRA:
+            self.extra_orders = min(self.extra_orders + 1, _MOST_EXTRA)
         if not order.dealt and (took := now - order.heard_at) > _SLOW * usual:
             self.frame = max(1, self.frame // 2)
             # What a thin uplink sends us holds up its own orders, so it is better left in peace.
@@ -82,12 +87,12 @@ class LinkSpeed:
             self.frame, self.rests_until = growth * self.frame, 0
         self.frame = min(self.frame, longest)
         if (latency := now - order.placed_at) > 0:
-            memory = _MEMORY if self.rate else 0
+            memory = _SMOOTHING if self.rate else 0
             rate = (self.delivered - order.delivered) / latency
             # A sender that ran dry could have done at least as well as this.
             self.rate = max(memory * self.rate + (1 - memory) * rate, rate * dry)
             self.latency = memory * self.latency + (1 - memory) * latency
             self.round_trip = min(self.round_trip, latency)
             self.in_flight = self.rate * self.round_trip
-        depth = 1 + round(self.spare) + int(growth * self.in_flight / self.frame)
+        depth = 1 + round(self.extra_orders) + int(growth * self.in_flight / self.frame)
         self.depth = 1 if self.is_slow else min(depth, limits.MAX_ORDERS // 2)

@@ -4,7 +4,7 @@ from sncpeer import gf
 from sncpeer.protocol import bits
 from sncpeer.swarm.informed.choice import Position
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
-from sncpeer.swarm.informed.orders import PATIENCE, Order
+from sncpeer.swarm.informed.orders import Order
 from sncpeer.swarm.schedule import Context
 
 
@@ -54,7 +54,7 @@ class Positions(dict[int, Position]):
             position = Position(received.basis, received.rank, received.members)
         for neighbour in self._neighbours:
             for order in neighbour.orders:
-                counts = order.state in PATIENCE and order is not left_out
+                counts = order.is_expected and order is not left_out
                 if counts and order.packets.block == block:
                     _count(position, order)
         return position

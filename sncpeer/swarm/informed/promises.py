@@ -35,11 +35,11 @@ class Promises(Part[InformedNeighbour]):
         if not (holder.deals and is_short and self.meshed and most_are_meshed):
             return
         takers = [e for e in self._in_step() if e.ranks.wanted >> block & 1]
-        usual = median_low([len(each.requests) for each in takers] or [0])
+        usual = median_low([len(each.their_orders) for each in takers] or [0])
         for each in takers:
             told = each.ranks[block]
             is_new = told.rank == (told.members & ~packets.members).bit_count()
-            if is_new and len(each.requests) <= usual + _BEHIND and not each.suspect:
+            if is_new and len(each.their_orders) <= usual + _BEHIND and not each.suspect:
                 each.promised.append(packets)
                 each.untold_promises.append(packets)
 

@@ -9,7 +9,7 @@ from sncpeer.swarm.informed.sender import FIRST_COPY
 from sncpeer.swarm.schedule import Context, Part
 
 _ROUND_TRIPS = 6  # twice as many as there are from asking for an offer to passing it on
-_MOST_SPARE = 8  # frames, for a relay with...
+_MOST_EXTRA = 8  # frames, for a relay with...
 _FEW = 4  # ...so many neighbours or fewer
 
 
@@ -31,13 +31,13 @@ class Relay(Part[InformedNeighbour]):
         waiting += sum(order.packets.amount for order in holder.orders if order.dealt)
         # What it takes to cover the round trips, and a few frames more or less. It is less toward
         # the end, where all wait for the last relay to pass its last packets on. Among more relays
-        # each has less need of spare frames, and also takes longer to pass them on.
+        # each has less need of extra frames, and also takes longer to pass them on.
         in_flight = holder.speed.rate and holder.speed.rate * holder.offers_within
         travelling = _ROUND_TRIPS * min(in_flight, holder.speed.in_flight)
         crowding = len(self.neighbours) ** 2
         left = self._holdings.wanted.bit_count() * self._size / crowding
-        spare = (2 + min(holder.ran_dry, _MOST_SPARE * _FEW**2 // crowding)) * run
-        allowed = max(run, travelling - 4 * run, min(travelling + spare, 2 * left))
+        extra = (2 + min(holder.ran_dry, _MOST_EXTRA * _FEW**2 // crowding)) * run
+        allowed = max(run, travelling - 4 * run, min(travelling + extra, 2 * left))
         room = limits.MAX_ORDERS // 2 - len(holder.orders) - holder.offers_asked
         if (count := min(int(allowed - waiting) // run, room)) > 0:
             holders = sorted(each.link.peer_id for each in self.neighbours if each.link.holder)
@@ -49,7 +49,7 @@ class Relay(Part[InformedNeighbour]):
 
     def _queued(self) -> int:
         """The first copies that wait to be sent to the usual neighbour, as promised ones do."""
-        queues = [each.requests for each in self.neighbours if not each.link.complete] or [[]]
+        queues = [each.their_orders for each in self.neighbours if not each.link.complete] or [[]]
         queue = sorted(queues, key=len)[(len(queues) - 1) // 2]
         return sum(each.packets.amount for each in queue if each.priority == FIRST_COPY)
 
@@ -76,7 +76,7 @@ class Relay(Part[InformedNeighbour]):
         """The holder has been idle. If we are keeping up, we should have been asking for more."""
         if holder.speed.delivered and not self._last_pause:
             keeps_up = sum(self.unpassed.values()) < holder.speed.delivered / 2
-            holder.ran_dry = min(holder.ran_dry + 2 * keeps_up, _MOST_SPARE)
+            holder.ran_dry = min(holder.ran_dry + 2 * keeps_up, _MOST_EXTRA)
 
     def received(self, block: int, amount: int) -> None:
         if amount:

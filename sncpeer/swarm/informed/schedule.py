@@ -15,7 +15,7 @@ from sncpeer.swarm.informed.choice import BlockRank, Ranks
 from sncpeer.swarm.informed.dealer import Dealer
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
 from sncpeer.swarm.informed.orderer import Orderer
-from sncpeer.swarm.informed.orders import PATIENCE, Order, OrderState
+from sncpeer.swarm.informed.orders import Order, OrderState
 from sncpeer.swarm.informed.promises import Promises
 from sncpeer.swarm.informed.sender import ANOTHER_COPY, FIRST_COPY, Sender
 from sncpeer.swarm.link import Link
@@ -142,7 +142,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         if update.has_offers:
             neighbour.refused_at = 0
         if update.importers and neighbour.link.near:
-            neighbour.claims = update.importers
+            neighbour.tickets = update.importers
             self._zones.review()
             orderer.look_again()
         if update.shares is not None:
@@ -230,7 +230,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         elif was_dealing and not any(map(self._is_busy, self.neighbours)):
             self._alarm.set(dealer.idle(self._driver.now()))
         for each in self.neighbours if dealer.dealing and not was_dealing else ():
-            for waiting in [e for e in each.requests if e.priority != FIRST_COPY]:
+            for waiting in [e for e in each.their_orders if e.priority != FIRST_COPY]:
                 sender.decline(each, waiting.packets)
         if not chosen:
             return None
@@ -241,10 +241,10 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         """Whether a frame for it is using the uplink, or is being read from the disk."""
         if neighbour.sending:
             return self._driver.now() < neighbour.turn_ends
-        return bool(neighbour.requests)
+        return bool(neighbour.their_orders)
 
     def owes(self, neighbour: InformedNeighbour) -> bool:
-        is_waiting = neighbour.requests or neighbour.promised or neighbour.sending
+        is_waiting = neighbour.their_orders or neighbour.promised or neighbour.sending
         return bool(is_waiting or self._relay.unpassed)
 
     # After each event.
@@ -288,7 +288,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         """These peers, and no others, seem to send bad packets."""
         for each in self.neighbours:
             for order in each.orders if each.suspect else ():
-                while order.state in PATIENCE:
+                while order.is_expected:
                     self._orderer.hurry(each, order)
             if each.link.holder and each.greeted and each.suspects_told != suspects:
                 each.suspects_told = suspects

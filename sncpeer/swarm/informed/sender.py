@@ -75,9 +75,11 @@ class Sender(Part[InformedNeighbour]):
         if self._may_advertise:
             self._may_advertise = False
             trusted = [each for each in self.neighbours if not each.suspect]
-            busy = sum([len(each.requests) + (each.sending > 0) for each in trusted])
+            busy = sum([len(each.their_orders) + (each.sending > 0) for each in trusted])
             if busy < _ENOUGH:
-                idle = [each for each in self.neighbours if each.news_since and not each.requests]
+                idle = [
+                    each for each in self.neighbours if each.news_since and not each.their_orders
+                ]
                 idle.sort(key=lambda each: each.news_since)
                 # Those left out are told with our next change, which an open order will bring.
                 can_wait = self._window.is_loaded and any(e.orders for e in self.neighbours)
@@ -110,7 +112,7 @@ class Sender(Part[InformedNeighbour]):
         most = max_burst(layout, 0) if first is None else max_run(layout)
         if not 0 < packets.amount <= min(most, self._size - (first or 0)):
             raise ProtocolError("it ordered too many packets, or none")
-        if len(neighbour.requests) >= limits.MAX_ORDERS:
+        if len(neighbour.their_orders) >= limits.MAX_ORDERS:
             raise ProtocolError("it has too many orders open")
         self.queue(neighbour, packets, priority, now)
 
@@ -118,7 +120,7 @@ class Sender(Part[InformedNeighbour]):
         self, neighbour: InformedNeighbour, packets: Packets, priority: int, now: float
     ) -> None:
         due = now + _SENIORITY * neighbour.began_at
-        insort(neighbour.requests, QueuedOrder(priority, due, next(self._numbers), packets))
+        insort(neighbour.their_orders, QueuedOrder(priority, due, next(self._numbers), packets))
 
     def decline(self, neighbour: InformedNeighbour, packets: Packets) -> None:
         """Unless it has been answered already."""
@@ -126,21 +128,21 @@ class Sender(Part[InformedNeighbour]):
             neighbour.promised.remove(packets)
             neighbour.say("declined", packets)
             return
-        for request in reversed(neighbour.requests):
+        for request in reversed(neighbour.their_orders):
             if request.packets == packets:
-                neighbour.requests.remove(request)
+                neighbour.their_orders.remove(request)
                 self._may_advertise = True
                 neighbour.say("declined", packets)
                 return
 
     def next_frame(self) -> tuple[InformedNeighbour, QueuedOrder, Outgoing] | None:
         """The answer to the first order that can be answered now. A suspect's come last."""
-        waiting = [each for each in self.neighbours if each.requests]
+        waiting = [each for each in self.neighbours if each.their_orders]
         if len(waiting) > 1:
-            waiting.sort(key=lambda each: (each.suspect, each.requests[0]))
+            waiting.sort(key=lambda each: (each.suspect, each.their_orders[0]))
         for place, neighbour in enumerate(waiting):
-            while neighbour.requests and not neighbour.sending:
-                request = neighbour.requests[0]
+            while neighbour.their_orders and not neighbour.sending:
+                request = neighbour.their_orders[0]
                 packets = request.packets
                 if not self._can_answer(packets):
                     neighbour.untold.add(packets.block)
@@ -148,18 +150,18 @@ class Sender(Part[InformedNeighbour]):
                     continue
                 if not (answer := self._answer(packets)):
                     break
-                del neighbour.requests[0]
-                if neighbour.requests and neighbour.requests[0].priority == FIRST_COPY:
+                del neighbour.their_orders[0]
+                if neighbour.their_orders and neighbour.their_orders[0].priority == FIRST_COPY:
                     # Relays take turns, so that one that has just come is soon at work.
-                    due = max([each.requests[0].due for each in waiting if each.requests])
-                    neighbour.requests[0] = neighbour.requests[0]._replace(due=due)
+                    due = max([each.their_orders[0].due for each in waiting if each.their_orders])
+                    neighbour.their_orders[0] = neighbour.their_orders[0]._replace(due=due)
                 for each in waiting[place : place + 2]:
                     self._read_ahead(each)
                 if neighbour.untold or neighbour.untold_promises:
                     neighbour.send_ranks()
                 index, class_index = divmod(packets.block, self._code.blocks)
                 checked = self._holdings.vouches_for(index, class_index)
-                dry = not any(each.requests for each in waiting)
+                dry = not any(each.their_orders for each in waiting)
                 return neighbour, request, Outgoing(index, answer, checked, dry=dry)
         return None
 
@@ -183,6 +185,6 @@ class Sender(Part[InformedNeighbour]):
         return source.mix(packets.amount, self._random) if source else None
 
     def _read_ahead(self, neighbour: InformedNeighbour) -> None:
-        for request in neighbour.requests[:2]:
+        for request in neighbour.their_orders[:2]:
             if self._holdings.verified[request.packets.block]:
                 self._holdings.load(request.packets.block)

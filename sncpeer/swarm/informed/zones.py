@@ -26,21 +26,21 @@ class ZoneImports(Part[InformedNeighbour]):
         self.imports = -1  # a bit for each block that we may order from another zone
 
     def review(self) -> None:
-        """Links or their claims have changed. Tell whoever needs to know."""
+        """Links or their tickets have changed. Tell whoever needs to know."""
         greeted = [each for each in self.neighbours if each.greeted]
         has_border = any(not each.link.near for each in greeted)
-        if not (has_border or any(each.claims or each.claims_told for each in greeted)):
+        if not (has_border or any(each.tickets or each.tickets_told for each in greeted)):
             return
-        claims = [(ticket, 0) for ticket in self._own_tickets(has_border)]
+        tickets = [(ticket, 0) for ticket in self._own_tickets(has_border)]
         for each in greeted:
-            for share, (ticket, distance) in enumerate(each.claims if each.serves_zone else ()):
+            for share, (ticket, distance) in enumerate(each.tickets if each.serves_zone else ()):
                 if 0 <= ticket < _NOBODY and 0 <= distance < _FARTHEST:
-                    claims[share] = min(claims[share], (ticket, distance + 1))
-        shares = bits.from_flags(bytes(self.is_cut_off or not distance for _, distance in claims))
+                    tickets[share] = min(tickets[share], (ticket, distance + 1))
+        shares = bits.from_flags(bytes(self.is_cut_off or not distance for _, distance in tickets))
         self.imports = bits.repeat(shares, limits.ZONE_SHARES, self._layout.blocks)
         for each in greeted:
-            if each.link.near and each.claims_told != claims:
-                each.claims_told = each.outbox["importers"] = claims
+            if each.link.near and each.tickets_told != tickets:
+                each.tickets_told = each.outbox["importers"] = tickets
             elif not each.link.near and each.shares_told != shares:
                 each.shares_told = each.outbox["shares"] = shares
 

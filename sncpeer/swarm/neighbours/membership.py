@@ -46,9 +46,9 @@ class Membership:
         self.links: dict[bytes, Link] = {}
         self.dialling: dict[KnownPeer, float] = {}
         self.ready = False  # we have the manifest
-        self.holder = False  # and all of the content
-        self.sated = False  # or at least all that we want of it
-        self.finishing = False  # that has come, and has yet to be verified or written
+        self.holder = False  # we have all of the content
+        self.sated = False  # we have all that we want of it
+        self.finishing = False  # all that we want has come, but is not yet verified and written
         self.needy = False  # we are cut off from what we lack
         self._random = random
         self._drop = drop

@@ -14,7 +14,7 @@ import pytest
 from sncpeer.errors import DiskError, IntegrityError, UsageError
 from sncpeer.storage.state.receipts import Receipts
 from sncpeer.storage.stream import StreamSink
-from sncpeer.storage.write.destination import Destination
+from sncpeer.storage.write.destination import OutputOptions
 from tests.storage.helpers import flip, make, noise, opened, read, read_segment, seed, store, update
 from tests.storage.test_download import fetch_and_die, run
 
@@ -192,7 +192,7 @@ def test_an_exact_path_is_the_result_whatever_is_there(tmp_path, place):
     update(seed(source.path), place / "out")
     assert read(place) == {"out": {"run": b"#!"}} and os.access(place / "out/run", os.X_OK)
     with pytest.raises(UsageError, match="no name"):
-        Destination(place / "..", exact=True).check()
+        OutputOptions(place / "..", exact=True).check()
 
 
 def test_nesting_inside_an_earlier_copy_is_warned_of(tmp_path, place, caplog):

@@ -10,7 +10,7 @@ from sncpeer.errors import DiskError
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.storage.download import Download
 from sncpeer.storage.write import claim
-from sncpeer.storage.write.destination import Destination
+from sncpeer.storage.write.destination import OutputOptions
 from tests.storage.helpers import fetch, make, opened, quiet, read, store
 
 SAMPLES = Path(__file__).parents[2] / "samples"
@@ -23,7 +23,7 @@ def test_frozen_sample(place, sample):
         assert claim.read_claim(path.parent).owner.done == 128
         os.utime(path, (0, 0))
     manifest = Manifest.decode((SAMPLES / "manifest-v1.bin").read_bytes())
-    download = Download.open(manifest, Destination(place), quiet)
+    download = Download.open(manifest, OutputOptions(place), quiet)
     download.close()
     assert list(download.held) == [1, 0]
 

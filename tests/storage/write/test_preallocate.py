@@ -7,7 +7,7 @@ from sncpeer.protocol.layout import Layout
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.names import Kind, TreeBuilder
 from sncpeer.storage.download import Download
-from sncpeer.storage.write.destination import Destination
+from sncpeer.storage.write.destination import OutputOptions
 from tests.storage.helpers import CODE, FOLDER, fetch, make, opened, quiet, read, seed
 
 
@@ -38,7 +38,7 @@ def test_a_name_that_is_too_long_here_is_refused_by_name(place):
     builder.add(0, b"\x1b" + b"n" * 2000, Kind.FILE, 0)
     manifest = Manifest.build(builder.build(), Layout.for_content(0, CODE), b"")
     with pytest.raises(DiskError, match=r"cannot hold the name .*model/\\x1bnnn"):
-        Download.open(manifest, Destination(place), quiet)
+        Download.open(manifest, OutputOptions(place), quiet)
     assert read(place) == {}
 
 
