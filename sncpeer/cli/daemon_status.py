@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -10,9 +10,6 @@ from sncpeer.cli import flags
 from sncpeer.cli.display import messages
 from sncpeer.cli.event_loop import run, set_up
 from sncpeer.text import format_bytes, printable
-
-if TYPE_CHECKING:
-    pass
 
 
 @click.command()

@@ -88,11 +88,7 @@ shared = _together(
     click.option("--zone", metavar="NAME", help="Keep traffic inside this zone or site."),
     click.option("--name", metavar="NAME", help="As others see it. Default: the host's."),
     click.option("--congestion", metavar="NAME", help="TCP's. Default: bbr, if allowed."),
-    click.option(
-        "--memory",
-        metavar="SIZE",
-        help="The most for data in transit.",
-    ),
+    click.option("--memory", metavar="SIZE", help="The most for data in transit."),
     click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"])),
     click.option("--log-format", type=click.Choice(["text", "json"]), help="For stderr."),
 )

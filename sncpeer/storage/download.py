@@ -55,7 +55,7 @@ class Download:
 
     @classmethod
     def open(cls, manifest: Manifest, destination: OutputOptions, progress: OnBytes) -> Self:
-        """Begin, resume or recognise a download. OnBytes is in bytes of rechecking."""
+        """Begin, resume or recognise a download. Progress is in bytes of rechecking."""
         selection = Selection(manifest, destination.only)
         found = output.locate(selection, destination, progress)
         download = cls(selection, found.path, destination)

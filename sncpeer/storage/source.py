@@ -82,7 +82,7 @@ class Source:
 def scan(
     path: Path, code: Code, progress: OnBytes, archive: bool = False, exclude: Sequence[str] = ()
 ) -> Source:
-    """List and hash the content. OnBytes is in bytes, and (0, 0) while the total is unknown."""
+    """List and hash the content. Progress is in bytes, and (0, 0) while the total is unknown."""
     excluded = Patterns("--exclude", exclude) if exclude else None
     with system.explained("read", path):
         path = _named(path)

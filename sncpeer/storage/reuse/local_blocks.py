@@ -70,13 +70,7 @@ class LocalBlocks:
             cloned = self._clone(matched) if matched and self._selection.is_all else set()
             self._recheck(resuming or bool(cloned))
             self._reused = {block for block in cloned if self._held[block]}
-            if (
-                matched
-                and ours
-                and replaced
-                and self._selection.is_all
-                and not replaced.is_symlink()
-            ):
+            if matched and ours and self._selection.is_all and not ours.path.is_symlink():
                 self._share(matched, ours)
             while self._partial.spares:
                 self._salvage(self._partial.spares[-1])

@@ -73,7 +73,6 @@ class Receipts:
         return bool(_facts(output, f"owed-{digest.hex()}"))
 
     def hook_succeeded(self, output: Path, digest: bytes) -> None:
-        """The hook has succeeded."""
         with suppress(OSError):
             (_folder(output) / f"owed-{digest.hex()}").unlink()
             system.sync_folder(_folder(output))

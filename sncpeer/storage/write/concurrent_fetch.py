@@ -32,7 +32,7 @@ class OutputTaken(DiskError):
         self._taken_over = taken_over
 
     def wait(self, progress: OnBytes) -> None:
-        """Return once the other has ended or fallen silent. OnBytes is the other's."""
+        """Return once the other has ended or fallen silent. Progress is the other's."""
         last, heard_at = None, time.monotonic()
         while seen := self._look():
             # Whoever took over took us for dead, so this machine's view of others is unreliable.
