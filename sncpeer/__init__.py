@@ -17,10 +17,13 @@ from sncpeer.errors import (
 )
 
 if TYPE_CHECKING:
-    from sncpeer.api import Seeding, fetch, info, peers, seed
+    from sncpeer.api import Seeding, fetch, info, peers, promote, rollback, seed, versions
+    from sncpeer.blocking import fetch_blocking, follow, publish
     from sncpeer.coding.api import Code, Decoder, Encoder, Packet, Recoder
     from sncpeer.node.options import Options
-    from sncpeer.node.rollout.inspection import Entry, Fleet, Info, PeerStatus
+    from sncpeer.node.rollout.fleet_view import Fleet, PeerStatus
+    from sncpeer.node.rollout.inspection import Entry, Info
+    from sncpeer.node.rollout.promotion import VersionInfo
     from sncpeer.node.transfer.progress import Progress, Result
 
 __version__ = "0.2.0"
@@ -44,14 +47,22 @@ __all__ = [
     "Seeding",
     "SncpeerError",
     "UsageError",
+    "VersionInfo",
     "fetch",
+    "fetch_blocking",
+    "follow",
     "info",
     "peers",
+    "promote",
+    "publish",
+    "rollback",
     "seed",
+    "versions",
 ]
 
 if not TYPE_CHECKING:  # a type checker would take any name for granted
-    _HOMES = "coding.api", "api", "node.rollout.inspection"  # the quickest to import first
+    # The quickest to import first.
+    _HOMES = "blocking", "coding.api", "api", "node.rollout.inspection", "node.rollout.fleet_view"
 
     def __getattr__(name: str) -> object:
         if name not in __all__:

@@ -1,32 +1,42 @@
 """Seeding and fetching from Python. Use these through the `sncpeer` package."""
 
 import asyncio
-import math
+import logging
 import os
 import secrets
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-from sncpeer import gf
+from sncpeer import gf, limits
 from sncpeer.errors import UsageError
-from sncpeer.node.links.host import open_host
+from sncpeer.fleet.channel_state import Publication
+from sncpeer.node.links.host import Host, open_host
 from sncpeer.node.options import Options
-from sncpeer.node.rollout import inspection
+from sncpeer.node.rollout import inspection, promotion
+from sncpeer.node.rollout import seed as seeder
+from sncpeer.node.rollout.channels import join_fleet
 from sncpeer.node.rollout.delivery import Delivery, FetchRequest
-from sncpeer.node.rollout.fleet_session import FleetSession, Role, join_fleet
-from sncpeer.node.rollout.inspection import Fleet, Info
+from sncpeer.node.rollout.fleet_session import FleetSession, Role
+from sncpeer.node.rollout.fleet_view import Fleet, Goal, fleet_of
+from sncpeer.node.rollout.follower import Follower
+from sncpeer.node.rollout.hooks import Hook
+from sncpeer.node.rollout.inspection import ANSWER_SECONDS, Info
 from sncpeer.node.rollout.own_status import OwnStatus
-from sncpeer.node.rollout.seed import hash_content, publish, serving
+from sncpeer.node.rollout.promotion import VersionInfo
 from sncpeer.node.tasks import in_thread, running
 from sncpeer.node.transfer.fetch import DEFAULT_TIMEOUT, check_timeout
 from sncpeer.node.transfer.progress import Progress, Result
-from sncpeer.protocol.swarm_id import SwarmId, parse_id
+from sncpeer.protocol.swarm_id import ChannelId, SwarmId
+from sncpeer.storage.state.aliases import Resolved, resolve
+from sncpeer.storage.state.home import given_key
 from sncpeer.storage.stream import BinaryWriter
 from sncpeer.storage.write.destination import OutputOptions
 from sncpeer.text import printable
 
+log = logging.getLogger("sncpeer")
 T = TypeVar("T")
 PathLike = str | os.PathLike[str]
 
@@ -41,7 +51,7 @@ class Seeding:
     """What a folder holds that is not sent, as (path, reason), both safe to print."""
 
     warnings: tuple[str, ...]
-    """What will not arrive as it is here, in lines that are safe to print."""
+    """What will not arrive as it is here, or may not be meant, in lines that are safe to print."""
 
     _serving: asyncio.Task[None]
     _fleet_session: FleetSession
@@ -49,22 +59,24 @@ class Seeding:
 
     def fleet(self) -> Fleet:
         """The fetchers that have been heard of, as they stand now."""
-        return inspection.fleet_of(self._fleet_session.member)
+        return fleet_of(self._fleet_session.member)
 
-    async def wait(self, until: int | None = None) -> None:
+    async def wait(self, until: int | None = None, *, healthy: bool = False) -> None:
         """Wait until so many peers have finished, or else until cancelled.
 
-        Raises if serving fails, as it does when the content changes.
+        With `healthy`, a peer counts only once its hook has succeeded. Raises if serving fails, as
+        it does when the content changes, or if too many hooks have failed.
         """
-        _check_count(until)
-        member = self._fleet_session.member
+        goal, session = Goal(until, healthy), self._fleet_session
 
-        def is_enough() -> bool:
-            is_ours = self._fleet_session.is_on(self._swarm_id)
-            return is_ours and member.named_finished >= (until or math.inf)
+        async def until_met() -> None:
+            if not until:
+                await asyncio.Future()
+            while not seeder.is_reached(session, self._swarm_id, goal):
+                await inspection.next_look(session, goal)
 
-        async with running(self._fleet_session.until(is_enough)) as enough:
-            await asyncio.wait([self._serving, enough], return_when=asyncio.FIRST_COMPLETED)
+        async with running(until_met()) as met:
+            await asyncio.wait([self._serving, met], return_when=asyncio.FIRST_COMPLETED)
         if self._serving.done():
             self._serving.result()
 
@@ -77,27 +89,44 @@ async def seed(
     archive: bool = False,
     exclude: Sequence[str] = (),
     channel: str | None = None,
+    label: str | None = None,
+    hold: bool = False,
     options: Options | None = None,
     on_progress: Callable[[Progress], None] | None = None,
 ) -> AsyncIterator[Seeding]:
     """Hash a file or folder, and serve it for as long as the `async with` block runs."""
     report, globs = on_progress or _ignore, _several(exclude, "exclude")
+    request = seeder.SeedRequest(
+        code=code, archive=archive, exclude=globs, channel=channel, label=label, hold=hold
+    )
     gf.kernel()  # raises for a wrong SNCPEER_KERNEL
-    async with open_host(options or Options()) as host:
-        offer = await hash_content(
-            host, _path(path), report, code=code, archive=archive, exclude=globs, channel=channel
-        )
-        await publish(offer)
+    async with open_host(options or Options()) as host, AsyncExitStack() as stack:
+        offer = await seeder.hash_content(host, _path(path), request, report)
+        publication = await in_thread(partial(seeder.publish, offer, request))
         seeding = Seeding()
         seeding._swarm_id = offer.swarm_id
         seeding.id = offer.id.encode()
         seeding.skipped = tuple((printable(name), reason) for name, reason in offer.source.skipped)
         seeding.warnings = tuple(offer.source.warnings)
-        async with (
-            join_fleet(host, offer.id, Role.SEEDER) as seeding._fleet_session,
-            serving(seeding._fleet_session, offer, report) as seeding._serving,
-        ):
-            yield seeding
+        joining = join_fleet(host, offer.id, Role.SEEDER, publication=publication)
+        session = seeding._fleet_session = await stack.enter_async_context(joining)
+        if publication and not publication.base.versions and given_key():
+            await stack.enter_async_context(running(_remark_later(session, offer, publication)))
+        elif publication:
+            seeding.warnings += tuple(await in_thread(partial(seeder.remarks, offer, publication)))
+        seeding._serving = await stack.enter_async_context(seeder.serving(session, offer, report))
+        yield seeding
+
+
+async def _remark_later(
+    session: FleetSession, offer: seeder.HashedContent, publication: Publication
+) -> None:
+    """A CI job has the key and no state, so only the followers can say what came before."""
+    try:
+        await session.until(lambda: session.member.greeted, limits.STALL_SECONDS)
+    finally:
+        for line in await in_thread(partial(seeder.remarks, offer, publication)):
+            log.warning(line)
 
 
 async def fetch(
@@ -108,8 +137,9 @@ async def fetch(
     force: bool = False,
     reuse: Sequence[PathLike] = (),
     only: Sequence[str] = (),
-    hook: str | None = None,
+    hook: Hook | None = None,
     follow: bool = False,
+    keep: int | None = None,
     linger: float | None = None,
     timeout: float | None = DEFAULT_TIMEOUT,
     options: Options | None = None,
@@ -127,7 +157,7 @@ async def fetch(
     `timeout` bounds the seconds without progress; None waits for ever. A fetch that is cancelled
     or fails keeps what it has verified, and the same call goes on from there.
     """
-    parsed = parse_id(swarm_id)
+    parsed, contact, _ = await in_thread(partial(resolve, swarm_id))
     if output is not None and as_path is not None:
         raise UsageError("-o and --as both say where the result goes; give one of them")
     where, writer = (output, None) if isinstance(output, str | os.PathLike) else (as_path, output)
@@ -146,6 +176,7 @@ async def fetch(
         timeout=timeout,
         hook=hook,
         follow=follow,
+        keep=keep,
     )
     gf.kernel()
     await in_thread(destination.check)
@@ -157,32 +188,30 @@ async def fetch(
 
     async with (
         open_host(options or Options(), origin=parsed.addresses) as host,
-        join_fleet(host, parsed, Role.FETCHER) as fleet_session,
+        join_fleet(host, parsed, Role.FETCHER, contact) as fleet_session,
     ):
         own_status = OwnStatus(fleet_session, place)
         with own_status.told():
-            return await Delivery(
+            kind = Follower if isinstance(parsed, ChannelId) else Delivery
+            return await kind(
                 request, fleet_session, own_status, on_progress or _ignore, completed
             ).run()
 
 
 async def info(
-    swarm_id: str,
-    *,
-    timeout: float | None = inspection.ANSWER_SECONDS,
-    options: Options | None = None,
+    swarm_id: str, *, timeout: float | None = ANSWER_SECONDS, options: Options | None = None
 ) -> Info:
     """The content's names and sizes. No data is fetched."""
-    parsed = parse_id(swarm_id)
-    check_timeout(timeout)
-    async with open_host(options or Options(), origin=parsed.addresses) as host:
-        return await inspection.get_info(host, parsed, timeout, _ignore)
+    async with _visit(swarm_id, timeout, options, may_be_unknown=False) as (host, target):
+        return await inspection.get_info(host, target, timeout, _ignore)
 
 
 async def peers(
     swarm_id: str,
     *,
     until: int | None = None,
+    healthy: bool = False,
+    forget: Sequence[str] = (),
     timeout: float | None = None,
     options: Options | None = None,
     on_update: Callable[[Fleet], None] | None = None,
@@ -190,18 +219,57 @@ async def peers(
     """How the fetchers stand: now, or once `until` of them have finished. No data is fetched.
 
     `timeout` bounds the whole wait. Without one it ends if nobody answers, or if nothing changes
-    for five minutes.
+    for five minutes. `forget` names machines that will not be back.
     """
-    parsed = parse_id(swarm_id)
-    _check_count(until)
+    goal, names = Goal(until, healthy), _several(forget, "forget")
+    async with _visit(swarm_id, timeout, options) as (host, target):
+        return await inspection.watch_fleet(
+            host, target, goal, names, timeout, on_update or _ignore
+        )
+
+
+async def versions(
+    channel: str, *, timeout: float = ANSWER_SECONDS, options: Options | None = None
+) -> tuple[VersionInfo, ...]:
+    """A channel's history, the latest first."""
+    async with _visit(channel, timeout, options) as (host, target):
+        return await promotion.list_versions(host, target, timeout)
+
+
+async def promote(
+    channel: str,
+    *,
+    to: Sequence[str] = (),
+    timeout: float = ANSWER_SECONDS,
+    options: Options | None = None,
+) -> VersionInfo:
+    """Have the held version put in place, on the machines of these names or else on all."""
+    names = _several(to, "to")
+    async with _visit(channel, timeout, options) as (host, target):
+        return await promotion.promote(host, target, names, timeout)
+
+
+async def rollback(
+    channel: str,
+    version: int | str | None = None,
+    *,
+    timeout: float = ANSWER_SECONDS,
+    options: Options | None = None,
+) -> VersionInfo:
+    """Go back to the previous version, or to the one of that number or label."""
+    word = None if version is None else str(version)
+    async with _visit(channel, timeout, options) as (host, target):
+        return await promotion.roll_back(host, target, word, timeout)
+
+
+@asynccontextmanager
+async def _visit(
+    text: str, timeout: float | None, options: Options | None, may_be_unknown: bool = True
+) -> AsyncIterator[tuple[Host, Resolved]]:
+    target = await in_thread(partial(resolve, text, may_be_unknown))
     check_timeout(timeout)
-    async with open_host(options or Options(), origin=parsed.addresses) as host:
-        return await inspection.watch_fleet(host, parsed, until, timeout, on_update or _ignore)
-
-
-def _check_count(until: int | None) -> None:
-    if until is not None and until < 1:
-        raise UsageError(f"until is {until}; give 1 or more peers")
+    async with open_host(options or Options(), origin=target.id.addresses) as host:
+        yield host, target
 
 
 def _several(values: Sequence[T], name: str) -> tuple[T, ...]:

@@ -45,7 +45,7 @@ def _groups(process: Path, controller: str) -> Iterator[Path]:
         _, controllers, group = line.split(":", 2)
         if controllers and controller not in controllers.split(","):
             continue
-        for _, root, folder, kind, options in table:
+        for _, root, folder, kind, options, _ in table:
             is_version_1 = kind == "cgroup" and controller in options
             if not (is_version_1 if controllers else kind == "cgroup2"):
                 continue

@@ -32,7 +32,7 @@ MAX_ID_ADDRESSES = 8
 MAX_TRACKERS = 8
 MAX_TRACKER_URL_BYTES = 255
 MAX_HOST_BYTES = 253
-MAX_NAME_LENGTH = 64  # of a zone, a peer or a channel
+MAX_NAME_LENGTH = 64  # of a zone, a peer or a channel, and of a label
 MAX_TEXT_FILE_BYTES = MIB  # id files and configuration files
 
 # Discovery.
@@ -72,6 +72,12 @@ MAX_REASON_LENGTH = 200
 MAX_CHILDREN = 32  # after which a newcomer is sent on to one of them
 MAX_NEEDY_CHILDREN = 256  # for those that can reach nobody else
 MAX_DEPTH = 32
+
+# Channels. A history travels in one message.
+MAX_VERSIONS = 32  # in a history, the latest
+MAX_CANARIES = 256
+MAX_HISTORY_BYTES = 256 * KIB
+MAX_KEPT = 16  # earlier versions on a follower, each of which its status names
 
 # Waits, in seconds.
 HANDSHAKE_SECONDS = 10.0

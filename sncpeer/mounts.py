@@ -14,6 +14,7 @@ class Mount(NamedTuple):
     point: Path
     kind: str
     options: list[str]  # of its file system
+    source: str
 
 
 def table(process: Path = SELF) -> list[Mount]:
@@ -24,7 +25,7 @@ def table(process: Path = SELF) -> list[Mount]:
 def _mount(row: list[str]) -> Mount:
     # Six fields, any number of tags, a dash, the kind, the source and the options.
     point, kind = Path(_unescaped(row[4])), row[row.index("-", 6) + 1]
-    return Mount(int(row[0]), _unescaped(row[3]), point, kind, row[-1].split(","))
+    return Mount(int(row[0]), _unescaped(row[3]), point, kind, row[-1].split(","), row[-2])
 
 
 def mount_of(path: Path) -> Mount | None:

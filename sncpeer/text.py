@@ -57,12 +57,21 @@ def format_bytes(n: float) -> str:
     return f"{n / 1024:.1f} PiB"
 
 
-def format_version(number: int) -> str:
-    """A channel's version, which is the time at which it was published."""
+def iso_time(milliseconds: int) -> str:
     try:
-        return time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(number // 1000))
+        return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(milliseconds // 1000))
     except (OverflowError, OSError, ValueError):
-        return str(number)
+        return str(milliseconds)
+
+
+def format_time(iso: str) -> str:
+    return iso.replace("T", " ").replace("Z", " UTC")
+
+
+def format_version(number: int, label: str = "", published: str = "", channel: str = "") -> str:
+    """Like `prod v2 of 2026-01-31 12:00:00 UTC`. A number is a time, unless a clock was wrong."""
+    words = channel, label or "version", "of", format_time(published or iso_time(number))
+    return " ".join(filter(None, words))
 
 
 def listed(names: Sequence[str], total: int = 0) -> str:

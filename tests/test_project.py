@@ -34,6 +34,7 @@ LAYERS = {
         fleet storage net discovery
         node sim
         api daemon
+        blocking
         cli
         __init__ __main__""",
     "storage": """
@@ -59,7 +60,7 @@ LAYERS = {
     "cli": """
         display
         flags event_loop
-        seed fetch info peers add_remove daemon_status simulate_code simulate_swarm
+        seed fetch info peers versions add_remove daemon_status simulate_code simulate_swarm
         app
         __init__""",
 }

@@ -16,9 +16,7 @@ from sncpeer.text import printable
 if TYPE_CHECKING:
     from sncpeer.node.transfer.progress import Progress
 
-_START_SECONDS = 5.0  # for which `add` waits for a daemon that may be starting
-_SINCE_0_2 = ("archive", "exclude", "channel", "until", "exact", "reuse", "only", "hook")
-_FOR_PATHS = ("archive", "exclude", "channel", "code", "until")
+_FOR_PATHS = ("archive", "exclude", "channel", "code", "until", "label", "hold", "healthy")
 
 
 @click.command()
@@ -39,12 +37,21 @@ def add(what: str | None, wait: bool, timeout: float, **given: Any) -> None:
     is_id = what is None or what == "-" or what.startswith("@") or looks_like_id(what)
     is_path = what is not None and (not is_id or os.path.lexists(what))
     for parameter in click.get_current_context().command.params:
-        is_set = given.get(parameter.name or "") not in (None, False, ())
+        value = given.get(parameter.name or "")
+        is_set = value is not False and value not in (None, ())
         if is_set and (parameter.name in _FOR_PATHS) != is_path:
+            if what and is_path and flags.holds_an_id(what):
+                raise UsageError(flags.id_file_advice(what))
             its, this = ("an id", "a path") if is_path else ("a path", "an id")
             raise UsageError(
                 f"{parameter.opts[0]} goes with {its}, and this is {this}; leave it out"
             )
+    if what and is_path and flags.holds_an_id(what):
+        if wait:
+            raise UsageError(flags.id_file_advice(what))
+        messages.warn(flags.id_file_advice(what))
+    if given["healthy"] and not given["until"]:
+        raise UsageError("--healthy says which peers --until counts; add --until N")
     with Display() as display:
         if what is not None and is_path:
             _add_path(what, given, timeout, display)
@@ -63,7 +70,8 @@ def _add_path(path: str, given: dict[str, Any], timeout: float, display: Display
     messages.warn_of_content(added["skipped"], added.get("warnings", ()))
     display.result(added["id"])
     if until := given["until"]:
-        _ask({"do": "until", "key": added["key"], "peers": until, "wait": timeout}, display)
+        goal = {"peers": until, "healthy": given["healthy"], "wait": timeout}
+        _ask({"do": "until", "key": added["key"], **goal}, display)
 
 
 def _add_id(text: str, given: dict[str, Any], wait: float | None, display: Display) -> Any:
@@ -76,7 +84,7 @@ def _add_id(text: str, given: dict[str, Any], wait: float | None, display: Displ
         raise UsageError("-o and --as both say where the result goes; give one of them")
     if as_path is not None and Path(as_path).name in ("", ".."):
         raise UsageError(f"--as {printable(as_path)} gives the result no name; end it in one")
-    request = {name: given[name] for name in ("force", "only", "hook", "follow")} | {
+    request = {name: given[name] for name in ("force", "only", "hook", "follow", "keep")} | {
         "do": "fetch",
         "id": parse_id(text).encode(),
         "output": _absolute(as_path or where or "."),
@@ -88,15 +96,13 @@ def _add_id(text: str, given: dict[str, Any], wait: float | None, display: Displ
 
 
 def _ask(request: dict[str, Any], display: Display) -> Any:
-    from sncpeer.daemon.client import ask
+    from sncpeer.daemon.client import ask_to_add
 
     def report(fields: dict[str, Any]) -> None:
+        display.warn_once(fields.pop("troubles", ()))
         display(cast("Progress", SimpleNamespace(**fields)))
 
-    # A daemon of release 0.1 may still be running, and must refuse what it would only ignore.
-    if any(map(request.get, _SINCE_0_2)):
-        request = request | {"do": f"{request['do']} with"}
-    return ask(request, report, _START_SECONDS)
+    return ask_to_add(request, report)
 
 
 @click.command()
@@ -104,7 +110,8 @@ def _ask(request: dict[str, Any], display: Display) -> Any:
 def remove(what: str) -> None:
     """Have the daemon leave a swarm. No data is deleted.
 
-    KEY is what `sncpeer status` shows, or its start. ID may also be @FILE, or - for stdin.
+    KEY is what `sncpeer status` shows, or its start. ID may also be a channel's name, @FILE, or -
+    for stdin.
     """
     from sncpeer.daemon.client import ask
     from sncpeer.daemon.find_swarm import key_named

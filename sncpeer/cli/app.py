@@ -17,6 +17,7 @@ from sncpeer.cli import (
     seed,
     simulate_code,
     simulate_swarm,
+    versions,
 )
 from sncpeer.cli.display import messages, shutdown, streams
 from sncpeer.cli.event_loop import Interrupted
@@ -74,6 +75,8 @@ def completion(shell: str) -> None:
 
 
 for _command in (seed.seed, fetch.fetch, info.info, peers.peers):
+    sncpeer.add_command(_command)
+for _command in (versions.versions, versions.promote, versions.rollback):
     sncpeer.add_command(_command)
 for _command in (daemon_status.daemon, daemon_status.status, add_remove.add, add_remove.remove):
     sncpeer.add_command(_command)

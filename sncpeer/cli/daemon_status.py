@@ -8,8 +8,9 @@ import click
 
 from sncpeer.cli import flags
 from sncpeer.cli.display import messages
+from sncpeer.cli.display.fleet_table import columns
 from sncpeer.cli.event_loop import run, set_up
-from sncpeer.text import format_bytes, printable
+from sncpeer.text import format_bytes, format_version, printable
 
 
 @click.command()
@@ -43,25 +44,42 @@ def status(as_json: bool) -> None:
 
 
 def _table(swarms: list[dict[str, Any]]) -> str:
-    rows = [("KEY", "STATE", "DONE", "SIZE", "PEERS", "FINISHED", "SENT", "PATH")]
+    """A daemon of an earlier release may still be running, and gives fewer fields."""
+    rows = [["KEY", "STATE", "DONE", "SIZE", "PEERS", "FINISHED", "SENT", "VERSION", "PATH"]]
     notes = []
     for swarm in swarms:
-        total, note = swarm["total"], swarm["error"] or swarm["stall"]
-        done = 100 if swarm["complete"] else 100 * swarm["done"] // max(1, total)
+        total = swarm["total"]
+        done = 100 * swarm["done"] // max(1, total)
         rows.append(
-            (
+            [
                 swarm["key"],
                 "waiting" if swarm["stall"] else swarm["phase"],
-                f"{done}%",
+                f"{100 if swarm['complete'] and not swarm.get('held') else done}%",
                 format_bytes(total) if swarm["name"] else "?",
                 str(swarm["peers"]),
-                str(swarm.get("finished_peers", "?")),  # an older daemon may still be running
+                str(swarm.get("finished_peers", "?")),
                 format_bytes(swarm["sent_bytes"]),
+                _version(swarm),
                 printable(swarm["path"]),
-            )
+            ]
         )
-        if note:
-            notes.append(f"\n{swarm['key']}: {printable(note)}")
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    return "\n".join(lines + notes)
+        notes += [f"{swarm['key']}: {printable(note)}" for note in _notes(swarm) if note]
+    return "\n".join(columns(rows) + [""] * bool(notes) + notes)
+
+
+def _version(swarm: dict[str, Any]) -> str:
+    words = (swarm.get(name, "") for name in ("label", "published", "channel"))
+    return format_version(swarm["version"], *words) if swarm.get("version") else ""
+
+
+def _notes(swarm: dict[str, Any]) -> list[str]:
+    placed, held, troubles = swarm.get("placed"), swarm.get("held"), swarm.get("troubles", [])
+    notes = [
+        swarm["error"] or swarm["stall"],
+        f"hook {swarm.get('hook')}" * bool(swarm.get("hook")),
+    ]
+    if placed and placed != swarm["version"]:
+        notes.append(f"{format_version(placed, swarm['placed_label'])} is still in place")
+    if held:
+        notes.append(f"{swarm['held_label'] or f'version {held}'} is held")
+    return [*notes, *troubles[:10], f"and {len(troubles) - 10:,} more" * (len(troubles) > 10)]

@@ -38,14 +38,15 @@ def fetch(swarm_id: str | None, where: str | None, as_json: bool, **given: Any) 
     """
     from sncpeer import api
 
-    names = "as_path", "force", "reuse", "only", "hook", "follow", "linger", "timeout"
+    names = "as_path", "force", "reuse", "only", "hook", "follow", "keep", "linger", "timeout"
     arguments = {name: given.pop(name) for name in names}
     options, results = prepare(given), []
 
     def completed(result: "Result") -> None:
         results.append(result)
         facts = vars(result) | {"path": str(result.path)}
-        messages.say(_summary(result, is_stream=where == "-"), "fetched", **facts)
+        summary = _summary(result, is_stream=where == "-")
+        messages.say(summary, summary.split()[0].lower(), **facts)
         if as_json:
             display.result(json.dumps(facts))
         if where == "-":
@@ -108,7 +109,8 @@ def _end_stdout() -> None:
 def _summary(result: "Result", is_stream: bool) -> str:
     size = format_bytes(result.bytes)
     what = f"{size} to stdout" if is_stream else f"{printable(result.path)} ({size})"
-    what += f", version of {format_version(result.version)}," if result.version else ""
+    version = format_version(result.version, result.label, result.published, result.channel)
+    what += f", {version}," if result.version else ""
     if result.bytes and not (result.received_bytes or result.reused_bytes or is_stream):
         return f"Verified {what.removesuffix(',')}; there was nothing to transfer."
     facts = []

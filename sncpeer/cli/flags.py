@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -39,7 +40,10 @@ def _together(*options: Callable[[Any], Any]) -> Callable[[F], F]:
 
 
 def until(text: str) -> Callable[[F], F]:
-    return click.option("--until", type=click.IntRange(min=1), metavar="N", help=text)
+    return _together(
+        click.option("--until", type=click.IntRange(min=1), metavar="N", help=text),
+        click.option("--healthy", is_flag=True, help="Count a peer once its hook has succeeded."),
+    )
 
 
 def timeout(default: float | None, text: str) -> Callable[[F], F]:
@@ -55,6 +59,8 @@ sending = _together(
     click.option("--archive", is_flag=True, help="Keep links, permissions and times."),
     click.option("--exclude", multiple=True, metavar="GLOB", help="Leave out, as .gitignore does."),
     click.option("--channel", metavar="NAME", help="Publish as this channel's next version."),
+    click.option("--label", metavar="TEXT", help="A name for this version, like v2 or a commit."),
+    click.option("--hold", is_flag=True, help="Followers fetch it, and wait for `promote`."),
     click.option("--code", metavar="SPEC", help="The code, like chunked:k=512,d=32."),
 )
 receiving = _together(
@@ -67,6 +73,7 @@ receiving = _together(
     click.option("--only", multiple=True, metavar="GLOB", help="Fetch just these files."),
     click.option("--exec", "hook", metavar="COMMAND", help="Run this after each new version."),
     click.option("--follow", is_flag=True, help="Stay, and fetch each of a channel's versions."),
+    click.option("--keep", type=int, metavar="N", help="Keep so many earlier versions."),
 )
 # The settings of every peer. One that is not given is None or empty.
 shared = _together(
@@ -95,13 +102,32 @@ shared = _together(
 
 
 def read_id_argument(argument: str | None) -> str:
-    """As `read_id`, where a path can only be a slip."""
-    from sncpeer.protocol.swarm_id import looks_like_id
+    """As `read_id`, where a file is a slip unless it is a follower's copy."""
+    from sncpeer.storage.state.aliases import resolve
 
-    if argument and not looks_like_id(argument) and os.path.isfile(argument):
-        name = printable(argument)
-        raise UsageError(f"{name} is a file, not a swarm id; if it holds one, write @{name}")
+    if argument and os.path.isfile(argument):
+        try:
+            resolve(argument)
+        except UsageError:
+            name = printable(argument)
+            raise UsageError(
+                f"{name} is a file, not a swarm id; if it holds one, write @{name}"
+            ) from None
     return read_id(argument)
+
+
+def holds_an_id(path: str) -> bool:
+    from sncpeer.protocol.swarm_id import parse_id
+    from sncpeer.storage.state.home import read_text
+
+    with suppress(UsageError):
+        return os.path.isfile(path) and bool(parse_id(read_text(Path(path), "a file")))
+    return False
+
+
+def id_file_advice(path: str) -> str:
+    name = printable(path)
+    return f"{name} holds an id, which is a secret; to fetch what that stands for, write @{name}"
 
 
 def read_id(argument: str | None) -> str:

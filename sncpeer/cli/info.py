@@ -42,6 +42,7 @@ def _listing(found: "Info") -> str:
         arrow = {"folder": "/", "link": " -> ", "hard link": " = "}.get(entry.kind, "")
         lines.append(f"{size:>10}  {printable(entry.path + arrow + entry.target)}")
     files = sum(entry.kind == "file" for entry in found.entries)
-    version = f", version of {format_version(found.version)}" if found.version else ""
-    total = f"{printable(found.name)}: {files:,} file{'s' * (files != 1)}{version}"
+    version = format_version(found.version, found.label, found.published, found.channel)
+    total = f"{printable(found.name)}: {files:,} file{'s' * (files != 1)}"
+    total += f", {version}" * bool(found.version)
     return "\n".join([*lines, f"{format_bytes(found.bytes):>10}  in all, {total}"])

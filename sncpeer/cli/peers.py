@@ -11,16 +11,16 @@ from sncpeer.cli import flags
 from sncpeer.cli.display import fleet_table, shutdown
 from sncpeer.cli.display.progress import Display
 from sncpeer.cli.event_loop import prepare, run
-from sncpeer.text import format_version
 
 if TYPE_CHECKING:
-    from sncpeer.node.rollout.inspection import Fleet
+    from sncpeer.node.rollout.fleet_view import Fleet
 
 
 @click.command()
 @click.argument("swarm_id", metavar="ID", required=False)
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 @flags.until("Wait until so many peers have finished.")
+@click.option("--forget", multiple=True, metavar="NAME", help="A machine that will not be back.")
 @flags.timeout(None, "For all of it. Default: 15s; with --until, until nothing has changed for 5m.")
 @flags.shared
 def peers(
@@ -32,6 +32,7 @@ def peers(
     """
     from sncpeer import api
 
+    arguments = {name: given.pop(name) for name in ("healthy", "forget")}
     options, text = prepare(given), flags.read_id_argument(swarm_id)
     seen: list[Fleet] = []
     done = []
@@ -43,7 +44,9 @@ def peers(
 
     async def watch() -> None:
         done.append(
-            await api.peers(text, until=until, timeout=timeout, options=options, on_update=update)
+            await api.peers(
+                text, until=until, timeout=timeout, options=options, on_update=update, **arguments
+            )
         )
 
     try:
@@ -61,5 +64,5 @@ def _print(fleet: "Fleet", as_json: bool) -> None:
         click.echo(json.dumps(asdict(fleet)))
         return
     width = fleet_table.screen()[0] if sys.stdout.isatty() else None
-    version = [f"version of {format_version(fleet.version)}"] * bool(fleet.version)
-    click.echo("\n".join([*fleet_table.table(fleet, width), *version, fleet_table.headline(fleet)]))
+    lines = fleet_table.table(fleet, width) + fleet_table.versions(fleet)
+    click.echo("\n".join([*lines, fleet_table.headline(fleet)]))

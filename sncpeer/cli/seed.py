@@ -22,14 +22,19 @@ if TYPE_CHECKING:
 @flags.until("End once so many peers have finished.")
 @flags.sending
 @flags.shared
-def seed(path: str, id_file: str | None, until: int | None, **given: Any) -> None:
+def seed(path: str, id_file: str | None, until: int | None, healthy: bool, **given: Any) -> None:
     """Serve a file or folder until stopped, and print its id."""
     from sncpeer import api
+    from sncpeer.node.rollout.fleet_view import Goal
     from sncpeer.node.tasks import in_thread
     from sncpeer.storage.state.home import write_private
 
-    arguments = {name: given.pop(name) for name in ("code", "archive", "exclude", "channel")}
+    names = "code", "archive", "exclude", "channel", "label", "hold"
+    arguments = {name: given.pop(name) for name in names}
     options = prepare(given)
+    Goal(until, healthy)  # raises now for what `wait` would refuse once the version is out
+    if flags.holds_an_id(path):
+        messages.warn(flags.id_file_advice(path))
     seedings: list[api.Seeding] = []
     reached = []
 
@@ -41,8 +46,15 @@ def seed(path: str, id_file: str | None, until: int | None, **given: Any) -> Non
             seedings.append(seeding)
             display.result(seeding.id)
             messages.say(_invitation(seeding.id, id_file, options), "seeding")
+            if lines := fleet_table.versions(fleet := seeding.fleet()):
+                facts = {
+                    k: v
+                    for k, v in vars(fleet).items()
+                    if k not in ("peers", "finished", "healthy")
+                }
+                messages.say("\n".join(lines), "published", **facts)
             display.fleet = seeding.fleet
-            await seeding.wait(until)
+            await seeding.wait(until, healthy=healthy)
             reached.append(True)
 
     display = Display()

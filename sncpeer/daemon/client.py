@@ -14,6 +14,10 @@ from sncpeer.text import printable
 
 _SILENCE_SECONDS = 60.0  # a daemon at work reports several times a second
 _RETRY_SECONDS = 0.05
+_START_SECONDS = 5.0  # for which `add` waits for a daemon that may be starting
+# A daemon of an earlier release may still be running, and must refuse what it would only ignore.
+_SINCE_0_2 = ("archive", "exclude", "channel", "until", "exact", "reuse", "only", "hook")
+_SINCE_0_3 = ("label", "hold", "healthy", "keep")
 
 
 def ask(
@@ -46,6 +50,14 @@ def ask(
     except OSError:
         pass
     raise NetworkError("the daemon stopped, or is too busy to answer; see its log, and try again")
+
+
+def ask_to_add(request: dict[str, Any], report: Callable[[Any], None] = lambda _: None) -> Any:
+    if any(map(request.get, _SINCE_0_3)):
+        request = request | {"do": f"{request['do']} 3"}
+    elif any(map(request.get, _SINCE_0_2)):
+        request = request | {"do": f"{request['do']} with"}
+    return ask(request, report, _START_SECONDS)
 
 
 def _connect(path: str, wait: float) -> socket.socket:

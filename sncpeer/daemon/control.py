@@ -4,13 +4,13 @@ import asyncio
 import json
 import os
 import socket
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
-from msgspec import Struct, ValidationError, convert, structs
+from msgspec import ValidationError, convert
 
 from sncpeer import errors, limits
 from sncpeer.daemon.socket_path import SOCKET_NAME, socket_path
@@ -18,23 +18,21 @@ from sncpeer.daemon.state import Record
 from sncpeer.daemon.swarm import DaemonSwarm
 from sncpeer.daemon.swarms import Swarms
 from sncpeer.errors import NetworkError, SncpeerError, UsageError
-from sncpeer.node.rollout.delivery import FetchRequest
-from sncpeer.node.rollout.inspection import too_late
+from sncpeer.node.rollout.fleet_view import Goal, troubles_of
+from sncpeer.node.rollout.hooks import RUNNING, hook_error
+from sncpeer.node.rollout.seed import SeedRequest
 from sncpeer.node.tasks import in_thread
-from sncpeer.node.transfer.progress import REPORT_SECONDS, OnProgress, Progress
+from sncpeer.node.transfer.progress import REPORT_SECONDS, Progress
 from sncpeer.protocol.swarm_id import key_of, parse_id
 from sncpeer.storage import system
 from sncpeer.text import printable
 
-_DELIVERY = ("id", "force", "exact", "reuse", "only", "hook")
+_DELIVERY = ("id", "force", "exact", "reuse", "only", "hook", "keep")
 _UNKNOWN = "the daemon does not know this request; restart it after an upgrade"
 
 
-class _Publish(Struct):
-    code: str | None = None
-    archive: bool = False
-    exclude: tuple[str, ...] = ()
-    channel: str | None = None
+class _Report(Protocol):
+    def __call__(self, progress: Progress, troubles: Sequence[str] = ()) -> None: ...
 
 
 @contextmanager
@@ -62,9 +60,9 @@ async def handle(
             raise ConnectionError("the client has left")
         writer.write(json.dumps(fields).encode() + b"\n")
 
-    def report(progress: Progress) -> None:
+    def report(progress: Progress, troubles: Sequence[str] = ()) -> None:
         if not writer.transport.get_write_buffer_size():
-            reply(progress=asdict(progress))
+            reply(progress=asdict(progress) | {"troubles": troubles})
 
     try:
         try:
@@ -80,36 +78,33 @@ async def handle(
         reply(error=str(error), kind=kind.__name__)
 
 
-async def _act(swarms: Swarms, request: Any, report: OnProgress) -> object:
+async def _act(swarms: Swarms, request: Any, report: _Report) -> object:
     match request:
         case {"do": "status"}:
             return {
                 "listen": str(swarms.host.bound),
                 "swarms": [swarm.status() for swarm in swarms.by_key.values()],
             }
-        case {"do": "seed" | "seed with", "path": str(path), **rest}:
-            arguments = structs.asdict(convert(rest, _Publish))
-            offer = await swarms.seed(path, report, **arguments)
+        case {"do": "seed" | "seed with" | "seed 3", "path": str(path), **rest}:
+            offer, remarks = await swarms.seed(path, convert(rest, SeedRequest), report)
+            await _until_served(swarms, key_of(offer.id), limits.CLIENT_SECONDS, lambda *_: None)
             return {
                 "id": offer.id.encode(),
                 "key": key_of(offer.id),
                 "skipped": [(printable(path), why) for path, why in offer.source.skipped],
-                "warnings": offer.source.warnings,
+                "warnings": [*offer.source.warnings, *remarks],
             }
-        case {"do": "fetch" | "fetch with", "output": str(path)}:
+        case {"do": "fetch" | "fetch with" | "fetch 3", "output": str(path)}:
             fields = {name: request[name] for name in _DELIVERY if name in request}
             record = convert(fields | {"path": path, "fetched": True}, Record)
-            destination, follow = record.destination(), bool(request.get("follow"))
-            FetchRequest(
-                id=parse_id(record.id), destination=destination, hook=record.hook, follow=follow
-            )
-            await in_thread(destination.check)
+            await in_thread(record.request(bool(request.get("follow"))).destination.check)
             swarm = await swarms.fetch(record)
             if isinstance(patience := request.get("wait"), int | float):
-                swarm = await _wait(lambda: swarms.by_key.get(swarm.key), 0, patience, report)
+                swarm = await _until_served(swarms, swarm.key, patience, report)
             return swarm.status()
-        case {"do": "until", "key": str(key), "peers": int(peers), "wait": int() | float() as wait}:
-            await _wait(lambda: swarms.by_key.get(key), peers, wait, report)
+        case {"do": "until" | "until 3", "key": str(key), "peers": int(peers)}:
+            goal = Goal(peers, bool(request.get("healthy")))
+            await _until_reached(swarms, key, goal, convert(request.get("wait"), float), report)
             return {}
         case {"do": "remove", "id": str(text)}:
             return await _act(swarms, {"do": "remove", "key": key_of(parse_id(text))}, report)
@@ -119,29 +114,46 @@ async def _act(swarms: Swarms, request: Any, report: OnProgress) -> object:
     raise UsageError(_UNKNOWN)
 
 
-async def _wait(
-    find: Callable[[], DaemonSwarm | None], peers: int, patience: float, report: OnProgress
-) -> DaemonSwarm:
-    """Until so many peers have finished or, for 0, until the daemon itself has."""
+def _working(swarms: Swarms, key: str) -> DaemonSwarm:
+    if not (swarm := swarms.by_key.get(key)):
+        raise UsageError("the swarm was removed in the meantime; add it again")
+    if swarm.error:
+        raise swarm.error.with_traceback(None)
+    return swarm
+
+
+async def _until_served(swarms: Swarms, key: str, patience: float, report: _Report) -> DaemonSwarm:
+    """Until the daemon has the result, and its hook has ended."""
     now = asyncio.get_running_loop().time
-    seen, moved_at = None, now()
-    while swarm := find():
-        progress, fleet = swarm.progress, swarm.fleet()
-        if swarm.error:
-            raise swarm.error.with_traceback(None)
-        is_served = swarm.record.complete and progress.phase == "serving"
-        if fleet.finished >= peers if peers else is_served:
-            return swarm
-        report(progress)
-        state = fleet if peers else (progress.phase, progress.done)
-        if state != seen or progress.phase == "syncing":
-            seen, moved_at = state, now()
+    best, moved_at, pause = dict[str, int](), now(), REPORT_SECONDS / 32
+    while not (swarm := _working(swarms, key)).is_served or swarm.progress.hook == RUNNING:
+        report(progress := swarm.progress)
+        # A sync and a hook have their own time-outs.
+        is_busy = progress.phase == "syncing" or progress.hook == RUNNING
+        if is_busy or progress.done > best.get(progress.phase, -1):
+            best[progress.phase], moved_at = progress.done, now()
         elif now() - moved_at > patience:
-            if peers:
-                raise too_late(fleet, peers, patience, is_idle=True)
             raise NetworkError(
                 f"no progress for {patience:g} s: {progress.stall or f'still {progress.phase}'}; "
                 "the daemon goes on trying until you remove the swarm"
             )
+        await asyncio.sleep(pause)
+        pause = min(2 * pause, REPORT_SECONDS)
+    if swarm.progress.hook:
+        raise hook_error(swarm.progress.hook)
+    return swarm
+
+
+async def _until_reached(
+    swarms: Swarms, key: str, goal: Goal, patience: float, report: _Report
+) -> None:
+    now, swarm = swarms.host.clock.now, _working(swarms, key)
+    while True:
+        if (latest := _working(swarms, key)).record.published != swarm.record.published:
+            raise UsageError("another version was added in the meantime; wait for that one")
+        report(latest.progress, troubles_of(fleet := latest.fleet()))
+        if latest.is_reached(goal):
+            return
+        if goal.idle_seconds(now()) > patience:
+            raise goal.too_late(fleet, patience, is_idle=True)
         await asyncio.sleep(REPORT_SECONDS)
-    raise UsageError("the swarm was removed in the meantime; add it again")

@@ -1,4 +1,4 @@
-"""Which of the daemon's swarms a user means by a path, a key or the start of a key."""
+"""Which of the daemon's swarms a user means by a path, a channel's name, or the start of a key."""
 
 import os
 import re
@@ -17,6 +17,7 @@ def key_named(word: str, swarms: list[dict[str, Any]]) -> str:
     keys = {s["key"] for s in swarms if _KEY_START.fullmatch(start) and s["key"].startswith(start)}
     # Following links asks the disk, and one that hangs may be why the swarm is being removed.
     keys |= _at(word, swarms, os.path.abspath)
+    keys = keys or {s["key"] for s in swarms if s.get("channel") == word}
     keys = keys or _at(word, swarms, os.path.realpath)
     if len(keys) == 1:
         return str(keys.pop())

@@ -1,6 +1,7 @@
 """`/metrics` for Prometheus, and `/healthz`.
 
 Anybody who can reach the port can read these, so swarms go by their keys: no id, no file name.
+A channel's name and its labels do show.
 """
 
 import asyncio
@@ -14,13 +15,20 @@ from prometheus_client.registry import Collector
 from sncpeer import __version__, gf, limits
 from sncpeer.daemon.swarm import DaemonSwarm
 from sncpeer.daemon.swarms import Swarms
+from sncpeer.node.rollout.hooks import has_failed
 
 _Reading = tuple[str, str, Callable[[DaemonSwarm], float]]
 _GAUGES: list[_Reading] = [
     ("size_bytes", "The content's size, or 0 until it is known", lambda e: e.progress.total),
     ("held_bytes", "Content held, decoded or not", lambda e: e.progress.done),
-    ("complete", "1 once the verified content is in place", lambda e: e.status()["complete"]),
+    ("complete", "1 once the verified content is in place", lambda e: e.is_complete),
     ("failed", "1 if the swarm has stopped on an error", lambda e: e.error is not None),
+    ("hook_failed", "1 if the last hook here has failed", lambda e: has_failed(e.progress.hook)),
+    (
+        "troubled_peers",
+        "Fetchers that are blocked, or whose hooks failed",
+        lambda e: len(e.troubles()),
+    ),
     ("stalled", "1 while a fetch is making no progress", lambda e: bool(e.progress.stall)),
     ("peers", "Neighbours", lambda e: e.progress.peers),
     ("finished_peers", "Fetchers known to have finished", lambda e: e.finished_peers),
@@ -51,6 +59,12 @@ class Metrics(Collector):
                 for swarm in swarms:
                     family.add_metric([swarm.key], float(read(swarm)))
                 yield family
+        labels = ["swarm", "channel", "role", "version", "label", "published"]
+        family = GaugeMetricFamily("sncpeer_swarm_version_info", "Always 1", labels=labels)
+        for swarm in swarms:
+            for role, (number, *texts) in swarm.versions().items():
+                family.add_metric([swarm.key, swarm.channel, role, str(number), *texts], 1)
+        yield family
 
     async def handle(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         http = h11.Connection(h11.SERVER, limits.MAX_REQUEST_BYTES)

@@ -4,7 +4,6 @@ import asyncio
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from functools import partial
 
 from sncpeer.daemon.swarm import DaemonSwarm
@@ -33,13 +32,16 @@ async def _look(swarms: list[DaemonSwarm], tasks: Tasks) -> None:
 
 
 def _swapped(swarms: list[DaemonSwarm]) -> list[DaemonSwarm]:
-    """A path that is missing, or on another device, may be a disk that will come back."""
+    """A path that is missing may be on a disk that will come back, so it only fails the swarm."""
     swapped = []
     for swarm in swarms:
-        with suppress(OSError):
-            record = swarm.record
+        record = swarm.record
+        try:
             status = os.stat(record.path)
-            is_same = (status.st_ino, status.st_ctime_ns) == (record.inode, record.changed_at)
-            if status.st_dev == record.device and not is_same:
-                swapped.append(swarm)
+        except OSError as error:
+            swapped += [swarm] * (isinstance(error, FileNotFoundError) and not swarm.error)
+            continue
+        is_same = (status.st_ino, status.st_ctime_ns) == (record.inode, record.changed_at)
+        if status.st_dev == record.device and not is_same:
+            swapped.append(swarm)
     return swapped

@@ -6,6 +6,7 @@ block; docs/internals/formats.md gives the format.
 
 import json
 import logging
+import math
 import os
 import threading
 from contextlib import suppress
@@ -15,6 +16,7 @@ from typing import Literal, Self
 import msgspec
 from msgspec import structs
 
+from sncpeer.node.rollout.delivery import FetchRequest
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.swarm_id import SwarmId, parse_id
 from sncpeer.storage import system
@@ -41,10 +43,32 @@ class Record(msgspec.Struct, frozen=True, kw_only=True):
     device: int = 0  # with `inode`: of the complete content, to tell when it has been replaced
     inode: int = 0
     changed_at: int = 0  # its ctime, in nanoseconds
+    keep: int | None = None
+    zero_bytes: int = 0  # see `Source`
+
+    def with_flags_of(self, old: Self) -> Self:
+        """Flags that are left out when a swarm is added again stay as they were."""
+        return structs.replace(
+            self,
+            hook=self.hook or old.hook,
+            keep=old.keep if self.keep is None else self.keep,
+            only=self.only if self.only or self.force else old.only,
+            force=self.force or old.force,
+        )
 
     def destination(self) -> OutputOptions:
         reuse, exact = tuple(map(Path, self.reuse)), self.exact or self.complete
         return OutputOptions(Path(self.path), exact, self.force, reuse, self.only)
+
+    def request(self, follow: bool) -> FetchRequest:
+        return FetchRequest(
+            id=parse_id(self.id),
+            destination=self.destination(),
+            linger=math.inf,
+            hook=self.hook,
+            follow=follow,
+            keep=self.keep,
+        )
 
     def identified(self) -> Self:
         with suppress(OSError):

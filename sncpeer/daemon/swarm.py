@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import math
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import asdict, replace
@@ -15,22 +14,26 @@ from msgspec import structs
 from sncpeer import mounts
 from sncpeer.daemon.state import Record, SavedSwarms
 from sncpeer.errors import DiskError, IntegrityError, SncpeerError
+from sncpeer.fleet.channel_state import Publication
 from sncpeer.node.links.host import Host
 from sncpeer.node.rollout.backoff import Backoff
-from sncpeer.node.rollout.delivery import Delivery, FetchRequest
-from sncpeer.node.rollout.fleet_session import FleetSession, Role, join_fleet
-from sncpeer.node.rollout.inspection import Fleet, fleet_of
+from sncpeer.node.rollout.channels import join_fleet
+from sncpeer.node.rollout.delivery import Delivery
+from sncpeer.node.rollout.fleet_session import FleetSession, Role
+from sncpeer.node.rollout.fleet_view import Fleet, Goal, fleet_of, troubles_of
+from sncpeer.node.rollout.follower import Follower
 from sncpeer.node.rollout.own_status import OwnStatus
-from sncpeer.node.rollout.seed import HashedContent, Superseded, serving
-from sncpeer.node.tasks import STOP_SECONDS, blocking, in_thread, running
-from sncpeer.node.transfer.progress import REPORT_SECONDS, Progress, Result
+from sncpeer.node.rollout.seed import HashedContent, Superseded, is_reached, serving, with_history
+from sncpeer.node.tasks import STOP_SECONDS, blocking, in_thread, running, stop_if_cancelled
+from sncpeer.node.transfer.progress import REPORT_SECONDS, Progress, Result, version_facts
+from sncpeer.protocol.channel import History
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.swarm_id import SwarmId, key_of, parse_id
 from sncpeer.storage.blocks import BlockSink
 from sncpeer.storage.read import listing
 from sncpeer.storage.source import Source
 from sncpeer.storage.write.concurrent_fetch import InTheWay
-from sncpeer.text import printable
+from sncpeer.text import iso_time, printable
 
 log = logging.getLogger("sncpeer.daemon")
 _SETTLE_SECONDS = 2.0  # for which a replacement must stay as it is
@@ -47,8 +50,16 @@ class SwarmSet(Protocol):
 
 
 class DaemonSwarm:
-    def __init__(self, host: Host, state: SavedSwarms, swarms: SwarmSet, record: Record) -> None:
+    def __init__(
+        self,
+        host: Host,
+        state: SavedSwarms,
+        swarms: SwarmSet,
+        record: Record,
+        publication: Publication | None = None,
+    ) -> None:
         self.record = record
+        self._publication = publication
         self._id = parse_id(record.id)
         own = parse_id(record.published or record.id)
         self._swarm_id = own if isinstance(own, SwarmId) else None  # None if it follows a channel
@@ -80,36 +91,79 @@ class DaemonSwarm:
         return self._swarm_id is None
 
     @property
+    def is_served(self) -> bool:
+        """Whether the version that is wanted here is verified and in place."""
+        is_past = self.progress.phase == "serving" or bool(self.follows and self.progress.held)
+        return self.record.complete and is_past and not self.error
+
+    @property
+    def is_complete(self) -> bool:
+        return self.is_served if self.follows else self.record.complete and not self.error
+
+    @property
+    def channel(self) -> str:
+        return printable(self._fleet_session.member.history.name) if self._fleet_session else ""
+
+    @property
     def finished_peers(self) -> int:
         return self._fleet_session.member.finished if self._fleet_session else 0
 
     def fleet(self) -> Fleet:
-        fleet_session = self._fleet_session
-        if fleet_session and (self._swarm_id is None or fleet_session.is_on(self._swarm_id)):
-            return fleet_of(fleet_session.member)
-        return Fleet(version=0, finished=0, peers=())
+        session = self._fleet_session
+        return fleet_of(session.member) if session else Fleet(version=0, finished=0, peers=())
+
+    def is_reached(self, goal: Goal) -> bool:
+        session, own = self._fleet_session, self._swarm_id
+        return bool(session and own and is_reached(session, own, goal))
+
+    def current_progress(self) -> Progress:
+        """An idle swarm reports seldom, and its channel may have moved on since."""
+        session = self._fleet_session
+        if session and not self.follows:
+            return with_history(replace(self.progress, held=0, held_label=""), session)
+        return replace(self.progress, finished_peers=self.finished_peers)
+
+    def troubles(self) -> list[str]:
+        """Of the fleet, as its origin sees it."""
+        is_origin = self.record.complete and not self.record.fetched
+        return troubles_of(self.fleet()) if is_origin else []
+
+    def versions(self) -> dict[str, tuple[int, str, str]]:
+        """The number, label and time of each version that has a role here."""
+        history = self._fleet_session.member.history if self._fleet_session else History()
+        roles = {"live": history.live, "held": history.held}
+        roles["placed"] = history.find(self.progress.placed)
+        return {
+            role: (each.number, printable(each.label), iso_time(each.time))
+            for role, each in roles.items()
+            if each
+        }
 
     def status(self) -> dict[str, Any]:
-        is_behind = self.follows and self.progress.phase != "serving"
         return {
             "key": self.key,
             "id": self.record.id,
             "path": self.record.path,
-            "complete": self.record.complete and not (self.error or is_behind),
+            "complete": self.is_complete,
             "error": str(self.error or ""),
-            **asdict(self.progress),
-            "finished_peers": self.finished_peers,
+            **asdict(self.current_progress()),
+            "troubles": self.troubles(),
         }
 
     async def _run(self) -> None:
         is_fetcher = self.record.fetched or not self.record.complete
-        async with join_fleet(
-            self._host, self._id, Role.FETCHER if is_fetcher else Role.SEEDER
-        ) as fleet_session:
-            self._fleet_session = fleet_session
-            own_status = OwnStatus(fleet_session, self._place) if is_fetcher else None
-            with own_status.told() if own_status else nullcontext():
-                await self._keep_trying(fleet_session, own_status)
+        role = Role.FETCHER if is_fetcher else Role.SEEDER
+        while True:
+            try:
+                async with join_fleet(self._host, self._id, role, (), self._publication) as session:
+                    self._fleet_session = session
+                    own_status = OwnStatus(session, self._place) if is_fetcher else None
+                    with own_status.told() if own_status else nullcontext():
+                        return await self._keep_trying(session, own_status)
+            except SncpeerError as error:  # the state folder, or a predecessor that is slow to end
+                stop_if_cancelled()
+                self._fail(error)
+                await asyncio.sleep(self._backoff.pause(0))
 
     async def _keep_trying(self, fleet_session: FleetSession, own_status: OwnStatus | None) -> None:
         now = asyncio.get_running_loop().time
@@ -125,6 +179,7 @@ class DaemonSwarm:
             except Superseded:
                 await self._swarms.retire(self, "its channel has a later version")
             except Exception as error:
+                stop_if_cancelled()
                 # One swarm's failure, even by a bug, must not take the others with it.
                 self._fail(error)
                 if own_status:
@@ -140,6 +195,7 @@ class DaemonSwarm:
         if str(self.error) != before:
             retry = self._may_pass(error) or (self.follows and self.record.complete)
             facts = {"swarm": self.key, "reason": str(self.error), "retry": retry}
+            facts |= version_facts(self.progress)
             log.error("swarm failed", extra=facts, exc_info=not expected)
 
     def _may_pass(self, error: Exception) -> bool:
@@ -163,22 +219,16 @@ class DaemonSwarm:
         await self._check_mount()
         if record.published:
             raise InTheWay("this version's manifest is lost; add the path again")
-        request = FetchRequest(
-            id=self._id,
-            destination=record.destination(),
-            linger=math.inf,
-            hook=record.hook,
-            follow=self.follows,
-        )
         own_status = own_status or OwnStatus(fleet_session, self._place)
-        delivery = Delivery(
-            request,
+        common = (
+            record.request(self.follows),
             fleet_session,
             own_status,
             self._report,
             self._completed,
-            self._check_mount,
-            self._fail,
+        )
+        delivery = (
+            Follower(*common, self._check_mount, self._fail) if self.follows else Delivery(*common)
         )
         await delivery.run(source.manifest if source else None, self._learnt)
 
@@ -188,7 +238,8 @@ class DaemonSwarm:
         if self._swarm_id and not (self._source and self._source.path == path):
             manifest = await asyncio.to_thread(self._state.manifest, self.key, self._swarm_id)
             good_at = await asyncio.to_thread(self._state.saved_at, self.key)
-            self._source = Source(path, manifest, good_at=good_at) if manifest else None
+            zeros = self.record.zero_bytes
+            self._source = Source(path, manifest, (), good_at, (), zeros) if manifest else None
         return self._source
 
     async def examine(
@@ -238,7 +289,7 @@ class DaemonSwarm:
     def _report(self, progress: Progress) -> None:
         self._backoff.note(progress)
         if self.error:
-            if progress.phase not in ("queued", "fetching", "serving"):
+            if progress.phase not in ("queued", "fetching", "holding", "serving"):
                 return  # it is only being tried again
             self.error = None
             log.info("swarm recovered", extra={"swarm": self.key})
@@ -259,11 +310,10 @@ class DaemonSwarm:
             record = await in_thread(record.identified)
         await in_thread(lambda: self._state.save(self.key, record))
         self.record, self.error, self._source = record, None, None
-        self.progress = replace(
-            self.progress, phase="serving", done=result.bytes, total=result.bytes
-        )
+        self._report(replace(self.progress, phase="serving", done=result.bytes, total=result.bytes))
         facts = {"swarm": self.key, "path": record.path, "reused_bytes": result.reused_bytes}
-        log.info("fetched", extra=facts)
+        is_new = result.received_bytes or result.reused_bytes or sink.replaced
+        log.info("fetched" if is_new else "verified", extra=facts | version_facts(result))
 
 
 def _mount_point(path: Path) -> Path | None:

@@ -1,21 +1,22 @@
 """The daemon's set of swarms. A change is on disk before it is acknowledged."""
 
 import asyncio
-import gc
 import logging
 import os
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 from sncpeer import limits
 from sncpeer.daemon import replacements
 from sncpeer.daemon.state import Record, SavedSwarms
 from sncpeer.daemon.swarm import DaemonSwarm
 from sncpeer.errors import DiskError, UsageError
+from sncpeer.fleet.channel_state import Publication
 from sncpeer.node.links.host import Host
-from sncpeer.node.rollout.seed import HashedContent, hash_content, publish
+from sncpeer.node.rollout.hooks import has_failed
+from sncpeer.node.rollout.seed import HashedContent, SeedRequest, hash_content, publish, remarks
 from sncpeer.node.tasks import STOP_SECONDS, Tasks, in_thread
-from sncpeer.node.transfer.progress import OnProgress, Progress
+from sncpeer.node.transfer.progress import OnProgress, Progress, named
 from sncpeer.protocol.swarm_id import key_of, parse_id
 from sncpeer.text import printable
 
@@ -38,12 +39,17 @@ class Swarms:
     async def stop(self) -> None:
         await asyncio.gather(self._tasks.stop(), *(swarm.stop() for swarm in self.by_key.values()))
 
-    async def seed(self, path: str, report: OnProgress, **arguments: Any) -> HashedContent:
-        """The arguments are those of `hash_content`."""
-        offer = await hash_content(self.host, Path(path), report, **arguments)
-        published = "" if offer.id is offer.swarm_id else offer.swarm_id.encode()
+    async def seed(
+        self, path: str, request: SeedRequest, report: OnProgress
+    ) -> tuple[HashedContent, list[str]]:
+        """Also returns what the publisher may not have meant."""
+        offer = await hash_content(self.host, Path(path), request, report)
         record = Record(
-            id=offer.id.encode(), path=str(offer.source.path), complete=True, published=published
+            id=offer.id.encode(),
+            path=str(offer.source.path),
+            complete=True,
+            published="" if offer.id is offer.swarm_id else offer.swarm_id.encode(),
+            zero_bytes=offer.source.zero_bytes,
         )
         record = await in_thread(record.identified)
         async with self._changing:
@@ -51,8 +57,10 @@ class Swarms:
             await self._make_room(key)
             await asyncio.to_thread(self._state.save_manifest, key, offer.source.manifest)
             await asyncio.to_thread(self._state.save, key, record)
-            await publish(offer)  # only now would a restart serve what it announces
-            added = self._added(key, record)
+            # Only now would a restart serve what it announces.
+            publication = await in_thread(partial(publish, offer, request))
+            lines = await in_thread(partial(remarks, offer, publication)) if publication else []
+            added = self._added(key, record, publication)
 
         def checking(done: int, total: int) -> None:
             report(Progress(phase="checking", done=done, total=total))
@@ -61,23 +69,28 @@ class Swarms:
         for swarm in list(self.by_key.values()):
             if swarm is not added and swarm.record.path == record.path:
                 await swarm.examine(is_superseded=True, progress=checking)
-        return offer
+        return offer, lines
 
     async def fetch(self, record: Record) -> DaemonSwarm:
         """Adding a swarm again changes nothing, unless it has failed or is asked for anew."""
         async with self._changing:
             key = key_of(parse_id(record.id))
             swarm = self.by_key.get(key)
-            if swarm and not swarm.error:
+            if swarm:
                 old, there = swarm.record, Path(swarm.record.path)
                 place = there.parent if old.complete and not record.exact else there
-                if Path(record.path) not in (there, place):
+                is_here = Path(record.path) in (there, place)
+                if not (is_here or swarm.error):
                     raise UsageError(
                         f"this swarm is here already, at {printable(there)}; remove it first"
                     )
-                is_same = (old.only, old.hook) == (record.only, record.hook)
+                record = record.with_flags_of(old) if is_here else record
+                is_same = (old.only, old.hook, old.keep) == (record.only, record.hook, record.keep)
                 is_same &= not (swarm.follows and record.force != old.force)
-                if old == record or (is_same and old.complete and await _is_there(there)):
+                is_well = not (swarm.error or has_failed(swarm.progress.hook))
+                if is_well and (
+                    old == record or (is_same and old.complete and await _is_there(there))
+                ):
                     return swarm
             await self._make_room(key)
             await asyncio.to_thread(self._state.save, key, record)
@@ -110,7 +123,7 @@ class Swarms:
         await self.by_key[key].stop()
         del self.by_key[key]
         await asyncio.to_thread(self._state.forget, key)
-        gc.collect()  # a swarm's parts refer to each other, and an idle daemon never collects
+        self.host.collect_soon()
 
     async def _make_room(self, key: str) -> None:
         if key in self.by_key:
@@ -119,12 +132,16 @@ class Swarms:
         elif len(self.by_key) >= limits.MAX_SWARMS:
             raise UsageError(f"the daemon has {limits.MAX_SWARMS} swarms already; remove some")
 
-    def _added(self, key: str, record: Record) -> DaemonSwarm:
-        log.info("added", extra={"swarm": key, "path": record.path})
-        return self._start(record)
+    def _added(
+        self, key: str, record: Record, publication: Publication | None = None
+    ) -> DaemonSwarm:
+        history = publication.history if publication else None
+        facts = named(history, history.newest) if history else {}
+        log.info("added", extra={"swarm": key, "path": record.path, **facts})
+        return self._start(record, publication)
 
-    def _start(self, record: Record) -> DaemonSwarm:
-        swarm = DaemonSwarm(self.host, self._state, self, record)
+    def _start(self, record: Record, publication: Publication | None = None) -> DaemonSwarm:
+        swarm = DaemonSwarm(self.host, self._state, self, record, publication)
         self.by_key[swarm.key] = swarm
         return swarm
 

@@ -10,36 +10,39 @@ from msgspec import structs
 
 from sncpeer import limits
 from sncpeer.fleet.tree import TreeLink
-from sncpeer.protocol.fleet_messages import DONE, Status
+from sncpeer.protocol.fleet_messages import Status
+
+MEMORY = TreeLink(b"", (), 0.0)  # the source of statuses that did not come by any link
 
 
 class Roster:
     def __init__(self) -> None:
         self.statuses: dict[bytes, Status] = {}
         self.sources: dict[bytes, TreeLink | None] = {}  # None for our own
-        self.finished: Counter[int] = Counter()  # by version
+        self.counts: Counter[tuple[int, str]] = Counter()  # by version and state
+        self.changes = 0  # grows with every change that is worth remembering
 
     def merge(self, status: Status, source: TreeLink | None) -> bool:
         """Whether it is news."""
         if old := self.statuses.get(status.key):
             if status.sequence < old.sequence or (source and self.sources[status.key] is None):
                 return False
-            # A parent knows better than we do who is gone.
-            if status.sequence == old.sequence and old.gone and not (source and source.entry):
+            # A parent knows better than we do who is gone, and anybody better than a memory.
+            is_from_parent = source and source.entry
+            is_weaker = status.remembered or (old.gone and not (is_from_parent or old.remembered))
+            if status.sequence == old.sequence and is_weaker:
                 return False
-            self.finished[old.version] -= old.state == DONE
+            self._count_out(old)
         elif len(self.statuses) >= limits.MAX_FLEET and not self._make_room():
             return False
         self.statuses[status.key], self.sources[status.key] = status, source
-        self.finished[status.version] += status.state == DONE
-        if old and not self.finished[old.version]:
-            del self.finished[old.version]
+        self.counts[status.version, status.state] += not status.forgotten
+        self.changes += not old or _lasting(old) != _lasting(status)
         return status != old
 
-    def is_for_parent(self, key: bytes) -> bool:
-        """What came from above stays below, except that a finish is never lost."""
+    def is_from_above(self, key: bytes) -> bool:
         source = self.sources[key]
-        return not (source and source.entry) or self.statuses[key].state == DONE
+        return bool(source and source.entry)
 
     def give_up(self, link: TreeLink) -> list[bytes]:
         """Mark as gone whoever was last heard of by that link."""
@@ -47,7 +50,6 @@ class Roster:
             key
             for key, source in self.sources.items()
             if source is link and not self.statuses[key].gone
-            if not (link.entry and self.statuses[key].state == DONE)
         ]
         for key in keys:
             self.statuses[key] = structs.replace(self.statuses[key], gone=True)
@@ -56,7 +58,20 @@ class Roster:
     def _make_room(self) -> bool:
         for key, status in self.statuses.items():
             if status.gone:
-                self.finished[status.version] -= status.state == DONE
+                self._count_out(status)
                 del self.statuses[key], self.sources[key]
                 return True
         return False
+
+    def _count_out(self, status: Status) -> None:
+        self.counts[status.version, status.state] -= not status.forgotten
+        if not self.counts[status.version, status.state]:
+            del self.counts[status.version, status.state]
+
+
+def as_remembered(status: Status) -> Status:
+    return structs.replace(status, gone=True, remembered=True)
+
+
+def _lasting(status: Status) -> object:
+    return status.version, status.state, status.placed, status.has, status.hook, status.forgotten

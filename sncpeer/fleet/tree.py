@@ -138,9 +138,7 @@ class FleetTree:
 
     # Greeting.
 
-    def greeting(
-        self, addresses: tuple[Address, ...], port: int, refusal: str, announcement: bytes
-    ) -> Greeting:
+    def greeting(self, addresses: tuple[Address, ...], port: int, refusal: str) -> Greeting:
         return Greeting(
             peer_id=self.peer_id,
             addresses=addresses,
@@ -150,7 +148,6 @@ class FleetTree:
             needy=self.leaving or (bool(self._full) and self._search_gap > _REFERRAL_SECONDS / 4),
             refusal=refusal,
             contacts=self.contacts(),
-            announcement=announcement,
         )
 
     def contacts(self) -> Contacts:

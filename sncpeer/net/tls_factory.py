@@ -22,11 +22,12 @@ _PREFERRED_CONGESTION = "bbr"
 
 
 def kind() -> str:
-    available = ["python"]
-    with suppress(ImportError):
-        import_module("sncpeer.net._pump")
-        available.insert(0, "native")
-    wanted = os.environ.get("SNCPEER_LINKS", "").strip().lower() or available[0]
+    wanted, available = os.environ.get("SNCPEER_LINKS", "").strip().lower(), ["python"]
+    if wanted != "python":  # which is for hosts where even loading the extension's OpenSSL fails
+        with suppress(ImportError):
+            import_module("sncpeer.net._pump")
+            available.insert(0, "native")
+    wanted = wanted or available[0]
     if wanted not in available:
         choices = " or ".join(available)
         raise UsageError(

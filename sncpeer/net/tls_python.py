@@ -19,6 +19,10 @@ from sncpeer.net.tls_socket import TlsSocket, reason_for
 from sncpeer.protocol.reasons import Cause, Reason
 
 _SLICE = 256 * limits.KIB  # encrypted or decrypted at a time, so that it stays in the cache
+_RECORD_BYTES = 16 * limits.KIB
+# AES-GCM is safe for about 2^24.5 records under one key (RFC 8446, section 5.5). The ssl module
+# cannot change keys, so the link is closed, and the one that is dialled next has new ones.
+_RECORDS_PER_KEY = 1 << 23
 
 
 class PythonFactory:
@@ -58,7 +62,7 @@ class PythonSocket(TlsSocket):
         super().__init__(sock, download)
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._incoming, self._outgoing, not server_name, server_name)
-        self._received = 0
+        self._received = self._records_sent = 0
         self._plain: deque[memoryview] = deque()
         self._records = memoryview(b"")
         self._into = memoryview(b"")  # the rest of a read
@@ -146,8 +150,11 @@ class PythonSocket(TlsSocket):
 
     def _encrypt(self) -> bool:
         while self._plain and self._outgoing.pending < _SLICE:
+            if self._records_sent >= _RECORDS_PER_KEY:
+                raise ConnectionError("its key is used up")
             part = self._plain.popleft()
             count = self._tls.write(part[:_SLICE])
+            self._records_sent -= count // -_RECORD_BYTES
             self.backlog -= count
             if count < len(part):
                 self._plain.appendleft(part[count:])

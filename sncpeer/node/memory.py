@@ -4,6 +4,7 @@ Each gets one segment before any gets two, so a slow fetch holds no other up. If
 many, they take turns. What fetches do not get is the cache's, from which all swarms serve.
 """
 
+import ctypes
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -92,3 +93,9 @@ class Memory:
         self.reserved = sum(share.charge for share in self._shares)
         total = min(self._most, max(self._usual, 2 * self.reserved - 2 * _SEGMENT))
         self.cache.resize(max(_SEGMENT, min(total - self.reserved, total // 2)))
+
+
+def return_free_memory() -> None:
+    """glibc keeps what threads have freed, in an arena for each, until it is asked."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

@@ -13,6 +13,7 @@ PeerId = Annotated[bytes, Meta(min_length=PEER_ID_BYTES, max_length=PEER_ID_BYTE
 Addresses = Annotated[tuple[Address, ...], Meta(max_length=limits.MAX_ID_ADDRESSES)]
 Port = Annotated[int, Meta(ge=0, le=65535)]
 Name = Annotated[str, Meta(max_length=limits.MAX_NAME_LENGTH)]
+Number = Annotated[int, Meta(ge=0, le=(1 << 63) - 1)]
 Word = Annotated[str, Meta(max_length=32)]
 
 

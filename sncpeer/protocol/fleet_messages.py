@@ -5,15 +5,24 @@ from typing import Annotated
 from msgspec import Meta
 
 from sncpeer import limits
-from sncpeer.protocol.fields import Contact, Contacts, Message, Name, PeerId, Port, Word
+from sncpeer.protocol.fields import Contact, Contacts, Message, Name, Number, PeerId, Port, Word
 
 KEY_BYTES = 8
-WAITING, FETCHING, DONE, FAILED = "waiting", "fetching", "done", "failed"
+MARK_BYTES = 8  # the start of a manifest's digest
+WAITING, FETCHING, HELD, DONE, FAILED = "waiting", "fetching", "held", "done", "failed"
 
 Ancestors = Annotated[tuple[PeerId, ...], Meta(max_length=limits.MAX_DEPTH)]  # the root first
 Signed = Annotated[bytes, Meta(max_length=2 * limits.MAX_ID_LENGTH)]
-Number = Annotated[int, Meta(ge=0, le=(1 << 63) - 1)]
+Mark = Annotated[bytes, Meta(max_length=MARK_BYTES)]
 Reason = Annotated[str, Meta(max_length=limits.MAX_REASON_LENGTH)]
+SignedHistory = Annotated[bytes, Meta(max_length=limits.MAX_HISTORY_BYTES)]
+Age = Annotated[float, Meta(ge=0)]  # seconds since it was signed; infinite if that is not known
+
+
+class Announce(Message, frozen=True):
+    announcement: Signed
+    history: SignedHistory = b""
+    age: Age | None = None  # release 0.2 gives neither
 
 
 class Greeting(Contact, frozen=True):
@@ -25,7 +34,9 @@ class Greeting(Contact, frozen=True):
     needy: bool = False  # it can reach nobody who has room, or is about to leave
     refusal: Word = ""
     contacts: Contacts = ()
-    announcement: Signed = b""
+    announcement: Signed = b""  # this and the next two are as in `Announce`
+    history: SignedHistory = b""
+    age: Age | None = None
 
 
 class Lineage(Message, frozen=True):
@@ -41,12 +52,12 @@ class Watch(Message, frozen=True):
     on: bool
 
 
-class Status(Message, frozen=True):
+class Status(Message, frozen=True, omit_defaults=True):
     key: Annotated[bytes, Meta(min_length=KEY_BYTES, max_length=KEY_BYTES)]  # outlasts a restart
     sequence: Number = 0  # a later status has a higher one
     name: Name = ""
     zone: Name = ""
-    version: Number = 0
+    version: Number = 0  # that `state` is about
     state: Word = WAITING
     done: Number = 0  # bytes
     total: Number = 0
@@ -54,6 +65,12 @@ class Status(Message, frozen=True):
     reason: Reason = ""  # for which it has failed or is held up
     hook: Reason = ""
     gone: bool = False
+    placed: Number = 0  # the version that is in place
+    label: Name = ""  # of that one
+    # The versions that it could serve. Release 0.2 does not say.
+    has: Annotated[tuple[Mark, ...], Meta(max_length=limits.MAX_KEPT + 3)] | None = None
+    remembered: bool = False  # it is an earlier word of that peer's, from somebody else's memory
+    forgotten: bool = False  # the user has said that this peer will not be back
 
 
 class Statuses(Message, frozen=True):
@@ -72,10 +89,6 @@ class Tally(Message, frozen=True):
 
     version: Number
     finished: Number
-
-
-class Announce(Message, frozen=True):
-    announcement: Signed
 
 
 KINDS: dict[type[Message], str] = {

@@ -19,7 +19,7 @@ from sncpeer import limits
 from sncpeer.coding.spec import parse_code
 from sncpeer.errors import IntegrityError
 from sncpeer.protocol.archive import Columns
-from sncpeer.protocol.layout import Layout
+from sncpeer.protocol.layout import Layout, ceil_div
 from sncpeer.protocol.names import Tree
 from sncpeer.text import format_bytes, printable
 
@@ -109,6 +109,13 @@ class Manifest:
         """The blocks that hold any of its bytes."""
         start = self.tree.start(entry)
         return self.layout.touching(start, start + self.tree.size(entry))
+
+    def blocks_within(self, entry: int) -> range:
+        """The blocks that hold nothing but its bytes."""
+        start, size = self.tree.start(entry), self.layout.block_bytes
+        stop = start + self.tree.size(entry)
+        last = self.layout.blocks if stop == self.layout.size else stop // size
+        return range(ceil_div(start, size), max(ceil_div(start, size), last))
 
     def has_digest(self, block: int, digest: bytes) -> bool:
         return self.block_digests.startswith(digest, block * DIGEST_BYTES)

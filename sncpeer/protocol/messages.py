@@ -58,6 +58,7 @@ class Hello(Contact, frozen=True):
     new: bool = False  # is making its first links, and asks for a slot in the same way
     informed: bool = False  # tells its ranks, orders what it wants, and sends what is ordered
     mute: bool = False  # says nothing after subscribing
+    zero_bytes: Offset = 0  # in pages of zeros, within the blocks that have other bytes too
 
 
 class Peers(Message, frozen=True):

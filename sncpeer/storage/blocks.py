@@ -5,6 +5,7 @@ from typing import Protocol
 
 from sncpeer.protocol.manifest import Buffer, Manifest
 from sncpeer.storage.read.content import Rows
+from sncpeer.storage.write.destination import Keeping
 from sncpeer.storage.write.selection import Selection
 
 
@@ -33,7 +34,10 @@ class BlockSink(BlockSource, Protocol):
     def write_blocks(self, first_block: int, data: Buffer) -> None:
         """Store consecutive whole blocks, which the caller has verified. Padding is dropped."""
 
-    def finish(self) -> None:
+    def hold(self) -> None:
+        """All blocks have been written, and the result is to wait. Get it ready."""
+
+    def finish(self, keeping: Keeping | None = None) -> None:
         """All blocks have been written. Make the result complete, and put it in place."""
 
     def close(self) -> None: ...

@@ -23,10 +23,11 @@ from sncpeer.storage.read import listing
 from sncpeer.storage.read.content import READ, Content, OnBytes, Rows
 from sncpeer.storage.read.hashing import verify
 from sncpeer.storage.reuse.local_blocks import LocalBlocks
-from sncpeer.storage.write import attributes, output, preallocate
+from sncpeer.storage.write import attributes, kept, output, preallocate
+from sncpeer.storage.write.access import ReplacedCopy
 from sncpeer.storage.write.concurrent_fetch import InTheWay
-from sncpeer.storage.write.destination import OutputOptions
-from sncpeer.storage.write.partial import Partial
+from sncpeer.storage.write.destination import Keeping, OutputOptions
+from sncpeer.storage.write.partial import Partial, discard
 from sncpeer.storage.write.selection import Selection
 from sncpeer.storage.write.shared_content import SharedContent
 from sncpeer.storage.write.target import Target
@@ -58,6 +59,25 @@ class Download:
         """Begin, resume or recognise a download. Progress is in bytes of rechecking."""
         selection = Selection(manifest, destination.only)
         found = output.locate(selection, destination, progress)
+        try:
+            return cls._open(selection, found, destination, progress)
+        except system.NoSpace:
+            has_freed, keeping = Partial(manifest, found.path).make_room(), destination.keeping
+            had = len(kept.kept_versions(found.path))
+            if keeping.replaced:  # which would push the oldest out in any case
+                kept.prune(found.path, keeping.count - 1, [manifest.digest])
+            if not (has_freed or len(kept.kept_versions(found.path)) < had):
+                raise
+        return cls._open(selection, found, destination, progress)
+
+    @classmethod
+    def _open(
+        cls,
+        selection: Selection,
+        found: output.Found,
+        destination: OutputOptions,
+        progress: OnBytes,
+    ) -> Self:
         download = cls(selection, found.path, destination)
         download.is_output_folder = found.is_output_folder
         try:
@@ -98,7 +118,18 @@ class Download:
                 self.held[block] = 0
                 raise
 
-    def finish(self) -> None:
+    def hold(self) -> None:
+        """Do now what is slow in `finish`, so that it will take only a moment."""
+        with self._ending, self._in_use() as content:
+            if isinstance(content, Target):
+                self._worth_keeping = True
+                self._check_complete(content)
+                content.sync()
+                files = filter(content.tree.is_file, range(len(content.tree)))
+                with system.explained("read", self.path):
+                    content.vouched = {entry: _changed_at(content, entry) for entry in files}
+
+    def finish(self, keeping: Keeping | None = None) -> None:
         """Sync the content and put it in place."""
         with self._ending, self._unless_taken_over():
             with self._in_use() as content:
@@ -107,7 +138,7 @@ class Download:
                 self._complete(content)
             # Closed for the rename: a close can fail, and NFS keeps an open file's old name.
             with self._files.closed():
-                self._publish()
+                self._publish(keeping or self._destination.keeping)
                 self.finished = True
                 with suppress(OSError):  # the result is the user's now, to move at once
                     self._open_result()
@@ -115,6 +146,7 @@ class Download:
                 receipts.confirm(self.path)
             self._partial.clear()
             self._partial.release()
+            output.warn_of_broken_links(self.selection, self.path)
 
     def close(self) -> None:
         """Let go of the files and the claim. What was stored stays, ready to be resumed."""
@@ -125,7 +157,7 @@ class Download:
             if self.finished and not self.selection.is_all:
                 self._partial.prune()  # on NFS, the margins have kept it until now
             if self._partial.claim and not self._worth_keeping:
-                self._partial.discard(self._partial.content)
+                discard(self._partial.content)
             self._partial.release()
             while self._made_parents:
                 with suppress(OSError):  # only empty folders go
@@ -143,7 +175,7 @@ class Download:
         if receipts := self._destination.receipts:
             receipts.adopt(self.path, self.selection.tree)
         # A crash just after the rename leaves a partial. One that is in use stays.
-        if os.path.lexists(self._partial.folder):
+        if os.path.lexists(self._partial.folder) and not self._destination.keeping.partial:
             with suppress(DiskError):
                 self._partial.acquire()
                 self._partial.clear()
@@ -183,45 +215,66 @@ class Download:
             progress(done, total)
 
         old = self.path if self._to_replace or self._may_be_there else None
+        self._take_kept_file()
         resuming = self._worth_keeping = os.path.lexists(partial.content)
         zeros = layout.bytes_in(filter(selection.wants, self.manifest.zero_blocks))
+        zeros += self._destination.zero_bytes
         if not (resuming or partial.spares):
-            needed = 0 if old or reuse else layout.bytes_in(selection.blocks) - zeros
+            has_copies = old or reuse or kept.kept_versions(self.path)
+            needed = 0 if has_copies else layout.bytes_in(selection.blocks) - zeros
             output.check_space(self.path, needed, len(selection.tree))
         root = preallocate.make_root(selection.tree, partial.content, self.path)
-        target = self._files.content = Target(selection.tree, root, self.path)
-        preallocate.make_entries(target, lambda: progress(0, 0))
+        target = self._files.content = Target(selection.tree, root, self.path, partial.replaced)
+        hand_down = ReplacedCopy(selection.tree, self.path).hand_down if old else lambda *_: None
+        preallocate.make_entries(target, lambda: progress(0, 0), hand_down)
+        if not resuming:
+            partial.check_rename()
         selection.open_margins(partial.folder)
         local = LocalBlocks(selection, target, partial, self.held, self.write_blocks, checked)
-        local.run(resuming, old, reuse)
+        local.run(resuming, old, self._destination)
         self.reused_bytes = local.reused_bytes
         self._worth_keeping = bool(local.written) or self.held.count(1) > len(local.zeros)
         claim.done = local.stored_bytes
 
+    def _take_kept_file(self) -> None:
+        """A kept version that is one file is hashed where it lies, as a partial would be."""
+        for each in kept.kept_versions(self.path):
+            with suppress(OSError):
+                is_wanted = each.digest == self.manifest.digest and not self.manifest.is_folder
+                is_alone = each.path.lstat().st_nlink == 1
+                if is_wanted and is_alone and not os.path.lexists(self._partial.content):
+                    os.rename(each.path, self._partial.content)
+
     def _complete(self, target: Target) -> None:
         """Bring what was stored into its last shape, and sync it."""
-        if self.held.count(1) < len(self.selection.blocks):
-            raise self._damaged()
-        target.end_writing()
-        try:
-            self._check_shared(target)
-            attributes.apply(target, self.path if self._to_replace else None)
-        except OSError as error:
-            if system.is_gone(error):
-                raise self._damaged() from None
-            raise system.disk_error("write", self.path, error) from error
+        self._check_complete(target)
+        with self._unless_removed():
+            replaced = ReplacedCopy(target.tree, self.path) if self._to_replace else None
+            attributes.apply(target, replaced)
         if not self._is_intact(target):
             raise self._damaged()
         target.sync()
 
-    def _check_shared(self, target: Target) -> None:
-        """A file that the old copy still has too may have been changed through that."""
-        tree = target.tree
-        for entry, changed_at in target.shared.items():
-            if os.lstat(tree.path(entry), dir_fd=target.root).st_ctime_ns != changed_at:
-                verify(target, self.manifest, self.manifest.blocks_of_file(entry), lambda *_: None)
+    def _check_complete(self, target: Target) -> None:
+        """A file that an older copy has too, or that has been waiting, may have been changed."""
+        if self.held.count(1) < len(self.selection.blocks):
+            raise self._damaged()
+        target.end_writing()
+        with self._unless_removed():
+            doubted = {e for e, at in target.vouched.items() if _changed_at(target, e) != at}
+        blocks = self.selection.blocks_of(doubted)
+        verify(self.selection.view(target), self.manifest, blocks, lambda *_: None)
 
-    def _publish(self) -> None:
+    @contextmanager
+    def _unless_removed(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if system.is_gone(error):
+                raise self._damaged() from None
+            raise system.disk_error("write", self.path, error) from error
+
+    def _publish(self, keeping: Keeping) -> None:
         destination, partial = self._destination, self._partial
         receipts = destination.receipts
         may_replace = destination.force or bool(receipts and receipts.owns(self.path))
@@ -233,7 +286,7 @@ class Download:
                 raise output.different(self.path, destination, self.is_output_folder)
         if receipts:
             receipts.intend(self.path, partial.content, self.manifest)
-        output.publish(self.selection, partial, may_replace, self._to_replace)
+        output.publish(self.selection, partial, may_replace, self._to_replace, keeping.replaced)
 
     def _damaged(self) -> IntegrityError:
         return IntegrityError(
@@ -265,3 +318,8 @@ class Download:
             if content is None:
                 raise DiskError(f"the download of {printable(self.path)} is closed; open it again")
             yield content
+
+
+def _changed_at(content: Content, entry: int) -> int:
+    path = content.tree.path(entry)
+    return (os.lstat(path, dir_fd=content.root) if entry else os.fstat(content.root)).st_ctime_ns

@@ -28,6 +28,7 @@ class Source:
     skipped: Sequence[listing.Skipped] = ()
     good_at: int | None = None  # when the content last matched the manifest, in nanoseconds
     warnings: Sequence[str] = ()
+    zero_bytes: int = 0  # in pages of zeros, within the blocks that have other bytes too
 
     def __post_init__(self) -> None:
         self.held = bytearray(b"\1" * self.manifest.layout.blocks)
@@ -45,6 +46,13 @@ class Source:
         """Raise unless the content seems to be there: what last failed, or else its beginning."""
         with self._content() as content:
             verify(content, self.manifest, self._blocks_to_check, lambda *_: None)
+
+    def check_all_files(self) -> None:
+        """Raise unless each file has its size, and is unchanged at its beginning."""
+        with self._content() as content:
+            files = [piece.entry for piece in content.tree.pieces(0, content.tree.total_bytes)]
+            blocks = {self.manifest.blocks_of_file(entry)[0] for entry in files}
+            verify(content, self.manifest, sorted(blocks), lambda *_: None)
 
     def verify(self, progress: OnBytes, touched_only: bool) -> None:
         """Raise unless the content is there: all of it, or what was touched since it last was."""
@@ -103,10 +111,14 @@ def scan(
         def take(block: int, digest: bytes) -> None:
             digests[block * DIGEST_BYTES : (block + 1) * DIGEST_BYTES] = digest
 
-        hash_blocks(Content(tree, root, path), layout, range(layout.blocks), take, progress)
-    return Source(
-        path, Manifest.build(tree, layout, bytes(digests)), skipped, newest, warnings.lines()
-    )
+        warnings.note_links(tree, path)
+        content = Content(tree, root, path)
+        zero_bytes = hash_blocks(content, layout, range(layout.blocks), take, progress)
+    lines = warnings.lines()
+    if not tree.total_bytes and len(tree) in (1, len(tree.folders())):
+        lines.append(f"{printable(path)} is empty; if it is on a disk, check that it is mounted")
+    manifest = Manifest.build(tree, layout, bytes(digests))
+    return Source(path, manifest, skipped, newest, lines, zero_bytes)
 
 
 def _named(path: Path) -> Path:

@@ -57,7 +57,10 @@ class StreamSink:
         """Only a block that was held from the start is read, and those are zeros."""
         into.fill(0)
 
-    def finish(self) -> None:
+    def hold(self) -> None:
+        pass
+
+    def finish(self, keeping: object = None) -> None:
         self._fill_to(self._stop)
 
     def close(self) -> None:

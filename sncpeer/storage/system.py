@@ -12,13 +12,14 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
-from sncpeer import mounts
+from sncpeer import limits, mounts
 from sncpeer.errors import DiskError
 from sncpeer.text import printable
 
 _AT_FDCWD = -100
 _RENAME_NOREPLACE = 1
 _RENAME_EXCHANGE = 2
+_MACOS_RENAME_FLAGS = {_RENAME_NOREPLACE: 4, _RENAME_EXCHANGE: 2}  # RENAME_EXCL, RENAME_SWAP
 _PAGE_BYTES = 4096
 _SYNC_FILE_RANGE_WRITE = 2
 _PUNCH_HOLE_KEEP_SIZE = 3
@@ -26,10 +27,11 @@ _FICLONE = 0x40049409
 # How kernels, file systems and sandboxes say that they do not have a call or a flag.
 _UNSUPPORTED = {errno.ENOSYS, errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EPERM}
 
-_libc = ctypes.CDLL(None, use_errno=True) if sys.platform == "linux" else None
+_libc = ctypes.CDLL(None, use_errno=True)
 
 log = logging.getLogger("sncpeer.storage")
 
+USE_A_DISK = "fetch to an ordinary disk, and copy the result from there"
 _ADVICE = {
     errno.ENOSPC: "free some space and run the same command again",
     errno.EDQUOT: "free some of your quota and run the same command again",
@@ -39,12 +41,19 @@ _ADVICE = {
     errno.EFBIG: "choose a file system that takes larger files",
     errno.ENAMETOOLONG: "use a shorter name or another file system",
     errno.EMFILE: "raise the limit with `ulimit -n`",
+    errno.ENOSYS: USE_A_DISK,
+    errno.ENOTSUP: USE_A_DISK,
 }
+
+
+class NoSpace(DiskError):
+    """The disk or the quota is full, or would be."""
 
 
 def disk_error(verb: str, path: Path, error: OSError) -> DiskError:
     advice = _ADVICE.get(error.errno or 0, "check the path and the disk")
-    return DiskError(f"cannot {verb} {printable(path)}: {error.strerror or error}; {advice}")
+    kind = NoSpace if error.errno in (errno.ENOSPC, errno.EDQUOT) else DiskError
+    return kind(f"cannot {verb} {printable(path)}: {error.strerror or error}; {advice}")
 
 
 def is_gone(error: OSError) -> bool:
@@ -94,7 +103,7 @@ def start_write_back(descriptor: int, offset: int, length: int) -> None:
     """Have the disk work during the transfer rather than after it. A hint: the sync decides."""
     with suppress(OSError):
         span = ctypes.c_int64(offset), ctypes.c_int64(length)
-        _linux("sync_file_range", descriptor, *span, _SYNC_FILE_RANGE_WRITE)
+        _call("sync_file_range", descriptor, *span, _SYNC_FILE_RANGE_WRITE)
 
 
 def drop_from_cache(descriptor: int, start: int, stop: int) -> None:
@@ -107,7 +116,7 @@ def drop_from_cache(descriptor: int, start: int, stop: int) -> None:
 def punch_hole(descriptor: int, offset: int, length: int) -> bool:
     """Give a range's space back. False where the file system cannot."""
     span = ctypes.c_int64(offset), ctypes.c_int64(length)
-    return _linux("fallocate64", descriptor, _PUNCH_HOLE_KEEP_SIZE, *span)
+    return _call("fallocate64", descriptor, _PUNCH_HOLE_KEEP_SIZE, *span)
 
 
 def extents(descriptor: int, start: int, end: int) -> Iterator[tuple[int, int]]:
@@ -132,6 +141,16 @@ def clone(source: int, target: int) -> bool:
             fcntl.ioctl(target, _FICLONE, source)
             return True
     return False
+
+
+def copy(source: int, target: int, size: int) -> None:
+    """Into an empty file. Holes stay holes."""
+    if clone(source, target):
+        return
+    os.ftruncate(target, size)
+    for at, stop in extents(source, 0, size):
+        while at < stop and (data := os.pread(source, min(stop - at, limits.MIB), at)):
+            at += os.pwrite(target, data, at)
 
 
 def open_beneath(root: int, path: bytes, flags: int) -> int:
@@ -186,7 +205,7 @@ def _warn_of_no_sync(place: Path) -> None:
 
 def sync_file_system(descriptor: int) -> bool:
     """Sync all of the descriptor's file system in one call. False if that proves nothing."""
-    synced = _linux("syncfs", descriptor)
+    synced = _call("syncfs", descriptor)
     # Before Linux 5.8 it reports no errors, and FUSE does not pass it on.
     version = tuple(map(int, re.findall(r"[0-9]+", os.uname().release)[:2]))
     mount = mounts.mount_of(mounts.SELF / f"fd/{descriptor}")
@@ -230,11 +249,13 @@ def rename_over(source: Path, target: Path, aside: Path) -> None:
 
 
 def _rename(source: Path, target: Path, flags: int) -> bool:
-    return _linux("renameat2", _AT_FDCWD, bytes(source), _AT_FDCWD, bytes(target), flags)
+    if hasattr(_libc, "renamex_np"):
+        return _call("renamex_np", bytes(source), bytes(target), _MACOS_RENAME_FLAGS[flags])
+    return _call("renameat2", _AT_FDCWD, bytes(source), _AT_FDCWD, bytes(target), flags)
 
 
-def _linux(name: str, *arguments: object) -> bool:
-    """Make a call that only Linux has. False if it is not to be had here."""
+def _call(name: str, *arguments: object) -> bool:
+    """Make a call that only some systems have. False if it is not to be had here."""
     function = getattr(_libc, name, None)
     if function is None:
         return False

@@ -9,7 +9,7 @@ from pathlib import Path
 from rich.cells import cell_len
 
 from sncpeer.cli.display import fleet_table
-from sncpeer.node.rollout.inspection import Fleet, PeerStatus
+from sncpeer.node.rollout.fleet_view import Fleet, PeerStatus
 from tests.processes import free_port, make_file, wait_for
 from tests.storage.helpers import make, noise, read
 
@@ -76,14 +76,14 @@ class Channel:
 
     def __init__(self, run, tmp_path):
         self._run, self._folder, self._count = run, tmp_path, 0
-        self._address = f"127.0.0.1:{free_port()}"
+        self.address = f"127.0.0.1:{free_port()}"
 
-    def publish(self, content, *arguments):
+    def publish(self, content, *arguments, **options):
         self._count += 1
         source = make(make(self._folder / f"v{self._count}", {}) / "model", content)
         env = {"SNCPEER_SECRET": "key", "SNCPEER_HOME": str(source.parent / "home")}
-        flags = "--channel=models", "--listen", self._address, *arguments
-        self.publisher, self.id = self._run.seed(source, *flags, env=env)
+        flags = "--channel=models", "--listen", self.address, *arguments
+        self.publisher, self.id = self._run.seed(source, *flags, env=env, **options)
         return self.publisher
 
     def follow(self, name, *arguments):

@@ -85,7 +85,7 @@ def test_what_a_follower_and_a_daemon_store_is_frozen(tmp_path):
     shutil.copytree(SAMPLES / "home-v2", home, dirs_exist_ok=True)
     channel = parse_id((SAMPLES / "id-v2.txt").read_text())
     versions = Versions(channel)
-    latest = versions.latest()
+    latest = versions.latest().live
     assert latest.number == 1_700_000_000_000
     assert versions.manifest(latest.swarm_id).name == b"sample"
     assert versions.contacts() == [(("192.0.2.7", 7420),)]

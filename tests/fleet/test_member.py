@@ -2,9 +2,12 @@ import pytest
 
 from sncpeer import limits
 from sncpeer.errors import ProtocolError
-from sncpeer.protocol.channel import Publisher
+from sncpeer.fleet.channel_state import Publication
+from sncpeer.protocol.channel import History, Version
 from sncpeer.protocol.fleet_messages import Announce, Status, Statuses, Watch
+from sncpeer.protocol.publisher import Publisher
 from sncpeer.protocol.swarm_id import SwarmId
+from sncpeer.swarm.neighbours.contacts import FoundBy
 from tests.fleet.world import Host, World
 
 GIB = 1 << 30
@@ -13,7 +16,7 @@ KEY = PUBLISHER.channel_id((), ()).public_key
 
 
 def version(number, publisher=PUBLISHER):
-    return publisher.announce(number, SwarmId(bytes([number]) * 32, 1, bytes(16)))
+    return History().after(publisher.announce(number, SwarmId(bytes([number]) * 32, 1, bytes(16))))
 
 
 def fleet(count, seed=0, **traits):
@@ -92,7 +95,7 @@ def test_a_peer_that_cannot_reach_the_origin_is_heard_through_another():
 @pytest.mark.parametrize("seed", range(3))
 def test_without_its_publisher_a_fleet_holds_together_and_takes_the_next_version(seed):
     world, origin, peers = fleet(80, seed)
-    origin.member.announce(version(1)), origin.wake()
+    origin.member.channel.adopt(version(1)), origin.wake()
     world.until(lambda: all(peer.member.version == 1 for peer in peers), 10)
     origin.leave()
     world.until(
@@ -103,7 +106,7 @@ def test_without_its_publisher_a_fleet_holds_together_and_takes_the_next_version
     assert (world.bytes - spent) / 60 / 80 < 400  # bytes a second for each, at rest
 
     origin = Host(world, seeder=True, key=KEY, address=origin.address)
-    origin.member.announce(version(2))
+    origin.member.channel.adopt(version(2))
     world.until(lambda: all(peer.member.version == 2 for peer in peers), 5)
     world.until(lambda: len(origin.member.roster.statuses) == 80, 10)
 
@@ -114,19 +117,19 @@ def test_a_publisher_that_nobody_can_dial_joins_from_below():
     origin.leave()
     world.run(20)
     hidden = Host(world, peers[3], seeder=True, key=KEY, listens=False)
-    hidden.member.announce(version(1))
+    hidden.member.channel.adopt(version(1))
     world.until(lambda: all(peer.member.version == 1 for peer in peers), 5)
     world.until(lambda: len(hidden.member.roster.statuses) == 10, 5)
 
 
 def test_a_version_can_be_neither_forged_nor_rolled_back():
     world, origin, (peer,) = fleet(1)
-    origin.member.announce(version(5))
+    origin.member.channel.adopt(version(5))
     world.run(1)
-    parent, signed = peer.member.tree.parent, version(9).encoded
-    peer.member.receive(parent, Announce(announcement=version(4).encoded), world.now)
-    forgeries = version(9, Publisher(b"other", "models")).encoded, b"\1\7" + signed[2:], b"x"
-    for forged in (*forgeries, version(9, Publisher(b"key", "other")).encoded):
+    parent, signed = peer.member.tree.parent, version(9).announcement
+    peer.member.receive(parent, Announce(announcement=version(4).announcement), world.now)
+    forgeries = version(9, Publisher(b"other", "models")).announcement, b"\1\7" + signed[2:], b"x"
+    for forged in (*forgeries, version(9, Publisher(b"key", "other")).announcement):
         with pytest.raises(ProtocolError, match="not signed"):
             peer.member.receive(parent, Announce(announcement=forged), world.now)
     assert peer.member.version == 5
@@ -144,3 +147,78 @@ def test_what_one_link_can_cost_is_bounded(monkeypatch):
     with pytest.raises(ProtocolError, match="too many"):
         for _ in range(300):
             origin.member.receive(child, Watch(on=False), world.now)
+
+
+DAY = 86_400_000
+
+
+def publish(world, address, label, clock, *known, hold=False):
+    """From a machine with no state, whose clock says that."""
+    origin = Host(world, *known, seeder=True, key=KEY, address=address)
+    swarm_id = SwarmId(label.encode().ljust(32), 1, bytes(16))
+    added = Version(clock, swarm_id.encode(), clock, label)
+    origin.member.channel.publish(Publication(PUBLISHER, History(), added, hold, world.now))
+    return origin
+
+
+def labels(host):
+    return [each.label for each in host.member.history.versions]
+
+
+@pytest.mark.parametrize("clocks", [(9, 5, 6), (5, 1, 1), (1, 2, 3)], ids=str)
+@pytest.mark.parametrize("dials", [False, True])
+def test_the_last_publisher_wins_and_keeps_the_history_whatever_the_clocks_say(clocks, dials):
+    world, origin, peers = fleet(5)
+    for label, clock in zip("abc", clocks, strict=True):
+        origin.leave()
+        world.run(10)
+        known = peers[:1] * dials
+        origin = publish(world, origin.address, label, clock * DAY, *known, hold=label == "c")
+        world.run(10)
+    for host in (origin, *peers):
+        assert (labels(host), host.member.history.live.label) == (["c", "b", "a"], "b")
+
+
+@pytest.mark.parametrize("clock", [1, 9])
+def test_a_publisher_that_was_cut_off_gives_way_to_a_younger_one(clock):
+    world = World()
+    old = publish(world, None, "old", 5 * DAY)
+    world.run(10)
+    new = publish(world, None, "new", clock * DAY)
+    peer = Host(world, new, key=KEY)
+    world.run(10)
+    old.member.tree.book.learn((peer.address,), FoundBy.GIVEN), old.wake()
+    world.run(60)
+    assert {host.member.history.live.label for host in (old, new, peer)} == {"new"}
+
+
+def test_a_publisher_with_no_state_is_told_of_a_machine_that_is_off_until_that_is_forgotten():
+    world, origin, peers = fleet(40)
+    world.run(10)
+    off = peers.pop()
+    off.kill()
+    for _ in range(2):
+        origin.leave()
+        world.run(20)
+        origin = Host(world, seeder=True, key=KEY, address=origin.address)
+        world.run(20)
+        assert [peer for peer in (*peers, off) if origin.sees(peer).gone] == [off]
+    origin.member.forget(origin.sees(off)), origin.wake()
+    world.run(2), origin.leave(), world.run(20)
+    origin = Host(world, seeder=True, key=KEY, address=origin.address)
+    world.run(20)
+    assert origin.sees(off).forgotten
+    back = Host(world, origin, key=KEY, address=off.address)
+    world.until(lambda: not origin.sees(back).forgotten, 10)
+
+
+@pytest.mark.parametrize("depth", [1, 2])
+def test_a_peer_whose_clock_went_back_is_heard_all_the_same(depth):
+    world, origin, (near,) = fleet(1)
+    world.run(100)
+    first = Host(world, origin, key=KEY)
+    world.run(1), first.kill(), world.run(10)
+    again = Host(world, origin if depth == 1 else near, key=KEY, address=first.address)
+    again.blind_to = {origin} if depth == 2 else set()
+    again.report(sequence=1, state="done")
+    world.until(lambda: origin.sees(again).state == "done", 5)

@@ -59,7 +59,12 @@ class Host:
         tree = FleetTree(world.random.randbytes(16), Random(world.random.random()), anchor=seeder)
         tree.closed = watches
         self.member = Member(
-            tree, self._send, self._close, watches=seeder or watches, public_key=key
+            tree,
+            self._send,
+            self._close,
+            watches=seeder or watches,
+            public_key=key,
+            uptime=lambda: world.now,
         )
         for host in known:
             tree.book.learn((host.address,), FoundBy.GIVEN)

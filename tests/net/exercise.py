@@ -56,6 +56,22 @@ def exchange(pump, context, rng):
     return len(checks)
 
 
+def key_updates(pump, context):
+    """Each takes a record of 27 bytes, and the module was built to make one every 4 records."""
+    sockets, near, far = shake(pump, context)
+    sizes = []
+    for number in range(22):
+        assert near.write([bytes([number])], 1 << 14)
+        if not far.read(memoryview(got := bytearray(1))):
+            while not pump.collect():
+                assert select.select([pump], [], [], 60)[0]
+        assert got[0] == number
+        sizes.append(far.received())
+    assert sizes[-1] - sizes[1] == 20 * 23 + 5 * 27, sizes
+    for each in (near, far, *sockets):
+        each.close()
+
+
 def refusals(pump, context):
     sockets, near, far = shake(pump, context)
     for function, *arguments in [
@@ -83,4 +99,5 @@ def refusals(pump, context):
 if __name__ == "__main__":
     context, rng = _pump.context(Path(sys.argv[1]).read_bytes()), random.Random(0)
     refusals(_pump.Pump(1), context)
+    key_updates(_pump.Pump(1), context)
     print(sum(exchange(_pump.Pump(threads), context, rng) for threads in [1, 2, 3] * 5))

@@ -5,6 +5,7 @@ import os
 import random
 import socket
 import ssl
+import subprocess
 import sys
 import threading
 from contextlib import asynccontextmanager
@@ -170,3 +171,22 @@ def test_a_socket_gets_the_congestion_control_that_is_named_and_keeps_its_own_bu
     for name in ("nonesuch", "reno\0", "é", ""):
         with pytest.raises(UsageError, match="tcp_allowed_congestion_control"):
             check_congestion(name)
+
+
+def test_a_python_link_ends_before_its_key_is_used_up(monkeypatch):
+    async def main():
+        async with connected("python", "native") as (near, far):
+            for _ in range(3):
+                near.write(b"x")
+                await far.read_into(memoryview(bytearray(1)))
+            near.write(b"x")
+            assert (await near.closed).text
+
+    monkeypatch.setattr("sncpeer.net.tls_python._RECORDS_PER_KEY", 3)
+    asyncio.run(main())
+
+
+def test_choosing_python_links_does_not_load_the_extension():
+    script = "import sys, sncpeer.api, sncpeer.net.tls_factory as f; f.kind(); print(*sys.modules)"
+    env = os.environ | {"SNCPEER_LINKS": "python"}
+    assert b"_pump" not in subprocess.check_output([sys.executable, "-c", script], env=env)

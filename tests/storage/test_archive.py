@@ -35,7 +35,7 @@ def test_an_archive_arrives_as_it_was_and_is_recognised(model, place):
     source = seed(model, archive=True)
     update(source, place / "out")
     assert attributes(place / "out") == attributes(model)
-    assert (source.skipped, source.warnings) == ([], [])
+    assert (source.skipped, len(source.warnings)) == ([], 1) and "(broken)" in source.warnings[0]
     assert source.manifest.layout.size < 301_000
     with opened(source, place / "out", exact=True) as again:
         assert again.finished
@@ -81,7 +81,7 @@ def test_a_user_who_is_not_root_updates_read_only_folders(model, place):
         if os.geteuid() == 0:
             for path in (out, *out.rglob("*")):
                 os.lchown(path, 65534, 65534)
-            os.seteuid(65534)
+            os.setegid(65534), os.seteuid(65534)
         with opened(second, out / "model", True, exact=True) as download:
             download.write_blocks(0, rows[0])
             download.finish()
@@ -90,7 +90,8 @@ def test_a_user_who_is_not_root_updates_read_only_folders(model, place):
         remove(bytes(out))
     """
     result = run(script, model, place)
-    assert (result.returncode, result.stderr) == (0, "")
+    assert (result.returncode, result.stderr.count("\n")) == (0, 1)
+    assert result.stderr.startswith("links lead nowhere (broken)")
 
 
 def test_without_the_flag_what_will_be_lost_is_named(model):
@@ -202,7 +203,7 @@ MODEL = {"config.json": b"{}", "sub": {"b.json": b"[]", "hollow": {}}} | {
     [
         (("*.json",), {"config.json": b"{}", "sub": {"b.json": b"[]"}}, 2),
         (("w2.bin",), {"w2.bin": MODEL["w2.bin"]}, 3),
-        (("sub/", "!*.json"), {"sub": {"hollow": {}}}, 0),
+        (("sub/*", "!*.json"), {"sub": {"hollow": {}}}, 0),
         (("*",), MODEL, 10),
     ],
 )
@@ -233,3 +234,34 @@ def test_a_chosen_hard_link_gets_the_bytes_of_a_file_that_is_not(model, place):
     update(seed(model, archive=True), place / "out", only=("twin", "lib"))
     assert sorted(os.listdir(place / "out")) == ["lib", "ro"]
     assert read(place / "out/ro") == {"twin": FILES["data"]}
+
+
+def test_links_that_will_lead_nowhere_are_named_with_what_would_work(tmp_path, place, caplog):
+    cache = make(tmp_path / "cache", {"blobs": {"1": b"x"}, "snapshot": {"sub": {}}})
+    links = {"config": "../blobs/1", "again": "sub/../config", "loop": "loop", "up": "../blobs"}
+    for name, target in links.items():
+        (cache / "snapshot" / name).symlink_to(target)
+    alone = seed(cache / "snapshot", archive=True)
+    assert [line.partition("(")[2] for line in alone.warnings] == [
+        f"again, config); `sncpeer seed {alone.path}`, without --archive, "
+        "sends their files instead",
+        "loop); mend them, or leave them out with --exclude",
+        "up); seed a folder that holds their targets too",
+    ]
+    update(alone, place / "alone")
+    assert "links lead nowhere (again, config, loop, up)" in caplog.text
+    (cache / "snapshot/loop").unlink()
+    assert "change --exclude" in seed(cache, archive=True, exclude=["1"]).warnings[0]
+    whole = seed(cache, archive=True)
+    assert whole.warnings == []
+    (cache / "full").symlink_to(cache / "blobs")
+    assert "by its full path (full)" in seed(cache, archive=True).warnings[0]
+    update(whole, place / "part", only=("config",))
+    assert "(snapshot/config); fetch their targets too, with --only /blobs/1" in caplog.text
+
+
+@pytest.mark.parametrize("content", [{}, {"a": {}}, b"", {"a": b""}], ids=str)
+def test_empty_content_is_warned_of(tmp_path, content):
+    assert ("is empty" in "".join(seed(make(tmp_path / "x", content)).warnings)) == (
+        content != {"a": b""}
+    )

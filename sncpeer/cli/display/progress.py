@@ -3,7 +3,7 @@
 import sys
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Self
 
 from sncpeer.cli.display import fleet_table, messages, shutdown
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from rich.console import RenderableType
     from rich.live import Live
 
-    from sncpeer.node.rollout.inspection import Fleet
+    from sncpeer.node.rollout.fleet_view import Fleet
     from sncpeer.node.transfer.progress import Progress
 
 _RATE_SECONDS = 3.0
@@ -30,6 +30,7 @@ class Display:
         self._line, self._line_at = "", time.monotonic()
         self._live: Live | None = None
         self._view: RenderableType = ""
+        self._warned: set[str] = set()
 
     def __enter__(self) -> Self:
         shutdown.stdout_is_required = False
@@ -64,18 +65,33 @@ class Display:
         if self._live:
             self._live.start()
 
+    def warn_once(self, troubles: Iterable[str]) -> None:
+        """Of those that are new since the last call."""
+        latest = dict.fromkeys(troubles)
+        new, self._warned = [each for each in latest if each not in self._warned], set(latest)
+        for line in new[:10] + [f"and {len(new) - 10:,} more like these"] * (len(new) > 10):
+            messages.warn(line)
+
     def __call__(self, progress: "Progress") -> None:
         self.latest = progress
         facts = self._facts(progress, self._rate(progress, time.monotonic()))
+        if fleet := self.fleet and self.fleet():
+            self._warn_of(fleet)
         if self._live:
-            self._view = _view(progress, facts, self.fleet() if self.fleet else None)
+            self._view = _view(progress, facts, fleet)
             return
         facts += [f"{progress.finished_peers} finished"] if self.fleet else []
         line = f"{_title(progress)}: {progress.stall or ', '.join(facts)}".removesuffix(": ")
         if line != self._line or progress.stall:
             self._say(line, "progress", vars(progress))
 
+    def _warn_of(self, fleet: "Fleet") -> None:
+        from sncpeer.node.rollout.fleet_view import troubles_of
+
+        self.warn_once(troubles_of(fleet))
+
     def show_fleet(self, fleet: "Fleet") -> None:
+        self._warn_of(fleet)
         if self._live:
             self._view = _fleet_view(fleet)
         elif (line := fleet_table.headline(fleet)) != self._line:
@@ -101,7 +117,7 @@ class Display:
     def _facts(self, progress: "Progress", rate: float) -> list[str]:
         peers = f"{progress.peers} peer{'s' * (progress.peers != 1)}"
         speed = [f"{format_bytes(rate)}/s"] if rate else []
-        if progress.phase == "serving":
+        if progress.phase in ("holding", "serving"):
             sent = f"{format_bytes(progress.sent_bytes)} sent"
             return [sent, *speed] if self.fleet and self._live else [peers, sent, *speed]
         if not _has_bar(progress):

@@ -44,6 +44,7 @@ typedef struct stream {
         size_t next, count;
         int unsent; /* the write ends when the kernel has less than this left to send */
         bool begun, flushed;
+        uint64_t records; /* sent under the present key */
     } writing;
     /* Under the pump's lock. */
     worker *worker;

@@ -12,6 +12,11 @@
 
 enum { LONGEST_RECORD = (16 << 10) + 512, HIGHEST_LOW_WATER = 256 << 10 };
 
+/* AES-GCM is safe for about 2^24.5 records under one key: RFC 8446, section 5.5. */
+#ifndef RECORDS_PER_KEY
+#define RECORDS_PER_KEY (1 << 22)
+#endif
+
 static size_t least(size_t a, size_t b) { return a < b ? a : b; }
 
 /* After a call that moved nothing: 0 if it only has to wait, or else FAILED. */
@@ -20,6 +25,8 @@ static int stalled(stream *s)
     int cause = errno, error = SSL_get_error(s->ssl, 0);
     ERR_clear_error();
     if (error == SSL_ERROR_WANT_READ || error == SSL_ERROR_WANT_WRITE)
+        return 0;
+    if (error == SSL_ERROR_SYSCALL && cause == EAGAIN) /* how OpenSSL 3.0 waits in a key update */
         return 0;
     s->failure = error == SSL_ERROR_SSL ? BAD_TLS : HUNG_UP;
     if (error == SSL_ERROR_SYSCALL && cause)
@@ -73,6 +80,9 @@ static int serve_read(stream *s)
     span *into = &s->reading.into;
     while (into->size) {
         size_t count = decrypt(s, into->at, into->size);
+        /* A key update ends the call although the socket was not empty, and data may follow it. */
+        if (!count && !errno && SSL_want_read(s->ssl))
+            count = decrypt(s, into->at, into->size);
         if (!count) {
             int failed = stalled(s);
             set_low_water(s);
@@ -118,6 +128,13 @@ static int send_parts(stream *s)
             return stalled(s);
         *part = (span){part->at + count, part->size - count};
         s->writing.next += !part->size;
+        /* With a part done, no record is half written, which OpenSSL requires for an update. */
+        s->writing.records += (count + SSL3_RT_MAX_PLAIN_LENGTH - 1) / SSL3_RT_MAX_PLAIN_LENGTH;
+        if (!part->size && s->writing.records >= RECORDS_PER_KEY) {
+            if (!SSL_key_update(s->ssl, SSL_KEY_UPDATE_NOT_REQUESTED))
+                return s->failure = BAD_TLS, FAILED;
+            s->writing.records = 0;
+        }
     }
     BIO *batch = SSL_get_wbio(s->ssl);
     if (BIO_flush(batch) > 0)

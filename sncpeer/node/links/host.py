@@ -1,7 +1,9 @@
 """What all the swarms of one process share: a port, rate limits, memory and worker threads."""
 
 import asyncio
+import gc
 import socket
+import time
 from collections.abc import AsyncIterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
@@ -22,12 +24,15 @@ from sncpeer.net.rate import RateLimit
 from sncpeer.net.tls_factory import TlsFactory
 from sncpeer.net.tls_socket import TlsSocket
 from sncpeer.node.clock import Clock
-from sncpeer.node.memory import Memory
+from sncpeer.node.memory import Memory, return_free_memory
 from sncpeer.node.options import Options, parse_memory
 from sncpeer.node.tasks import Tasks
 from sncpeer.protocol.address import DEFAULT_PORT, Address, parse_address
 from sncpeer.protocol.reasons import Reason
 from sncpeer.units import parse_rate
+
+_COLLECT_SECONDS = 0.5  # after a swarm has ended, by when its threads have let go of it
+_COLLECT_SHARE = 0.02  # of a core, at most
 
 
 class Service(Protocol):
@@ -56,6 +61,7 @@ class Host:
         self._services: dict[str, Service] = {}  # by TLS server name
         self.failure: BaseException | None = None
         self.failed = asyncio.Event()
+        self._has_garbage = asyncio.Event()
         assert self.bound.ip is not None
         self.everywhere = self.bound.ip.is_unspecified
         self.addresses = self._advertised()
@@ -83,6 +89,19 @@ class Host:
             service.accept(tls, remote)
         else:
             tls.close(Reason("the swarm has gone"))
+
+    def collect_soon(self) -> None:
+        """A swarm's parts refer to each other, and a process that is mostly idle never collects."""
+        self._has_garbage.set()
+
+    async def _collect(self) -> None:
+        while await self._has_garbage.wait():
+            await asyncio.sleep(_COLLECT_SECONDS)
+            self._has_garbage.clear()
+            began = time.thread_time()
+            gc.collect()
+            return_free_memory()
+            await asyncio.sleep((time.thread_time() - began) / _COLLECT_SHARE)
 
     def fail(self, error: BaseException) -> None:
         self.failure = error
@@ -116,6 +135,7 @@ async def open_host(
         host = Host(options, listener, shared)
         tasks = Tasks(host.fail)
         tasks.start(host.clock.beat())
+        tasks.start(host._collect())
         tasks.start(Acceptor(host.tls_factory, host.accept).serve(listener))
         try:
             yield host

@@ -1,4 +1,4 @@
-"""Learning a channel's current version from its fleet, and remembering it across restarts."""
+"""Joining a fleet, learning a channel's history from it, and remembering that across restarts."""
 
 import asyncio
 import logging
@@ -8,57 +8,131 @@ from functools import partial
 
 from sncpeer import limits
 from sncpeer.errors import DiskError, NetworkError
-from sncpeer.node.rollout.fleet_session import FleetSession
+from sncpeer.fleet.channel_state import Publication
+from sncpeer.node.links.host import Host
+from sncpeer.node.rollout.fleet_session import FleetSession, Role
 from sncpeer.node.tasks import in_thread, running
 from sncpeer.node.transfer.progress import NO_SEEDER_ADVICE, REPORT_SECONDS, OnProgress, Progress
 from sncpeer.protocol.address import Address
-from sncpeer.protocol.channel import Announcement
-from sncpeer.protocol.swarm_id import ChannelId
+from sncpeer.protocol.channel import History, Version
+from sncpeer.protocol.fleet_messages import Status
+from sncpeer.protocol.swarm_id import AnyId, ChannelId
 from sncpeer.storage.state.versions import Versions
 from sncpeer.swarm.neighbours.contacts import FoundBy
 
 log = logging.getLogger("sncpeer")
 _SAVE_SECONDS = (0.25, 60.0)  # between lists of contacts, doubling from the first to the second
+_SAVES_SHARE = 0.02  # of the time, at most, that goes on saving the list of machines
 
 
 @asynccontextmanager
-async def remembered(fleet: FleetSession, channel: ChannelId) -> AsyncIterator[Versions]:
-    """Tell the fleet what we knew, and keep the contacts that we make."""
-    versions = await in_thread(partial(Versions, channel))
-    if latest := await in_thread(versions.latest):
-        fleet.member.announce(latest)
-    for addresses in await in_thread(versions.contacts):
-        fleet.meet(addresses, FoundBy.DISCOVERY)
-    fleet.wake()
+async def join_fleet(
+    host: Host,
+    any_id: AnyId,
+    role: Role,
+    contact: tuple[Address, ...] = (),
+    publication: Publication | None = None,
+) -> AsyncIterator[FleetSession]:
+    """A visitor uses what the state folder has of a channel, but begins nothing there."""
+    fleet, versions = FleetSession(host, any_id, role), None
+    fleet.meet(contact, FoundBy.GIVEN)
+    if isinstance(any_id, ChannelId):
+        find = Versions.existing if fleet.member.tree.closed else Versions
+        versions = await in_thread(partial(find, any_id))
+    elif role is Role.FETCHER and not host.options.feedback:
+        yield fleet  # it has nothing to say, and no versions to listen for
+        return
+    if versions is None:
+        async with fleet:
+            yield fleet
+        return
+    memory = _Memory(fleet, versions)
+    await memory.load()
+    if publication:
+        fleet.member.channel.publish(publication)
     try:
-        async with running(_keep_contacts(fleet, versions)):
-            yield versions
+        async with (
+            fleet,
+            running(memory.keep_history()),
+            running(memory.keep_machines()),
+            running(memory.keep_contacts()),
+        ):
+            yield fleet
     finally:
-        await _save(fleet.contacts(), versions)
+        await memory.save()
 
 
-async def _keep_contacts(fleet: FleetSession, versions: Versions) -> None:
-    kept: set[tuple[Address, ...]] = set()
-    pause, longest = _SAVE_SECONDS
-    while await fleet.until(lambda: not kept.issuperset(fleet.contacts())):
-        kept.clear()
-        kept.update(contacts := fleet.contacts())
-        await _save(contacts, versions)
-        await asyncio.sleep(pause)
-        pause = min(2 * pause, longest)
+class _Memory:
+    def __init__(self, fleet: FleetSession, versions: Versions) -> None:
+        self._fleet, self._member, self._versions = fleet, fleet.member, versions
+        self._history, self._changes = History(), 0  # as they were last saved
+        self._contacts: set[tuple[Address, ...]] = set()
+
+    async def load(self) -> None:
+        def read() -> tuple[History, list[Status], list[tuple[Address, ...]]]:
+            return self._versions.latest(), self._versions.machines(), self._versions.contacts()
+
+        self._history, machines, contacts = await in_thread(read)
+        self._member.channel.adopt(self._history)
+        self._member.remember(machines)
+        self._changes = self._member.roster.changes
+        for addresses in contacts:
+            self._fleet.meet(addresses, FoundBy.DISCOVERY)
+
+    async def save(self) -> None:
+        await self._save_history()
+        await self._save_machines()
+        await self._save_contacts()
+
+    async def keep_history(self) -> None:
+        while await self._fleet.until(lambda: self._member.history is not self._history):
+            await self._save_history()
+
+    async def keep_machines(self) -> None:
+        now = self._fleet.host.clock.now
+        while await self._fleet.until(lambda: self._member.roster.changes != self._changes):
+            began = now()
+            await self._save_machines()
+            await asyncio.sleep(min((now() - began) / _SAVES_SHARE, _SAVE_SECONDS[1]))
+
+    async def keep_contacts(self) -> None:
+        pause, longest = _SAVE_SECONDS
+        while await self._fleet.until(lambda: not self._contacts >= set(self._fleet.contacts())):
+            await self._save_contacts()
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, longest)
+
+    async def _save_history(self) -> None:
+        if (history := self._member.history) is not self._history:
+            await _save(partial(self._versions.keep, history))
+            self._history = history
+
+    async def _save_machines(self) -> None:
+        roster = self._member.roster
+        if (changes := roster.changes) != self._changes:
+            await _save(partial(self._versions.keep_machines, list(roster.statuses.values())))
+            self._changes = changes
+
+    async def _save_contacts(self) -> None:
+        self._contacts = set(contacts := self._fleet.contacts())
+        await _save(partial(self._versions.keep_contacts, contacts))
 
 
-async def _save(contacts: list[tuple[Address, ...]], versions: Versions) -> None:
+async def _save(write: Callable[[], None]) -> None:
     try:
-        await in_thread(partial(versions.keep_contacts, contacts))
+        await in_thread(write)
     except DiskError as error:
-        log.warning("cannot remember this channel's peers", extra={"reason": str(error)})
+        log.warning("cannot remember what is known of this channel", extra={"reason": str(error)})
 
 
 async def current(
-    fleet: FleetSession, timeout: float | None, report: OnProgress, trust_memory: bool = False
-) -> Announcement:
-    """`trust_memory`: if nobody answers, the version that we remember will do."""
+    fleet: FleetSession,
+    pick: Callable[[History], Version | None],
+    timeout: float | None,
+    report: OnProgress,
+    trust_memory: bool = False,
+) -> Version:
+    """`trust_memory`: if nobody answers, the history that we remember will do."""
     member, now = fleet.member, fleet.host.clock.now
     began = now()
 
@@ -67,20 +141,23 @@ async def current(
         # The publisher's word is worth a moment's wait, as another peer may be behind.
         is_heard = member.greeted and (is_late or not member.tree.awaits_origin)
         is_alone = trust_memory and (is_late or not member.tree.has_hope)
-        return member.announcement is not None and (is_heard or is_alone)
+        return pick(member.history) is not None and (is_heard or is_alone)
 
     await wait_for_fleet(fleet, is_known, timeout, report)
-    assert member.announcement is not None
-    return member.announcement
+    version = pick(member.history)
+    assert version is not None
+    return version
 
 
 async def wait_for_fleet(
     fleet: FleetSession, done: Callable[[], object], timeout: float | None, report: OnProgress
 ) -> None:
-    now = fleet.host.clock.now
+    now, member = fleet.host.clock.now, fleet.member
     began = now()
     while not await fleet.until(done, REPORT_SECONDS):
-        why = fleet.dialler.why_alone
+        why, advice = fleet.dialler.why_alone, NO_SEEDER_ADVICE
+        if member.greeted and member.history.versions and not member.history.live:
+            why, advice = "the channel has no live version yet", "publish one, or promote it"
         if timeout is not None and now() - began > timeout:
-            raise NetworkError(f"no progress for {timeout:g} s: {why}; {NO_SEEDER_ADVICE}")
+            raise NetworkError(f"no progress for {timeout:g} s: {why}; {advice}")
         report(Progress(phase="connecting", stall=why * (now() - began > limits.STALL_SECONDS)))

@@ -4,8 +4,9 @@ import asyncio
 import logging
 import math
 import secrets
+import time
 from collections.abc import Callable
-from contextlib import AbstractAsyncContextManager, nullcontext, suppress
+from contextlib import suppress
 from enum import Enum, auto
 from random import Random
 
@@ -23,6 +24,7 @@ from sncpeer.protocol.address import Address
 from sncpeer.protocol.fields import PEER_ID_BYTES, Message
 from sncpeer.protocol.fleet_messages import Greeting
 from sncpeer.protocol.keys import fleet_secret
+from sncpeer.protocol.messages import KeepAlive
 from sncpeer.protocol.reasons import Reason, Refusal
 from sncpeer.protocol.swarm_id import AnyId, ChannelId, SwarmId
 from sncpeer.swarm.neighbours.contacts import FoundBy, KnownPeer
@@ -51,6 +53,7 @@ class FleetSession(LinkOwner[TreeLink, Connection]):
             self._drop,
             watches=role in (Role.SEEDER, Role.WATCHER),
             public_key=any_id.public_key if isinstance(any_id, ChannelId) else None,
+            uptime=time.monotonic,
         )
         self._now = host.clock.now
         self._work = asyncio.Event()
@@ -70,8 +73,17 @@ class FleetSession(LinkOwner[TreeLink, Connection]):
 
     def is_on(self, swarm_id: SwarmId) -> bool:
         """False if a channel has moved on to other content, whose finishes must not count."""
-        latest = self.member.announcement
-        return latest is None or latest.swarm_id.digest == swarm_id.digest
+        newest = self.member.history.newest
+        return newest is None or newest.digest == swarm_id.digest
+
+    def greet_all(self) -> None:
+        """A greeting carries our history, and so reaches parts of the fleet that are cut off."""
+        tree = self.member.tree
+        linked = {tree.peer_id, *(link.peer_id for link in tree.links())}
+        for entry in map(tree.book.entries.__getitem__, self.contacts()):
+            if entry.peer_id not in linked and entry not in tree.dialling:
+                tree.dialling.add(entry)
+                self.tasks.start(self._dial(entry))
 
     def meet(self, addresses: tuple[Address, ...], source: FoundBy = FoundBy.GOSSIP) -> None:
         """A peer that was found some other way."""
@@ -149,8 +161,9 @@ class FleetSession(LinkOwner[TreeLink, Connection]):
     async def _serve(self, connection: Connection, link: TreeLink, failed: OnError) -> None:
         while True:
             message = await connection.read_message()
-            self.member.receive(link, message, self._now())
-            self.wake()
+            if not isinstance(message, KeepAlive):
+                self.member.receive(link, message, self._now())
+                self.wake()
 
     def _send(self, link: TreeLink, message: Message) -> None:
         if connection := self.connections.get(link):
@@ -165,10 +178,4 @@ class FleetSession(LinkOwner[TreeLink, Connection]):
         self.member.tick(self._now())
         self.wake()
         await self.until(lambda: self.member.may_leave, _GOODBYE_SECONDS)
-
-
-def join_fleet(host: Host, any_id: AnyId, role: Role) -> AbstractAsyncContextManager[FleetSession]:
-    session = FleetSession(host, any_id, role)
-    # A fetcher without feedback has nothing to say, and listens only for a channel's versions.
-    is_mute = role is Role.FETCHER and not (host.options.feedback or isinstance(any_id, ChannelId))
-    return nullcontext(session) if is_mute else session
+        self.host.collect_soon()

@@ -1,115 +1,95 @@
-"""Running the command of `--exec` once each version is in place, while the peer serves on."""
+"""Running the hook once each version is in place, while the peer serves on.
+
+Only the version that is in place can have a hook running: the next one waits for `make_way`.
+"""
 
 import asyncio
 import logging
-import os
-import signal
-import subprocess
-import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Awaitable, Callable
 from functools import partial
 
 from sncpeer.errors import HookError
-from sncpeer.node.tasks import OnBytes, blocking, in_thread
-from sncpeer.node.transfer.progress import Result
+from sncpeer.node.rollout import shell
+from sncpeer.node.tasks import Tasks, blocking, in_thread
+from sncpeer.node.transfer.progress import Result, version_facts
 from sncpeer.storage.state.receipts import Receipts
 from sncpeer.text import printable
 
 log = logging.getLogger("sncpeer")
-_MOST_WAITING = 16  # versions, behind a hook that is still running
-_LOOK_SECONDS = 0.1
-_LAST_SECONDS = 2.0  # between SIGTERM and SIGKILL
+RUNNING = "running"
+_PATIENCE_SECONDS = 10.0  # for a hook, once the next version is ready; that may be a rollback
+
+Hook = str | Callable[[Result], Awaitable[str]]  # a command; or a function, which says what failed
+
+
+def has_failed(state: str) -> bool:
+    return state not in ("", RUNNING)
 
 
 class Hooks:
     def __init__(
-        self, command: str, seconds: float, receipts: Receipts, tell: Callable[[str], None]
+        self, hook: Hook, seconds: float, receipts: Receipts, tell: Callable[[str], None]
     ) -> None:
-        """A hook is stopped after `seconds`. `tell` hears how the latest one stands."""
-        self._command, self._seconds = command, seconds
+        """A command is stopped after `seconds`. `tell` hears how the latest hook stands."""
+        self._hook, self._seconds = hook, seconds
         self._receipts, self._tell = receipts, tell
-        self._waiting: asyncio.Queue[tuple[Result, bytes]] = asyncio.Queue()
+        self._tasks = Tasks(lambda error: log.error("the hook could not be run", exc_info=error))
+        self._task: asyncio.Task[None] | None = None
         self._failure = ""  # of the latest
 
-    def add(self, result: Result, digest: bytes) -> None:
-        if self._waiting.qsize() >= _MOST_WAITING:
-            self._waiting.get_nowait()
-            self._waiting.task_done()
-        self._waiting.put_nowait((result, digest))
-        self._tell("running")
+    @property
+    def is_running(self) -> bool:
+        return self._task is not None and not self._task.done()
+
+    def start(self, result: Result, digest: bytes) -> None:
+        self._failure = "was stopped"  # unless it gets to its end
+        self._tell(RUNNING)
+        self._task = self._tasks.start(self._run(result, digest))
+
+    async def make_way(self) -> None:
+        if self._task:
+            await asyncio.wait([self._task], timeout=_PATIENCE_SECONDS)
+            await self.stop()
+
+    async def stop(self) -> None:
+        await self._tasks.stop()
 
     async def finish(self) -> None:
-        await self._waiting.join()
+        if self._task:
+            await asyncio.wait([self._task])
         if self._failure:
-            raise HookError(
-                f"the result is in place, but its hook {self._failure}; "
-                "mend that, and run the same command again"
-            )
+            raise hook_error(self._failure)
 
-    async def run(self) -> None:
-        while True:
-            result, digest = await self._waiting.get()
-            try:
-                self._tell("running")
-                job = partial(self._execute, result, digest)
-                self._failure = await blocking(job, lambda *_: None, None)
-                if self._failure:
-                    log.warning(f"the hook {self._failure}", extra={"path": printable(result.path)})
-                else:
-                    await in_thread(partial(self._receipts.hook_succeeded, result.path, digest))
-                self._tell(self._failure)
-            except asyncio.CancelledError:
-                self._tell("was stopped")
-                log.warning("the hook was stopped, and will run again with the same command")
-                raise
-            finally:
-                self._waiting.task_done()
-
-    def _execute(self, result: Result, digest: bytes, tick: OnBytes) -> str:
-        """Returns what went wrong."""
-        facts = {
-            "SNCPEER_PATH": str(result.path),
-            "SNCPEER_BYTES": str(result.bytes),
-            "SNCPEER_DIGEST": digest.hex(),
-            "SNCPEER_VERSION": str(result.version),
-        }
+    async def _run(self, result: Result, digest: bytes) -> None:
+        facts = {"path": printable(result.path)} | version_facts(result)
         try:
-            # Our own stdout is for the result alone. A session of its own can be stopped whole.
-            process = subprocess.Popen(
-                self._command,
-                shell=True,
-                stdin=subprocess.DEVNULL,
-                stdout=2,
-                env=os.environ | facts,
-                start_new_session=True,
-            )
-        except OSError as error:
-            return f"could not start: {error.strerror}"
-        try:
-            # Looks are counted, not seconds, so that time spent frozen is not held against it.
-            for _ in range(round(self._seconds / _LOOK_SECONDS) + 1):
-                tick(0, 0)
-                with suppress(subprocess.TimeoutExpired):
-                    code = process.wait(_LOOK_SECONDS)
-                    how = f"exit code {code}" if code > 0 else f"signal {-code}"
-                    return f"failed with {how}" if code else ""
-            return f"hung, and was stopped after {self._seconds:g} s"
+            if isinstance(self._hook, str):
+                job = partial(shell.execute, self._hook, _variables(result, digest), self._seconds)
+                failure = await blocking(job, lambda *_: None, None)
+            else:
+                failure = await self._hook(result)
+            if not failure:
+                await in_thread(partial(self._receipts.hook_succeeded, result.path, digest))
+            self._failure = failure
         finally:
-            if process.returncode is None:
-                _stop(process)
+            if self._failure and isinstance(self._hook, str):
+                log.warning(f"the hook {self._failure}", extra=facts)
+            self._tell(self._failure)
 
 
-def _stop(process: subprocess.Popen[bytes]) -> None:
-    """The shell is reaped last, so until then its number can be no other group's."""
-    with suppress(OSError):
-        os.killpg(process.pid, signal.SIGTERM)
-        deadline = time.monotonic() + _LAST_SECONDS
-        flags = os.WEXITED | os.WNOHANG | os.WNOWAIT
-        while time.monotonic() < deadline:
-            if hasattr(os, "waitid") and os.waitid(os.P_PID, process.pid, flags):
-                break
-            time.sleep(_LOOK_SECONDS)
-        os.killpg(process.pid, signal.SIGKILL)
-    with suppress(subprocess.TimeoutExpired):
-        process.wait(_LAST_SECONDS)
+def hook_error(failure: str) -> HookError:
+    return HookError(
+        f"the result is in place, but its hook {failure}; mend that, and run the same command again"
+    )
+
+
+def _variables(result: Result, digest: bytes) -> dict[str, str]:
+    return {
+        "SNCPEER_PATH": str(result.path),
+        "SNCPEER_BYTES": str(result.bytes),
+        "SNCPEER_DIGEST": digest.hex(),
+        "SNCPEER_VERSION": str(result.version),
+        "SNCPEER_CHANNEL": result.channel,
+        "SNCPEER_LABEL": result.label,
+        "SNCPEER_PUBLISHED": result.published,
+    }

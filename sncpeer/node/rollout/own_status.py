@@ -4,9 +4,10 @@ import asyncio
 import os
 import socket
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 from blake3 import blake3
 from msgspec import structs
@@ -15,7 +16,16 @@ from sncpeer import limits
 from sncpeer.errors import HookError, SncpeerError
 from sncpeer.node.rollout.fleet_session import FleetSession
 from sncpeer.node.transfer.progress import Progress
-from sncpeer.protocol.fleet_messages import DONE, FAILED, FETCHING, KEY_BYTES, WAITING, Status
+from sncpeer.protocol.fleet_messages import (
+    DONE,
+    FAILED,
+    FETCHING,
+    HELD,
+    KEY_BYTES,
+    MARK_BYTES,
+    WAITING,
+    Status,
+)
 from sncpeer.protocol.swarm_id import SwarmId
 from sncpeer.text import printable
 
@@ -27,10 +37,11 @@ class OwnStatus:
         """`place` tells this fetch from others on the machine, and is the same after a restart."""
         self._fleet = fleet
         host, options = fleet.host, fleet.host.options
-        name = options.name or printable(socket.gethostname())[: limits.MAX_NAME_LENGTH]
+        name = self.name = options.name or printable(socket.gethostname())[: limits.MAX_NAME_LENGTH]
         # Machines made from one image may share a host name, and an address may not last.
         machine = "" if options.name else host.machine
         key = blake3(os.fsencode("\0".join([name, place, machine]))).digest(KEY_BYTES)
+        # The time is only a first guess at a sequence that is above an earlier run's.
         self._status = Status(
             key=key, sequence=time.time_ns() // 1000, name=name, zone=options.zone
         )
@@ -44,10 +55,16 @@ class OwnStatus:
         """The same content has been published again."""
         self._say(version=version)
 
+    def has(self, placed: int, label: str, digests: Iterable[bytes]) -> None:
+        marks = tuple(dict.fromkeys(digest[:MARK_BYTES] for digest in digests if digest))
+        self._say(placed=placed, label=label, has=marks[: limits.MAX_KEPT + 3])
+
     def progress(self, progress: Progress) -> Progress:
         """Returns it with what the fleet knows."""
         status, now = self._status, self._fleet.host.clock.now()
-        if progress.phase in ("fetching", "syncing"):
+        if progress.phase == "syncing" and status.state == HELD:
+            pass  # it is being put in place
+        elif progress.phase in ("fetching", "syncing"):
             (then, had), rate = self._sample, status.rate
             if status.state != FETCHING or now - then >= _RATE_SECONDS:
                 is_measured = status.state == FETCHING
@@ -58,10 +75,11 @@ class OwnStatus:
         elif status.state in (WAITING, FETCHING):
             self._say(state=WAITING, reason=_short(progress.stall or progress.phase), rate=0)
         finished = self._fleet.member.finished
-        return replace(progress, version=status.version, hook=status.hook, finished_peers=finished)
+        placed: dict[str, Any] = {"placed": status.placed, "placed_label": printable(status.label)}
+        return replace(progress, hook=status.hook, finished_peers=finished, **placed)
 
-    def finish(self, size: int) -> None:
-        self._say(state=DONE, done=size, total=size, rate=0, reason="")
+    def finish(self, size: int, state: str = DONE) -> None:
+        self._say(state=state, done=size, total=size, rate=0, reason="")
 
     def fail(self, reason: str) -> None:
         self._say(state=FAILED, rate=0, reason=_short(reason))
@@ -79,7 +97,7 @@ class OwnStatus:
         except (asyncio.CancelledError, Exception) as error:
             if isinstance(error, SncpeerError):
                 self.fail(str(error))
-            elif self._status.state not in (DONE, FAILED):
+            elif self._status.state not in (HELD, DONE, FAILED):
                 self.fail("it was stopped")
             raise
 

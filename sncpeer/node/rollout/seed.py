@@ -1,33 +1,74 @@
-"""Seeding: hash the content, make its id or announce it in a channel, and serve it."""
+"""Seeding: hash the content, make its id or publish it in a channel, and serve it."""
 
 import asyncio
+import logging
 import time
 from collections.abc import AsyncIterator, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 from sncpeer.coding.spec import DEFAULT_CODE, parse_code
-from sncpeer.errors import UsageError
+from sncpeer.errors import SncpeerError, UsageError
+from sncpeer.fleet.channel_state import Publication
 from sncpeer.node.links.host import Host
 from sncpeer.node.options import check_name
-from sncpeer.node.rollout import channels
 from sncpeer.node.rollout.fleet_session import FleetSession
+from sncpeer.node.rollout.fleet_view import Goal, fleet_of
 from sncpeer.node.tasks import blocking, in_thread, running
-from sncpeer.node.transfer.progress import REPORT_SECONDS, OnProgress, Progress, snapshot
+from sncpeer.node.transfer.progress import (
+    REPORT_SECONDS,
+    OnProgress,
+    Progress,
+    named,
+    named_held,
+    snapshot,
+)
 from sncpeer.node.transfer.session import Session
-from sncpeer.protocol.channel import Publisher
+from sncpeer.protocol.channel import History, Version
 from sncpeer.protocol.keys import swarm_secret
+from sncpeer.protocol.names import Tree
+from sncpeer.protocol.publisher import Publisher
 from sncpeer.protocol.swarm_id import AnyId, ChannelId, SwarmId
 from sncpeer.storage.source import Source, scan
 from sncpeer.storage.state.home import user_key
-from sncpeer.storage.state.versions import Versions
-from sncpeer.text import format_version, printable
+from sncpeer.storage.state.versions import Versions, published_names
+from sncpeer.text import format_bytes, format_version, listed, printable
+
+log = logging.getLogger("sncpeer")
 
 
 class Superseded(UsageError):
     """The channel has a later version than the one that is being served."""
+
+    def __init__(self, history: History) -> None:
+        facts = named(history, history.newest)
+        later = format_version(facts["version"], facts["label"], facts["published"])
+        super().__init__(
+            f"this channel has a later version, {later.removeprefix('version ')}; "
+            "seed again if this content should replace that one"
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeedRequest:
+    """It checks that its parts go together."""
+
+    code: str | None = None
+    archive: bool = False
+    exclude: Sequence[str] = ()
+    channel: str | None = None
+    label: str | None = None
+    hold: bool = False
+
+    def __post_init__(self) -> None:
+        if self.channel is not None:
+            check_name(self.channel, "a channel", may_be_empty=False)
+        elif self.hold or self.label is not None:
+            flag = "--hold" if self.hold else "--label"
+            raise UsageError(f"{flag} is for a channel's version; add --channel NAME")
+        check_name(self.label or "", "a version")
 
 
 @dataclass(frozen=True)
@@ -35,50 +76,68 @@ class HashedContent:
     source: Source
     swarm_id: SwarmId
     id: AnyId  # that fetchers are given: the swarm's, or its channel's
-    publisher: Publisher | None = None  # if it has yet to be announced
+    publisher: Publisher | None = None  # if it has yet to be published
 
 
 async def hash_content(
-    host: Host,
-    path: Path,
-    report: OnProgress,
-    *,
-    code: str | None = None,
-    archive: bool = False,
-    exclude: Sequence[str] = (),
-    channel: str | None = None,
+    host: Host, path: Path, request: SeedRequest, report: OnProgress
 ) -> HashedContent:
     def hashing(done: int, total: int) -> None:
         report(Progress(phase="hashing", name=printable(path.name), done=done, total=total))
 
-    if channel is not None:
-        check_name(channel, "a channel", may_be_empty=False)
     key = await in_thread(user_key)
-    parsed = await asyncio.to_thread(parse_code, DEFAULT_CODE if code is None else code)
-    job = partial(scan, path, parsed, archive=archive, exclude=exclude)
+    code = await asyncio.to_thread(
+        parse_code, DEFAULT_CODE if request.code is None else request.code
+    )
+    job = partial(scan, path, code, archive=request.archive, exclude=request.exclude)
     source = await blocking(job, hashing, REPORT_SECONDS)
     digest, size = source.manifest.digest, len(source.manifest.encoded)
     hints = host.addresses, tuple(host.options.trackers)
-    if channel is None:
+    if request.channel is None:
         swarm_id = SwarmId(digest, size, swarm_secret(key, digest), *hints)
         return HashedContent(source, swarm_id, swarm_id)
-    publisher = Publisher(key, channel)
+    publisher = Publisher(key, request.channel)
     swarm_id = SwarmId(digest, size, publisher.swarm_secret(digest), *hints)
     return HashedContent(source, swarm_id, publisher.channel_id(*hints), publisher)
 
 
-async def publish(offer: HashedContent) -> None:
-    """In a channel, make the content the current version."""
-    if offer.publisher and isinstance(offer.id, ChannelId):
-        await in_thread(partial(_publish, offer.publisher, offer.id, offer.swarm_id))
+def publish(offer: HashedContent, request: SeedRequest) -> Publication | None:
+    """Always anew: a version that we remember may have been superseded unnoticed. It blocks."""
+    if not (offer.publisher and isinstance(offer.id, ChannelId)):
+        return None
+    versions, tree, now = Versions(offer.id), offer.source.manifest.tree, time.time_ns() // 10**6
+    label, files = request.label or "", len(_files(tree))
+    version = Version(now, offer.swarm_id.encode(), now, label, files, tree.total_bytes)
+    publication = Publication(
+        offer.publisher, versions.latest(), version, request.hold, time.monotonic()
+    )
+    versions.keep(publication.history)
+    versions.keep_source(offer.source.manifest, offer.source.path)
+    return publication
 
 
-def _publish(publisher: Publisher, channel_id: ChannelId, swarm_id: SwarmId) -> None:
-    """Always anew: a version that we remember may have been superseded without our knowing."""
-    versions = Versions(channel_id)
-    latest = versions.latest()
-    number = max(time.time_ns() // 1_000_000, latest.number + 1 if latest else 0)
-    versions.keep(publisher.announce(number, swarm_id))
+def remarks(offer: HashedContent, publication: Publication) -> list[str]:
+    """What a publisher may not have meant. It blocks."""
+    assert isinstance(offer.id, ChannelId)
+    name, tree, live = publication.publisher.name, offer.source.manifest.tree, publication.base.live
+    if not publication.base.versions:
+        others = [each for each in published_names() if each != name]
+        advice = f"if you meant one of {listed(others)}" if others else "if it should not be"
+        return [f"the channel '{name}' is new; {advice}, check its name and the key"]
+    if live and (manifest := Versions(offer.id).manifest(live.swarm_id)):
+        before = _files(manifest.tree) if manifest.is_folder else {}
+        removed = sorted(before.keys() - _files(tree).keys())
+        size, names = sum(map(before.__getitem__, removed)), list(map(printable, removed[:10]))
+        what = f"{len(removed):,} of {len(before):,} files ({format_bytes(size)})"
+        return [f"this version removes {what}: {listed(names, len(removed))}"] * bool(removed)
+    fewer = live.files - len(_files(tree)) if live else 0
+    if not live or fewer <= 0:
+        return []
+    return [f"this version removes at least {fewer:,} of {live.files:,} files"]
+
+
+def _files(tree: Tree) -> dict[bytes, int]:
+    return {tree.path(e): tree.size(e) for e in range(len(tree)) if not tree.is_folder(e)}
 
 
 @asynccontextmanager
@@ -87,39 +146,75 @@ async def serving(
 ) -> AsyncIterator[asyncio.Task[None]]:
     """The task ends only if serving fails."""
     async with AsyncExitStack() as stack:
-        versions = None
-        if isinstance(offer.id, ChannelId):
-            versions = await stack.enter_async_context(channels.remembered(fleet, offer.id))
         session = await stack.enter_async_context(Session(fleet.host, offer.swarm_id, fleet))
+        session.zero_bytes = offer.source.zero_bytes
         session.begin(offer.source)
-        if versions:
-            await stack.enter_async_context(
-                running(_stop_when_superseded(session, fleet, versions))
-            )
+        if isinstance(offer.id, ChannelId):
+            versions = await in_thread(partial(Versions, offer.id))
+            await stack.enter_async_context(running(_mind_history(session, fleet, versions)))
         yield await stack.enter_async_context(running(_serve(session, fleet, report)))
 
 
-async def _serve(session: Session, fleet: FleetSession, report: OnProgress) -> None:
-    member = fleet.member
+def is_reached(fleet: FleetSession, swarm_id: SwarmId, goal: Goal) -> bool:
+    """Only finishes of our own content count. Raises if they are not to be had."""
+    member, live = fleet.member, fleet.member.history.live
+    if fleet.is_on(swarm_id):
+        return goal.is_met(fleet_of(member), fleet.host.clock.now())
+    if live and live.digest != swarm_id.digest:
+        raise Superseded(member.history)
+    return False
 
+
+def with_history(progress: Progress, fleet: FleetSession) -> Progress:
+    history, finished = fleet.member.history, fleet.member.finished
+    facts = named(history, history.live) | named_held(history.held)
+    return replace(progress, finished_peers=finished, **facts)
+
+
+async def _serve(session: Session, fleet: FleetSession, report: OnProgress) -> None:
     def look() -> None:
-        progress = snapshot(session, "serving")
-        report(replace(progress, version=member.version, finished_peers=member.finished))
+        report(with_history(snapshot(session, "serving"), fleet))
 
     await session.until(lambda: False, look, REPORT_SECONDS)
 
 
-async def _stop_when_superseded(session: Session, fleet: FleetSession, versions: Versions) -> None:
-    member = fleet.member
-    await fleet.until(lambda: not fleet.is_on(session.swarm_id))
-    assert member.announcement is not None
-    try:
-        await in_thread(partial(versions.keep, member.announcement))
-    finally:
-        when = format_version(member.version)
-        session.fail(
-            Superseded(
-                f"this channel has a later version, of {when}; "
-                "seed again if this content should replace that one"
-            )
+async def _mind_history(session: Session, fleet: FleetSession, versions: Versions) -> None:
+    """Give way to a later publisher. Otherwise serve the live version too, if it is here."""
+    ours, member = session.swarm_id.digest, fleet.member
+    while True:
+        history = member.history
+        live, is_wanted = (
+            history.live,
+            ours in [v.digest for v in (history.live, history.held) if v],
         )
+        is_rolled_back = live and (live.restores or history.versions[0].digest == ours)
+        if live and not (is_wanted or is_rolled_back):
+            session.fail(Superseded(history))
+            return
+        async with AsyncExitStack() as stack:
+            if live and live.digest != ours:
+                await stack.enter_async_context(running(serve_copy(fleet, versions, live)))
+            await fleet.until(lambda: member.history is not history)  # noqa: B023
+
+
+def find_copy(versions: Versions, version: Version, path: Path | None = None) -> Source | None:
+    """At that path, or where it was published from, if it still seems to be there. It blocks."""
+    path, manifest = path or versions.source(version.digest), versions.manifest(version.swarm_id)
+    with suppress(SncpeerError):
+        if path and manifest:
+            (source := Source(path, manifest)).check_all_files()
+            return source
+    return None
+
+
+async def serve_copy(
+    fleet: FleetSession, versions: Versions, version: Version, path: Path | None = None
+) -> None:
+    """Serve a version besides our own, for as long as what is on disk proves to be that."""
+    if source := await in_thread(partial(find_copy, versions, version, path)):
+        try:
+            async with Session(fleet.host, version.swarm_id, fleet) as session:
+                session.begin(source)
+                await session.until(lambda: False, lambda: None, REPORT_SECONDS)
+        except SncpeerError as error:
+            log.debug("stopped serving an earlier version", extra={"reason": str(error)})

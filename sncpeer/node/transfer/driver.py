@@ -4,7 +4,7 @@ import asyncio
 import secrets
 import time
 from collections.abc import Callable
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +12,7 @@ from typing import TypeVar
 
 from sncpeer import limits
 from sncpeer.node.clock import Clock
-from sncpeer.node.tasks import STOP_SECONDS
+from sncpeer.node.tasks import STOP_SECONDS, SerialThread
 from sncpeer.node.transfer.swarm_connection import SwarmConnection
 from sncpeer.protocol.fields import Message
 from sncpeer.protocol.reasons import Reason
@@ -21,11 +21,12 @@ from sncpeer.swarm.encoder import Outgoing, Rows
 from sncpeer.swarm.link import Link
 
 T = TypeVar("T")
+_Submit = Callable[[Callable[[], None]], object]
 
 
 @dataclass(slots=True)
 class _Disk:
-    thread: ThreadPoolExecutor
+    thread: SerialThread
     count: int = 0  # of its jobs
     since: float = 0.0  # when the first of them began
 
@@ -43,8 +44,8 @@ class NodeDriver:
         self.now = clock.now
         self._failed = failed
         # Each swarm has its own disk threads, so that a slow disk holds up no other.
-        self._reader = _Disk(ThreadPoolExecutor(1, "sncpeer-read"))
-        self._writer = _Disk(ThreadPoolExecutor(1, "sncpeer-write"))
+        self._reader = _Disk(SerialThread("sncpeer-read"))
+        self._writer = _Disk(SerialThread("sncpeer-write"))
         self._disks = self._reader, self._writer
         self._stopped = False
         self.source: BlockSource | None = None
@@ -53,11 +54,13 @@ class NodeDriver:
         self.news = asyncio.Event()  # set when the session's owner may have something to act on
 
     @property
+    def disk_wait(self) -> float:
+        """For how long a read or a write has been going on."""
+        return max((self.now() - disk.since for disk in self._disks if disk.count), default=0.0)
+
+    @property
     def disk_hangs(self) -> bool:
-        """Whether a read or a write has been going on for too long."""
-        return any(
-            self.now() - jobs.since > limits.STALL_SECONDS for jobs in self._disks if jobs.count
-        )
+        return self.disk_wait > limits.STALL_SECONDS
 
     @property
     def disk_busy(self) -> bool:
@@ -93,11 +96,14 @@ class NodeDriver:
             connection.tls.close(reason)
 
     def work(self, job: Callable[[], T], then: Callable[[T], None]) -> None:
-        self._run(self._workers, job, then)
+        self._run(self._workers.submit, job, then)
 
     def read(self, block: int, into: Rows, then: Callable[[], None]) -> None:
-        assert self.source is not None
-        self._on_disk(self._reader, partial(self.source.read_block, block, into), then)
+        def read() -> None:
+            if self.source and not self._stopped:
+                self.source.read_block(block, into)
+
+        self._on_disk(self._reader, read, then)
 
     def write(self, block: int, rows: Rows, then: Callable[[], None]) -> None:
         assert self.sink is not None
@@ -115,13 +121,14 @@ class NodeDriver:
             connection.check_room()
 
     async def stop(self) -> None:
-        """Start nothing more, but let verified blocks reach the disk."""
+        """Start nothing more, but let verified blocks reach the disk, unless that hangs."""
         self._stopped = True
-        self._reader.thread.shutdown(wait=False, cancel_futures=True)
-        last = self._loop.run_in_executor(self._writer.thread, lambda: None)
-        self._writer.thread.shutdown(wait=False)
+        last: Future[None] = Future()
+        self._writer.thread.submit(partial(last.set_result, None))
+        for disk in self._disks:
+            disk.thread.submit(None)
         if self.sink and not self.sink.streams:  # a stream keeps nothing
-            await asyncio.wait([last], timeout=STOP_SECONDS)  # unless the disk hangs
+            await asyncio.wait([asyncio.wrap_future(last)], timeout=STOP_SECONDS)
 
     def _on_disk(self, disk: _Disk, job: Callable[[], None], then: Callable[[], None]) -> None:
         def done(_: None) -> None:
@@ -129,11 +136,11 @@ class NodeDriver:
             then()
 
         disk.count, disk.since = disk.count + 1, disk.since if disk.count else self.now()
-        self._run(disk.thread, job, done)
+        self._run(disk.thread.submit, job, done)
 
-    def _run(self, executor: Executor, job: Callable[[], T], then: Callable[[T], None]) -> None:
+    def _run(self, submit: _Submit, job: Callable[[], T], then: Callable[[T], None]) -> None:
         if not self._stopped:
-            executor.submit(self._do, job, then)
+            submit(partial(self._do, job, then))
 
     def _do(self, job: Callable[[], T], then: Callable[[T], None]) -> None:
         """On another thread. `run_in_executor` would add a future, and a turn of the loop."""

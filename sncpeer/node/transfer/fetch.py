@@ -1,16 +1,18 @@
 """Fetching one swarm: get the manifest, open the download, receive, put it in place, and serve."""
 
 import logging
+import math
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Protocol
 
 from sncpeer import limits
 from sncpeer.errors import DiskError, IntegrityError, NetworkError, UsageError
 from sncpeer.node.links.host import Host
-from sncpeer.node.tasks import blocking, in_thread
+from sncpeer.node.tasks import DiskHangs, blocking, in_thread
 from sncpeer.node.transfer import progress
 from sncpeer.node.transfer.progress import REPORT_SECONDS, OnProgress, Progress, Result, snapshot
 from sncpeer.node.transfer.session import ContactExchange, Session
@@ -19,13 +21,29 @@ from sncpeer.protocol.swarm_id import SwarmId
 from sncpeer.storage.blocks import BlockSink
 from sncpeer.storage.download import Download
 from sncpeer.storage.stream import BinaryWriter, StreamSink
+from sncpeer.storage.system import NoSpace
 from sncpeer.storage.write.concurrent_fetch import OutputTaken
-from sncpeer.storage.write.destination import OutputOptions
+from sncpeer.storage.write.destination import Keeping, OutputOptions
 from sncpeer.text import printable
 
 log = logging.getLogger("sncpeer")
 DEFAULT_TIMEOUT = 300.0
+_LEAST_DISK_SECONDS = 5.0  # a shorter time-out is meant for the network
 _DEFAULT_LINGER_SECONDS = 30.0  # at most, and only while a neighbour needs us
+
+
+class Gate(Protocol):
+    """What a complete version must wait for, before it takes the place of another."""
+
+    @property
+    def is_held(self) -> bool:
+        """Whether it must wait to be promoted."""
+
+    def hold(self) -> None:
+        """It is verified and synced, and is waiting."""
+
+    async def open(self) -> Keeping | None:
+        """Return once nothing is using the version that is in place."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +56,7 @@ class Fetch:
     report: OnProgress
     completed: Callable[[Result, BlockSink], Awaitable[None]]
     fleet: ContactExchange
+    gate: Gate | None = None
     manifest: Manifest | None = None  # if it is known already
     learnt: Callable[[Manifest], Awaitable[None]] | None = None  # hears of it if it was not
     on_output_taken: Callable[[], None] = lambda: None  # by another fetch
@@ -85,6 +104,7 @@ class Fetch:
                 session.begin(sink, sink)
             else:
                 await self._receive(session, sink)
+            await self._put_in_place(session, sink)
             result = Result(
                 path=sink.path,
                 bytes=sink.selection.tree.total_bytes,
@@ -106,11 +126,26 @@ class Fetch:
             return await in_thread(
                 partial(StreamSink, session.manifest, self.destination.only, self.writer)
             )
+        told = session.zero_bytes
+        try:
+            return await self._open_download(session, session.manifest)
+        except NoSpace:
+            # The content may be mostly zeros, which only a peer can tell us.
+            now, links = session.driver.now, session.membership.links
+            late = now() + limits.STALL_SECONDS
+            await session.until(lambda: links or now() > late, lambda: None, REPORT_SECONDS)
+            if session.zero_bytes == told:
+                raise
+        return await self._open_download(session, session.manifest)
+
+    async def _open_download(self, session: Session, manifest: Manifest) -> Download:
+        destination = replace(self.destination, zero_bytes=session.zero_bytes)
         return await blocking(
-            partial(Download.open, session.manifest, self.destination),
+            partial(Download.open, manifest, destination),
             lambda done, total: self.report(snapshot(session, "checking", done, total)),
             REPORT_SECONDS,
             Download.close,
+            _disk_patience(self.timeout),
         )
 
     async def _receive(self, session: Session, sink: BlockSink) -> None:
@@ -132,11 +167,25 @@ class Fetch:
 
             peer.resize(share.slots)
             await wait(session, phase, lambda: peer.complete, self.timeout, self.report)
-        await blocking(
-            lambda _: sink.finish(),
-            lambda *_: self.report(snapshot(session, "syncing")),
-            REPORT_SECONDS,
-        )
+
+    async def _put_in_place(self, session: Session, sink: BlockSink) -> None:
+        async def sync(job: Callable[[], None]) -> None:
+            await blocking(
+                lambda _: job(),
+                lambda *_: self.report(snapshot(session, "syncing")),
+                REPORT_SECONDS,
+                patience=_disk_patience(self.timeout, is_one_call=True),
+            )
+
+        def look() -> None:
+            self.report(snapshot(session, "holding"))
+
+        if (gate := self.gate) and gate.is_held:
+            await sync(sink.hold)
+            gate.hold()
+            await session.until(lambda: not gate.is_held, look, REPORT_SECONDS, may_sleep=False)
+        if not sink.finished:
+            await sync(partial(sink.finish, await gate.open() if gate else None))
 
     async def _linger(self, session: Session) -> None:
         now, links, peer = session.driver.now, session.membership.links, session.peer
@@ -165,6 +214,12 @@ def check_timeout(timeout: float | None) -> None:
         raise UsageError(f"the timeout is {timeout}; give more than 0 seconds")
 
 
+def _disk_patience(timeout: float | None, is_one_call: bool = False) -> float:
+    """As long as a sender's disk gets. One call, such as a sync, may rightly take minutes."""
+    least = DEFAULT_TIMEOUT if is_one_call else _LEAST_DISK_SECONDS
+    return math.inf if timeout is None else 2 * max(timeout, least)
+
+
 async def wait(
     session: Session,
     phase: Callable[[], str],
@@ -176,6 +231,9 @@ async def wait(
 
     def look() -> None:
         report(snapshot(session, phase()))
+        sink = session.driver.sink  # a stream's reader may take as long as it likes
+        if sink and not sink.streams and session.driver.disk_wait > _disk_patience(timeout):
+            raise DiskHangs(_disk_patience(timeout))
         if timeout is not None and progress.is_timed_out(session, timeout):
             cause = f"no progress for {timeout:g} s: {progress.why_stalled(session)}"
             if progress.is_polluted(session):

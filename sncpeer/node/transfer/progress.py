@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from sncpeer import limits
 from sncpeer.node.transfer.session import Session
-from sncpeer.text import format_bytes, printable
+from sncpeer.protocol.channel import History, Version
+from sncpeer.text import format_bytes, iso_time, printable
 
 REPORT_SECONDS = 0.25
 NO_SEEDER_ADVICE = (
@@ -26,7 +28,7 @@ _TROUBLES = {
 class Progress:
     """A snapshot of a transfer. Later versions may add fields and phases."""
 
-    phase: str  # hashing, connecting, queued, checking, fetching, syncing or serving
+    phase: str  # hashing, connecting, queued, checking, fetching, syncing, holding or serving
     name: str = ""  # of the content, safe to print; empty until it is known
     done: int = 0  # bytes; while fetching, this counts packets that cannot be decoded yet
     total: int = 0
@@ -38,6 +40,13 @@ class Progress:
     version: int = 0  # of a channel
     hook: str = ""  # that it is running, or how it failed
     finished_peers: int = 0  # that are known to have all of it
+    channel: str = ""  # its name
+    label: str = ""  # of `version`
+    published: str = ""  # when `version` was, as ISO 8601
+    placed: int = 0  # the version that is in place on this machine
+    placed_label: str = ""
+    held: int = 0  # the version that is being fetched or served, to be put in place later
+    held_label: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,9 +61,32 @@ class Result:
     reused_bytes: int = 0  # of the content, that came from older copies
     version: int = 0  # of a channel
     coded: float = 0.0  # the share of received packets that were mixes
+    channel: str = ""  # these three are as in `Progress`
+    label: str = ""
+    published: str = ""
 
 
 OnProgress = Callable[[Progress], None]
+
+
+def named(history: History, version: Version | None) -> dict[str, Any]:
+    """The fields that say which version something is about."""
+    return {
+        "channel": printable(history.name),
+        "version": version.number if version else 0,
+        "label": printable(version.label) if version else "",
+        "published": iso_time(version.time) if version else "",
+    }
+
+
+def version_facts(about: Progress | Result) -> dict[str, Any]:
+    """For the log."""
+    names = ("channel", "version", "label", "published") if about.version else ()
+    return {name: getattr(about, name) for name in names}
+
+
+def named_held(version: Version | None) -> dict[str, Any]:
+    return {"held": version.number, "held_label": printable(version.label)} if version else {}
 
 
 def overhead(session: Session) -> float:
@@ -76,9 +108,10 @@ def idle_seconds(session: Session) -> float:
 
 
 def is_timed_out(session: Session, timeout: float) -> bool:
-    """A sender says every few seconds that its disk hangs, and that time is not counted."""
+    """A sender says every few seconds that its disk hangs. That can double the wait, at most."""
     excused_until = session.peer.hung_at + limits.STALL_SECONDS + 1 if session.peer else -math.inf
-    return min(idle_seconds(session), session.driver.now() - excused_until) > timeout
+    idle = idle_seconds(session)
+    return max(idle / 2, min(idle, session.driver.now() - excused_until)) > timeout
 
 
 def is_stalled(session: Session) -> bool:

@@ -12,6 +12,8 @@ from contextlib import suppress
 from random import Random
 from typing import Protocol
 
+from msgspec import structs
+
 from sncpeer import limits
 from sncpeer.errors import DiskError, IntegrityError, ProtocolError
 from sncpeer.net.tls_socket import TlsSocket
@@ -74,6 +76,7 @@ class Session(LinkOwner[Link, SwarmConnection]):
             mute=not host.options.feedback,
         )
         self.manifest: Manifest | None = None
+        self.zero_bytes = 0  # see `Hello`
         self.peer: Peer | None = None
         self._failure: BaseException | None = None
         self._download = ManifestDownload(swarm_id, host.workers, self._manifest_grew)
@@ -88,6 +91,7 @@ class Session(LinkOwner[Link, SwarmConnection]):
         finally:
             if self.peer:
                 self.peer.close()
+            self.host.collect_soon()
 
     def begin(self, source: BlockSource, sink: BlockSink | None = None) -> Peer:
         """Serve the blocks that `source` holds. With a `sink`, fetch the others into that."""
@@ -110,7 +114,11 @@ class Session(LinkOwner[Link, SwarmConnection]):
         return self.peer
 
     async def until(
-        self, done: Callable[[], object], look: Callable[[], None], every: float
+        self,
+        done: Callable[[], object],
+        look: Callable[[], None],
+        every: float,
+        may_sleep: bool = True,
     ) -> None:
         """Wait for a condition, calling `look` now and then. Raises whatever ends the session."""
         look_at, asleep = 0.0, False
@@ -122,7 +130,7 @@ class Session(LinkOwner[Link, SwarmConnection]):
             if (now := self.driver.now()) >= look_at - _TIMER_GRAIN:
                 look_at = now + self.host.clock.until_next(self._period(every))
                 look()
-                asleep = self.host.shared and self._is_idle()
+                asleep = may_sleep and self.host.shared and self._is_idle()
             self.driver.news.clear()
             with suppress(TimeoutError):
                 async with asyncio.timeout(_ASLEEP_SECONDS if asleep else look_at - now):
@@ -208,11 +216,13 @@ class Session(LinkOwner[Link, SwarmConnection]):
 
     def _greeting(self, answering: Message | None, refusal: str) -> Hello:
         assert isinstance(answering, Hello | None)
-        return self.membership.hello(*self._reachable_at, self.driver.now(), answering, refusal)
+        hello = self.membership.hello(*self._reachable_at, self.driver.now(), answering, refusal)
+        return structs.replace(hello, zero_bytes=self.zero_bytes)
 
     def _admit(self, hello: Message, remote: Address, dialled: KnownPeer | None) -> Link | str:
         if not isinstance(hello, Hello):
             raise ProtocolError("it did not say hello")
+        self.zero_bytes = max(self.zero_bytes, hello.zero_bytes)
         addresses = addresses_of(hello.addresses, hello.port, remote)
         if self._fleet and hello.peer_id != self.membership.peer_id and not hello.mute:
             self._fleet.meet(addresses)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from sncpeer import limits
 from sncpeer.errors import IntegrityError, SncpeerError
-from sncpeer.protocol.layout import Layout
+from sncpeer.protocol.layout import Layout, ceil_div
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.names import Tree
 from sncpeer.storage import system
@@ -38,6 +38,8 @@ _MOST_NAMED = 3
 
 
 class Content:
+    has_own_files = True  # they are the tree's, and nobody is writing to them
+
     def __init__(self, tree: Tree, root: int, path: Path, good_at: int | None = None) -> None:
         self.tree = tree
         self.root = root  # a descriptor, which `close` closes
@@ -99,6 +101,24 @@ class Content:
             self.read(run.start * size, buffer[: len(run) * size])
             for place, block in enumerate(run):
                 yield block, buffer[place * size : (place + 1) * size]
+
+    def holes(self, layout: Layout, blocks: range) -> set[int]:
+        """Those of the blocks that lie wholly in holes, and so are zeros that need not be read."""
+        tree, size, found = self.tree, layout.block_bytes, set[int]()
+        start, stop = blocks.start * size, min(blocks.stop * size, layout.size)
+        first = tree.entry_at(start)
+        large = np.flatnonzero(tree.sizes[first : tree.entry_at(stop) + 1] >= size) + first
+        for entry in large.tolist() if self.has_own_files else ():
+            base, length = tree.start(entry), tree.size(entry)
+            with suppress(OSError), self.reading(entry) as file:  # a read will say what is wrong
+                status = os.fstat(file)
+                if status.st_size != length or status.st_blocks * 512 + size > length:
+                    continue
+                at, end = max(0, start - base), min(length, stop - base)
+                for data, after in (*system.extents(file, at, end), (end, end)):
+                    found.update(range(ceil_div(base + at, size), (base + data) // size))
+                    at = after
+        return found
 
     def read_block(self, manifest: Manifest, block: int, into: Rows) -> None:
         """A block's packets, verified, with the padding zeroed."""

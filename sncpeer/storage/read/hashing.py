@@ -6,6 +6,7 @@ from itertools import count
 
 from sncpeer import limits
 from sncpeer.cores import usable_cores
+from sncpeer.protocol import zeros
 from sncpeer.protocol.layout import Layout
 from sncpeer.protocol.manifest import Manifest, block_digest
 from sncpeer.storage.read.content import CHUNK_BYTES, Content, OnBytes
@@ -44,21 +45,31 @@ def hash_blocks(
     blocks: Sequence[int],
     take: Callable[[int, bytes], None],
     progress: OnBytes,
-) -> None:
+) -> int:
     """Give `take` each block's number and digest, in any order and from any thread.
 
+    Returns the bytes in pages of zeros, within the blocks that have other bytes too.
     The first error, from reading, `take` or `progress`, stops every thread and is raised.
     """
     if not blocks:
         progress(0, 0)
-        return
+        return 0
     size, step = layout.block_bytes, max(1, _STRETCH_BYTES // layout.block_bytes)
     starts, lock = count(0, step), threading.Lock()
     failures: list[BaseException] = []
     done, total = 0, (len(blocks) - 1) * size + len(layout.span(blocks[-1]))
+    holes, zero_bytes = content.holes(layout, range(blocks[0], blocks[-1] + 1)), 0
+    of_zeros = block_digest(memoryview(bytes(size))) if holes else b""
+
+    def count_in(block: int, digest: bytes, zero_pages: int) -> None:
+        nonlocal done, zero_bytes
+        take(block, digest)
+        with lock:
+            done += len(layout.span(block))
+            zero_bytes += zero_pages * zeros.PAGE_BYTES
+            progress(done, total)
 
     def work() -> None:
-        nonlocal done
         buffer = memoryview(bytearray(max(size, CHUNK_BYTES)))
         try:
             while not failures:
@@ -66,12 +77,14 @@ def hash_blocks(
                     first = next(starts)
                 if not (stretch := blocks[first : first + step]):
                     return
-                for block, data in content.blocks(layout, stretch, buffer):
-                    length = len(layout.span(block))
-                    take(block, block_digest(data[:length]))
-                    with lock:
-                        done += length
-                        progress(done, total)
+                for block in holes.intersection(stretch):
+                    count_in(block, of_zeros, 0)
+                stored = [block for block in stretch if block not in holes]
+                for block, data in content.blocks(layout, stored, buffer):
+                    data = data[: len(layout.span(block))]
+                    pages = zeros.zero_pages(data)
+                    zero_pages = 0 if pages is None or pages.all() else int(pages.sum())
+                    count_in(block, block_digest(data), zero_pages)
         except BaseException as error:
             failures.append(error)
 
@@ -89,3 +102,4 @@ def hash_blocks(
         thread.join()
     if failures:
         raise failures[0]
+    return zero_bytes

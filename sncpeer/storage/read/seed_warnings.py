@@ -1,9 +1,13 @@
-"""Warnings for `seed`: the links and permissions that will not arrive as they are here."""
+"""Warnings for `seed`: what will not arrive as it is here, or is not likely to be meant."""
 
 import os
+import shlex
 import stat
 from collections import Counter, defaultdict
+from pathlib import Path
 
+from sncpeer.protocol.names import Tree
+from sncpeer.storage.read.links import Astray, destinations
 from sncpeer.text import listed, printable
 
 _MOST_NAMED = 3
@@ -11,6 +15,10 @@ _LINKS = "links will arrive as copies of their files", "--archive keeps them as 
 _HARD_LINKS = "hard links will arrive as separate copies", "--archive keeps them"
 _PRIVATE = "what is private will arrive readable by others", "--archive keeps permissions"
 _SETUID = "setuid and setgid are never sent", "set them on arrival if they are needed"
+_BROKEN = "links lead nowhere, here as on arrival", "mend them, or leave them out with --exclude"
+_ABSOLUTE = "links lead into this copy by its full path", "make them relative, as `ln -sr` does"
+_EXCLUDED = "links will lead nowhere, as their targets are not sent"
+_OUTSIDE = "links lead outside the content, and so perhaps nowhere on arrival"
 
 
 class SeedWarnings:
@@ -28,6 +36,26 @@ class SeedWarnings:
                 self._add(_LINKS if is_link else _HARD_LINKS, path)
             if not status.st_mode & stat.S_IROTH:
                 self._add(_PRIVATE, path)
+
+    def note_links(self, tree: Tree, path: Path) -> None:
+        """It blocks, as it looks at where they lead on this machine."""
+        plain = f"`sncpeer seed {shlex.quote(printable(path))}`, without --archive, sends"
+        for entry, end in destinations(tree).items():
+            link = tree.path(entry)
+            if isinstance(end, int):
+                continue
+            if not os.path.exists(there := path / os.fsdecode(link)):
+                self._add(_BROKEN, link)
+            elif end is Astray.NOWHERE:
+                self._add((_EXCLUDED, "change --exclude, so that they are"), link)
+            elif end is Astray.ABSOLUTE:
+                # Most are to the system's own files, and a fetcher says so if it has none such.
+                if there.resolve().is_relative_to(path.resolve()):
+                    self._add(_ABSOLUTE, link)
+            elif there.is_dir():
+                self._add((_OUTSIDE, "seed a folder that holds their targets too"), link)
+            else:
+                self._add((_OUTSIDE, f"{plain} their files instead"), link)
 
     def lines(self) -> list[str]:
         return [

@@ -2,13 +2,15 @@
 
 They come from an earlier run, from knowing that they are zeros, and from older copies. Older files
 are cloned where the file system can do that. Otherwise an unchanged file of the copy that is being
-replaced is shared with it by a hard link, and never written to. The rest is copied.
+replaced, or of a kept version, is shared by a hard link and never written to. The rest is copied.
 """
 
 import os
 import stat
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
+from functools import cache
 from pathlib import Path
 
 from sncpeer import limits
@@ -19,7 +21,9 @@ from sncpeer.storage.read.content import READ, Content, OnBytes
 from sncpeer.storage.read.hashing import good_blocks
 from sncpeer.storage.reuse.match_files import MatchedFiles, OldFile
 from sncpeer.storage.write import attributes, output, preallocate
-from sncpeer.storage.write.partial import Partial
+from sncpeer.storage.write.destination import OutputOptions
+from sncpeer.storage.write.kept import kept_versions
+from sncpeer.storage.write.partial import Partial, discard
 from sncpeer.storage.write.selection import Selection
 from sncpeer.storage.write.target import Target
 
@@ -61,26 +65,32 @@ class LocalBlocks:
         held = (block for block, flag in enumerate(self._held) if flag)
         return self._layout.bytes_in({*self.written, *held})
 
-    def run(self, resuming: bool, replaced: Path | None, reuse: Iterable[Path]) -> None:
+    def run(self, resuming: bool, replaced: Path | None, destination: OutputOptions) -> None:
         with ExitStack() as stack:
-            ours = self._open(replaced, stack, is_ours=True) if replaced else None
-            others = [self._open(path, stack, is_ours=False) for path in reuse]
-            copies = [copy for copy in (ours, *others) if copy]
-            matched = MatchedFiles(self._manifest, copies, self._tick) if copies else None
+            kept = kept_versions(self._partial.output)
+            same = [each.path for each in kept if each.digest == self._manifest.digest]
+            own = [self._open(p, stack, is_ours=True) for p in (*same, replaced) if p]
+            others = [self._open(path, stack, is_ours=False) for path in destination.reuse]
+            copies = [copy for copy in (*own, *others) if copy]
+            matched = MatchedFiles.guess(self._manifest, copies, self._tick) if copies else None
             cloned = self._clone(matched) if matched and self._selection.is_all else set()
+            self._target.is_blank = not (resuming or cloned)
             self._recheck(resuming or bool(cloned))
             self._reused = {block for block in cloned if self._held[block]}
-            if matched and ours and self._selection.is_all and not ours.path.is_symlink():
-                self._share(matched, ours)
+            if matched and self._selection.is_all:
+                places = *(each.path for each in kept), *self._partial.spares, self._partial.output
+                self._share(matched, [c for c in own if c and not c.path.is_symlink()], places)
+            if resuming:
+                self._recheck_shared()
             while self._partial.spares:
                 self._salvage(self._partial.spares[-1])
-                self._partial.discard(self._partial.spares.pop())
+                discard(self._partial.spares.pop())
             needed = self._layout.bytes_in(self._selection.blocks) - self.stored_bytes
-            output.check_space(self._target.path, needed, 0)
+            output.check_space(self._target.path, needed - destination.zero_bytes, 0)
             if matched:
                 self._reused.update(self._copy(matched, self._lacking(matched)))
             for copy in copies if len(copies) > 1 else ():  # each may have other parts of a file
-                alone = MatchedFiles(self._manifest, [copy], self._tick)
+                alone = MatchedFiles.guess(self._manifest, [copy], self._tick)
                 self._reused.update(self._copy(alone, self._lacking(alone)))
 
     def _tick(self) -> None:
@@ -150,23 +160,30 @@ class LocalBlocks:
         for block in self.zeros:
             self._held[block] = 1
 
-    def _share(self, matched: MatchedFiles, replaced: Content) -> None:
+    def _share(self, matched: MatchedFiles, own: list[Content], places: Sequence[Path]) -> None:
+        """`places` are all where we may have given a file another name."""
         files: dict[int, tuple[OldFile, os.stat_result]] = {}
+        names, taken = cache(lambda: self._count_names(places)), set()
         for entry, old in self._large(matched):
             lacking = not all(self._held[block] for block in self._manifest.blocks_of_file(entry))
-            if entry and old.entry and old.copy is replaced and lacking:
+            if entry and old.entry and old.copy in own and lacking:
                 with suppress(OSError):
-                    status = os.lstat(replaced.tree.path(old.entry), dir_fd=replaced.root)
-                    if self._may_share(entry, status):
+                    status = os.lstat(old.copy.tree.path(old.entry), dir_fd=old.copy.root)
+                    # Through a name that is not ours, it could be changed behind our back.
+                    is_ours = status.st_nlink == 1 or status.st_nlink == names()[status.st_ino]
+                    if is_ours and status.st_ino not in taken and self._may_share(entry, status):
                         files[entry] = old, status
+                        taken.add(status.st_ino)
         blocks = sorted(
             {block for entry in files for block in self._manifest.blocks_of_file(entry)}
         )
         good = good_blocks(matched, self._manifest, blocks, self._progress)
         for entry, (old, status) in files.items():
-            if good.issuperset(self._manifest.blocks_of_file(entry)):
+            # The blocks at its ends may differ for their other files. `Target` checks those.
+            whole = self._manifest.blocks_within(entry) or self._manifest.blocks_of_file(entry)
+            if good.issuperset(whole):
                 with suppress(OSError):  # it is copied instead
-                    self._link(entry, old, status)
+                    self._link(entry, old, status, good)
         for block in good:
             span = self._layout.span(block)
             if all(
@@ -176,34 +193,49 @@ class LocalBlocks:
                 self._held[block] = 1
                 self._reused.add(block)
 
+    def _recheck_shared(self) -> None:
+        """An earlier run may have stored the rest of the blocks at the ends of shared files."""
+        ends = [b for b in self._selection.blocks_of(self._target.shared) if not self._held[b]]
+        for block in good_blocks(self._target, self._manifest, ends, self._progress):
+            self._held[block] = 1
+
+    def _count_names(self, places: Sequence[Path]) -> Counter[int]:
+        """For each inode, in how many of the places it is."""
+        counts: Counter[int] = Counter()
+        for place in places:
+            inodes: set[int] = set()
+            for _, _, files, folder in os.fwalk(place) if os.path.isdir(place) else ():
+                self._tick()
+                inodes.update(os.lstat(name, dir_fd=folder).st_ino for name in files)
+            counts.update(inodes)
+        return counts
+
     def _may_share(self, entry: int, status: os.stat_result) -> bool:
-        """A file with a second name would outlive the old copy, and could be changed by that."""
         return (
             stat.S_ISREG(status.st_mode)
             and not status.st_mode & (stat.S_ISUID | stat.S_ISGID)
-            and (status.st_nlink, status.st_uid) == (1, os.geteuid())
+            and status.st_uid == os.geteuid()
             and status.st_size == self._tree.size(entry)
             and attributes.fit(self._tree, entry, status)
             and not (self._tree.archive and self._tree.archive.times[entry] != status.st_mtime_ns)
         )
 
-    def _link(self, entry: int, old: OldFile, hashed: os.stat_result) -> None:
+    def _link(self, entry: int, old: OldFile, hashed: os.stat_result, good: set[int]) -> None:
         path, aside, root = old.copy.tree.path(old.entry), self._partial.replaced, old.copy.root
+        target, name = self._target, self._tree.path(entry)
         if os.lstat(path, dir_fd=root).st_ctime_ns != hashed.st_ctime_ns:
             return
         os.link(path, aside, src_dir_fd=root, follow_symlinks=False)
         try:
             status = aside.lstat()
             is_same = os.path.samestat(status, hashed) and status.st_mtime_ns == hashed.st_mtime_ns
-            if is_same and status.st_nlink == 2:
-                name = self._tree.path(entry)
-                self._target.shared[entry] = 0  # until its time is known, it counts as changed
-                try:
-                    os.rename(aside, name, dst_dir_fd=self._target.root)
-                except OSError:
-                    del self._target.shared[entry]
-                    raise
-                self._target.shared[entry] = os.lstat(name, dir_fd=self._target.root).st_ctime_ns
+            if is_same and status.st_nlink == hashed.st_nlink + 1:
+                os.rename(aside, name, dst_dir_fd=target.root)
+                target.shared.add(entry)
+                target.vouched[entry] = 0  # until its time is known, it counts as changed
+                for block in set(self._manifest.blocks_of_file(entry)) - good:
+                    self._held[block] = 0  # it was held, if at all, by the file that has just gone
+                target.vouched[entry] = os.lstat(name, dir_fd=target.root).st_ctime_ns
         finally:
             aside.unlink(missing_ok=True)
 
@@ -234,7 +266,7 @@ class LocalBlocks:
         with ExitStack() as stack:
             if spare.is_symlink() or not (copy := self._open(spare, stack, is_ours=True)):
                 return
-            matched, freed = MatchedFiles(self._manifest, [copy], self._tick), 0
+            matched, freed = MatchedFiles.guess(self._manifest, [copy], self._tick), 0
             written = set(preallocate.written_blocks(matched, self._layout, self._tick))
 
             def free(block: int) -> None:

@@ -10,7 +10,7 @@ from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, islice
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from sncpeer.protocol.layout import ceil_div
 from sncpeer.protocol.manifest import Manifest
@@ -45,10 +45,16 @@ class OldFile(NamedTuple):
 class MatchedFiles(Content):
     """The content as the guessed files would make it up. It owns no descriptor."""
 
-    def __init__(self, manifest: Manifest, copies: Sequence[Content], tick: Tick) -> None:
-        super().__init__(manifest.tree, copies[0].root, copies[0].path)
+    has_own_files = False
+
+    def __init__(self, manifest: Manifest, copy: Content, guesses: dict[int, OldFile]) -> None:
+        super().__init__(manifest.tree, copy.root, copy.path)
         self._layout = manifest.layout
-        self.guesses = _Guesser(manifest, copies, tick).guess()
+        self.guesses = guesses
+
+    @classmethod
+    def guess(cls, manifest: Manifest, copies: Sequence[Content], tick: Tick) -> Self:
+        return cls(manifest, copies[0], _Guesser(manifest, copies, tick).guess())
 
     def open(self, entry: int, flags: int) -> int:
         if old := self.guesses.get(entry):
@@ -87,7 +93,7 @@ class _Guesser:
         tree = self._manifest.tree
         in_place: defaultdict[int, list[OldFile]] = defaultdict(list)
         for copy in self._copies:
-            for entry, twin in _same_paths(tree, copy.tree, self._tick):
+            for entry, twin in same_paths(tree, copy.tree, self._tick):
                 in_place[entry].append(OldFile(copy, twin))
         guesses, unsure = {}, []
         for entry, _, size in tree.pieces(0, tree.total_bytes):
@@ -151,7 +157,7 @@ class _Guesser:
         return False
 
 
-def _same_paths(new: Tree, old: Tree, tick: Tick) -> Iterator[tuple[int, int]]:
+def same_paths(new: Tree, old: Tree, tick: Tick) -> Iterator[tuple[int, int]]:
     """Each file of the new tree, with the old one's at the same path."""
     pairs = deque([(0, 0)])
     while pairs:

@@ -37,10 +37,20 @@ def home() -> Path:
     return path
 
 
+def given_key() -> bytes:
+    return os.fsencode(os.environ.get("SNCPEER_SECRET", "").strip())
+
+
+def has_user_key() -> bool:
+    with suppress(DiskError):
+        return bool(given_key()) or os.path.lexists(home() / _KEY_FILE)
+    return False
+
+
 def user_key() -> bytes:
     """The key behind this user's swarm secrets. The key file's text works as SNCPEER_SECRET."""
-    if given := os.environ.get("SNCPEER_SECRET", "").strip():
-        return os.fsencode(given)
+    if given := given_key():
+        return given
     path = home() / _KEY_FILE
     if not os.path.lexists(path):
         # Of several first runs at once, one names its key and the others read that one.

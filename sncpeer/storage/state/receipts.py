@@ -1,7 +1,8 @@
 """What must be remembered of an output across a crash: that we put it there, and a hook still owed.
 
 Both are noted before the content is in place. Each fact is a file's name, so none can be half
-written. docs/internals/formats.md gives their names. These functions block.
+written. What a follower notes afterwards is a convenience, and is checked before it is relied on.
+docs/internals/formats.md gives their names. These functions block.
 """
 
 import os
@@ -10,15 +11,43 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import msgspec
 from blake3 import blake3
 
+from sncpeer.errors import DiskError
+from sncpeer.protocol.fields import Addresses, Name, Number
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.names import Kind, Tree
 from sncpeer.protocol.swarm_id import SwarmId
 from sncpeer.storage import system
 from sncpeer.storage.read import listing
-from sncpeer.storage.state.home import home
+from sncpeer.storage.state.home import home, write_private
 from sncpeer.storage.state.versions import read_manifest, write_manifest
+
+
+class Following(msgspec.Struct, frozen=True, omit_defaults=True):
+    """What a follower notes of its output."""
+
+    id: str = ""  # of the channel
+    addresses: Addresses = ()  # the follower's own
+    keep: int = 0
+    number: Number = 0  # of the version that is in place
+    label: Name = ""
+    digest: bytes = b""
+    ends: dict[int, bytes] = {}  # see reuse/compare.py
+
+
+def read_following(output: Path) -> Following:
+    with suppress(OSError, DiskError, msgspec.DecodeError):
+        data = (_folder(output) / "following.json").read_bytes()
+        return msgspec.json.decode(data, type=Following)
+    return Following()
+
+
+def write_following(output: Path, following: Following) -> None:
+    with system.explained("write", _folder(output)):
+        _folder(output).mkdir(0o700, parents=True, exist_ok=True)
+    write_private(_folder(output) / "following.json", msgspec.json.encode(following).decode())
 
 
 @dataclass(frozen=True)

@@ -4,31 +4,29 @@ import errno
 import logging
 import os
 import stat
-import sys
-from contextlib import suppress
-from pathlib import Path
 
 from sncpeer.protocol.names import Kind, Tree
 from sncpeer.storage import system
 from sncpeer.storage.read.content import READ, Content
 from sncpeer.storage.write import preallocate
-from sncpeer.text import printable
+from sncpeer.storage.write.access import Former, ReplacedCopy, as_private, carry_over
+from sncpeer.text import listed, printable
 
 log = logging.getLogger("sncpeer.storage")
 _COARSEST_NANOSECONDS = 2_000_000_000  # of any file system's times
-_ACL = "system.posix_acl_access"
 _CANNOT = {errno.EPERM, errno.ENOTSUP, errno.ENOSYS, errno.EINVAL, errno.EOVERFLOW}
 
 
-def apply(content: Content, replaced: Path | None) -> None:
+def apply(content: Content, replaced: ReplacedCopy | None) -> None:
     """`replaced` is what the content will take the place of. Raises OSError."""
-    tree, archive, is_kept = content.tree, content.tree.archive, True
+    tree, archive, is_kept, changed = content.tree, content.tree.archive, True, []
     for entry in archive.originals if archive else ():
         preallocate.make_link(content, entry)
     # Children first, as their folder may become read-only.
     for entry in reversed(range(len(tree))) if archive or replaced else ():
         try:
-            _apply(content, entry, replaced / os.fsdecode(tree.path(entry)) if replaced else None)
+            if not _apply(content, entry, replaced.former(entry) if replaced else None):
+                changed.append(printable(content.path_of(entry)))
         except OSError as error:
             if error.errno not in _CANNOT:
                 raise
@@ -36,6 +34,11 @@ def apply(content: Content, replaced: Path | None) -> None:
     if not is_kept:
         text = "this file system does not keep permissions or times; the bytes are unaffected"
         log.warning(text, extra={"path": printable(content.path)})
+    if changed:
+        log.warning(
+            f"this user cannot keep the owner, group or access list of {listed(changed[::-1])}, "
+            "so some who could read the old version cannot read the new; set them in an --exec"
+        )
 
 
 def fit(tree: Tree, entry: int, status: os.stat_result) -> bool:
@@ -46,21 +49,21 @@ def fit(tree: Tree, entry: int, status: os.stat_result) -> bool:
     if tree.kinds[entry] == Kind.LINK:
         return True
     mode, late = tree.archive.modes.item(entry), status.st_mtime_ns - tree.archive.times.item(entry)
-    modes = (mode, _as_private(_usable(tree, entry, mode), status.st_mode))
+    modes = (mode, as_private(_usable(tree, entry, mode), status.st_mode))
     # A folder's time changes whenever a file comes and goes.
     on_time = tree.is_folder(entry) or abs(late) < _COARSEST_NANOSECONDS
     return on_time and status.st_mode & 0o1777 in modes
 
 
-def _apply(content: Content, entry: int, replaced: Path | None) -> None:
-    tree, archive = content.tree, content.tree.archive
-    old = _status(replaced) if replaced else None
+def _apply(content: Content, entry: int, former: Former | None) -> bool:
+    """Returns whether all who could use the former file can use this one."""
+    tree, archive, is_same = content.tree, content.tree.archive, True
     time = archive.times.item(entry) if archive else 0
     if tree.kinds[entry] == Kind.LINK:
         os.utime(tree.path(entry), ns=(time, time), dir_fd=content.root, follow_symlinks=False)
-        return
-    if not (archive or (old and ~old.st_mode & (stat.S_IRGRP | stat.S_IROTH))):
-        return
+        return True
+    if not (archive or former):
+        return True
     with system.closing(content.open(entry, READ | os.O_NOFOLLOW)) as file:
         status = os.fstat(file)
         mode = stat.S_IMODE(status.st_mode)
@@ -68,15 +71,14 @@ def _apply(content: Content, entry: int, replaced: Path | None) -> None:
             # Of a file with several names, a later one may have been made private already.
             is_made = status.st_nlink > 1 and status.st_mtime_ns == time
             wanted = _usable(tree, entry, archive.modes.item(tree.original(entry)))
-            mode = _as_private(wanted, mode) if is_made and not tree.is_folder(entry) else wanted
-        if old and replaced:
-            mode = _as_private(mode, old.st_mode)
-            if not (old.st_mode & stat.S_IROTH or _give_readers(file, replaced, old.st_gid)):
-                mode &= ~stat.S_IRWXG
+            mode = as_private(wanted, mode) if is_made and not tree.is_folder(entry) else wanted
+        if former:
+            mode, is_same = carry_over(former, file, mode, is_given=archive is not None)
         if mode != stat.S_IMODE(os.fstat(file).st_mode):
             os.fchmod(file, mode)
         if archive:
             os.utime(file, ns=(time, time))
+    return is_same
 
 
 def _usable(tree: Tree, entry: int, mode: int) -> int:
@@ -84,33 +86,3 @@ def _usable(tree: Tree, entry: int, mode: int) -> int:
     if not tree.is_folder(entry):
         return mode | stat.S_IRUSR
     return mode | (stat.S_IRUSR | stat.S_IXUSR if entry else stat.S_IRWXU)
-
-
-def _as_private(mode: int, old: int) -> int:
-    """Whoever could not read the old file gains nothing on the new one."""
-    for read, bits in ((stat.S_IRGRP, stat.S_IRWXG), (stat.S_IROTH, stat.S_IRWXO)):
-        if not old & read:
-            mode &= old | ~bits
-    return mode
-
-
-def _give_readers(file: int, old: Path, group: int) -> bool:
-    """Have the group's permissions mean the same people as they did on the old file."""
-    acl = b""
-    if sys.platform == "linux":
-        with suppress(OSError):
-            acl = os.getxattr(old, _ACL)
-    try:
-        if os.fstat(file).st_gid != group:
-            os.fchown(file, -1, group)
-        if acl:
-            os.setxattr(file, _ACL, acl)
-    except OSError:
-        return False
-    return True
-
-
-def _status(path: Path) -> os.stat_result | None:
-    with suppress(OSError):
-        return path.stat()
-    return None

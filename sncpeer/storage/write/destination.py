@@ -13,6 +13,15 @@ from sncpeer.text import printable
 
 
 @dataclass(frozen=True)
+class Keeping:
+    """What a follower keeps of the versions that it replaces."""
+
+    count: int = 0  # of versions, once the next is in place
+    replaced: bytes = b""  # the digest of the one that is there, if it is to be kept
+    partial: bool = False  # a held version is growing beside the output, and must be left there
+
+
+@dataclass(frozen=True)
 class OutputOptions:
     path: Path | None = None
     exact: bool = False  # it is the result's own path, and never a folder to put that in
@@ -20,6 +29,8 @@ class OutputOptions:
     reuse: tuple[Path, ...] = ()
     only: tuple[str, ...] = ()
     receipts: Receipts | None = None
+    keeping: Keeping = Keeping()
+    zero_bytes: int = 0  # that a peer says need no room, besides whole blocks of zeros
 
     def place(self) -> str:
         """The path, however it was spelt. It blocks."""

@@ -7,6 +7,7 @@ that verifies as the content is the result, and so is one that the same channel 
 import errno
 import logging
 import os
+import shlex
 import stat
 from contextlib import suppress
 from pathlib import Path
@@ -19,14 +20,23 @@ from sncpeer.storage import system
 from sncpeer.storage.read import listing
 from sncpeer.storage.read.content import READ, Content, OnBytes
 from sncpeer.storage.read.hashing import verify
-from sncpeer.storage.write import attributes
+from sncpeer.storage.read.links import Astray, destinations
+from sncpeer.storage.write import attributes, kept
 from sncpeer.storage.write.concurrent_fetch import InTheWay
 from sncpeer.storage.write.destination import OutputOptions
-from sncpeer.storage.write.partial import Partial
+from sncpeer.storage.write.partial import Partial, discard
 from sncpeer.storage.write.selection import Selection
-from sncpeer.text import format_bytes, printable
+from sncpeer.text import format_bytes, listed, printable
 
 log = logging.getLogger("sncpeer.storage")
+
+
+class NotOurs(InTheWay):
+    """By its names, sizes and times, the output is not what the channel put there."""
+
+    def __init__(self, message: str, path: Path) -> None:
+        super().__init__(message)
+        self.path = path
 
 
 class Found(NamedTuple):
@@ -135,9 +145,8 @@ def different(path: Path, destination: OutputOptions, is_output_folder: bool = F
     follows = destination.receipts and destination.receipts.channel
     how = "was not put there by this channel, or has changed since" if follows else "is different"
     flags = "--as and --force" if is_output_folder else "--force"
-    return InTheWay(
-        f"{printable(path)} exists and {how}; replace it with {flags}, or choose another output"
-    )
+    text = f"{printable(path)} exists and {how}; replace it with {flags}, or choose another output"
+    return NotOurs(text, path) if follows else InTheWay(text)
 
 
 def check_replaceable(partial: Partial, status: os.stat_result) -> None:
@@ -172,7 +181,7 @@ def _immovable(partial: Partial, status: os.stat_result) -> str:
         try:
             os.rename(path, partial.replaced)
         except OSError as error:
-            partial.discard(partial.replaced)
+            discard(partial.replaced)
             if error.errno == errno.EXDEV:
                 return "it comes from a lower layer of an overlay, such as a container's image"
     return ""
@@ -186,21 +195,24 @@ def check_space(path: Path, needed_bytes: int, needed_entries: int) -> None:
         return
     free = disk.f_bavail * disk.f_frsize
     if disk.f_blocks and 0 <= free < needed_bytes:
-        raise DiskError(
+        raise system.NoSpace(
             f"not enough space for {printable(path)}: it needs {format_bytes(needed_bytes)} and "
             f"{format_bytes(free)} is free; make room, or choose another disk"
         )
     if disk.f_files and 0 <= disk.f_favail < needed_entries:
-        raise DiskError(
+        raise system.NoSpace(
             f"not enough inodes for {printable(path)}: it needs {needed_entries:,} and "
             f"{disk.f_favail:,} are free; make room, or choose another disk"
         )
 
 
 def publish(
-    selection: Selection, partial: Partial, force: bool, agreed: os.stat_result | None
+    selection: Selection, partial: Partial, force: bool, agreed: os.stat_result | None, keep: bytes
 ) -> None:
-    """Put the content in place. `agreed` is what was there when the fetch began."""
+    """Put the content in place. `agreed` is what was there when the fetch began.
+
+    With a digest to `keep` it under, what is replaced becomes a kept version.
+    """
     path = partial.output
     with system.explained("create", path):
         try:
@@ -217,8 +229,33 @@ def publish(
                     f"{printable(path)} appeared during the fetch; "
                     "move it away and run the same command again, which will transfer nothing"
                 ) from None
-            if is_folder or partial.content.is_dir():
-                system.rename_over(partial.content, path, partial.replaced)
+            aside = kept.next_path(path, keep) if keep else partial.replaced
+            if is_folder or partial.content.is_dir() or (keep and not _link(path, aside)):
+                system.rename_over(partial.content, path, aside)
             else:
                 os.replace(partial.content, path)
     system.sync_folder(path.parent)
+
+
+def warn_of_broken_links(selection: Selection, path: Path) -> None:
+    tree, whole = selection.tree, selection.manifest.tree
+    links = map(tree.path, tree.archive.targets) if tree.archive else ()
+    broken = [link for link in links if not os.path.exists(path / os.fsdecode(link))]
+    if not broken:
+        return
+    ends = {whole.path(link): end for link, end in destinations(whole).items()}
+    left_out = {whole.path(end) for link in broken if isinstance(end := ends[link], int)}
+    advice = "have the sender leave out --archive, which sends the files that links lead to"
+    if all(ends[link] is Astray.NOWHERE for link in broken):
+        advice = "their targets are not in the content, so have the sender mend them"
+    elif left_out:
+        flags = [f"--only {shlex.quote('/' + printable(each))}" for each in sorted(left_out)]
+        advice = f"fetch their targets too, with {listed(flags).replace(', --', ' --')}"
+    log.warning(f"links lead nowhere ({listed(list(map(printable, broken)))}); {advice}")
+
+
+def _link(path: Path, name: Path) -> bool:
+    with suppress(OSError):
+        os.link(path, name, follow_symlinks=False)
+        return True
+    return False

@@ -22,6 +22,7 @@ from pathlib import Path
 
 from blake3 import blake3
 
+from sncpeer import mounts
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.storage import system
 from sncpeer.storage.write import claim, preallocate
@@ -29,22 +30,20 @@ from sncpeer.storage.write.concurrent_fetch import InTheWay, OutputTaken, refusa
 from sncpeer.text import printable
 
 VERSION = 2
-_SUFFIX = ".sncpart"
 _LONGEST_PLAIN_NAME = 128  # with the suffix, still within what any file system takes
 _ATTEMPTS = 8
 _CONTENT = re.compile(r"v1|v2-([0-9a-f]{64}|spare)-[0-9a-f]{16}")
 _REPLACED = re.compile(r"replaced(-[0-9a-f]{16})?")
+_CANNOT_RENAME = {errno.EMFILE, errno.ENOTSUP, errno.ENOSYS, errno.EPERM, errno.EXDEV}
 
 log = logging.getLogger("sncpeer.storage")
 
 
 class Partial:
     def __init__(self, manifest: Manifest, output: Path) -> None:
-        name, self._run = output.name, secrets.token_hex(8)
-        if len(os.fsencode(name)) > _LONGEST_PLAIN_NAME:
-            name = blake3(os.fsencode(name)).hexdigest(16)
+        self._run = secrets.token_hex(8)
         self.output = output
-        self.folder = output.with_name(name + _SUFFIX)
+        self.folder = beside(output, ".sncpart")
         self.content = self.folder / f"v{VERSION}-{manifest.digest.hex()}-{self._run}"
         self.replaced = self.folder / f"replaced-{self._run}"  # the old output, during a swap
         self.spares: list[Path] = []
@@ -54,13 +53,19 @@ class Partial:
 
     def acquire(self) -> None:
         """Claim the folder and whatever earlier runs left in it, or raise `OutputTaken`."""
+        mount = next(filter(None, map(mounts.mount_of, self.output.parents)), None)
+        if mount and mount.source == "mountpoint-s3":
+            raise InTheWay(
+                f"{printable(self.output)} is on Mountpoint for S3, which can neither write a file "
+                f"out of order nor rename a folder; {system.USE_A_DISK}"
+            )
         with system.explained("create", self.folder):
             for _ in range(_ATTEMPTS):
                 # Others make and remove these very names, perhaps at this moment.
                 try:
                     self._make_folder()
                     last = claim.read_claim(self._claims)
-                    if last and (last.exists or (last.exists is None and not last.is_stale)):
+                    if not _is_gone(last):
                         raise self.taken()
                     digest = self._manifest.digest.hex()
                     self.claim = claim.Claim.take(self._claims, self._run, digest, last)
@@ -83,21 +88,45 @@ class Partial:
         taken_over = self.claim is not None and self.claim.lost
         return OutputTaken(self._manifest, self.output, self._claims, taken_over)
 
-    def discard(self, path: Path) -> None:
-        """Remove something of ours. Failing to tidy up does not fail a fetch."""
+    def check_rename(self) -> None:
+        """Try now what must work at the end. A bucket mount may limit the files in a folder."""
+        other = self.content.with_name(self.content.name[:-16] + secrets.token_hex(8))
         try:
-            preallocate.remove(bytes(path))
+            os.rename(self.content, other)
         except OSError as error:
-            facts = {"path": printable(path), "reason": error.strerror}
-            log.warning("could not remove leftovers; delete them by hand", extra=facts)
+            if error.errno not in _CANNOT_RENAME:
+                raise system.disk_error("rename", self.content, error) from error
+            raise InTheWay(
+                f"the file system of {printable(self.output)} cannot rename this content, so it "
+                f"cannot be put in place; {system.USE_A_DISK}, or on gcsfuse raise "
+                "--rename-dir-limit"
+            ) from error
+        with system.explained("rename", other):
+            os.rename(other, self.content)
 
     def clear(self) -> None:
         """Remove all that is ours, now that the output is there."""
-        for path in (self.content, *self.spares):
-            self.discard(path)
+        for path in (self.content, *self.spares, *self._named(_REPLACED)):
+            discard(path)
+
+    def make_room(self) -> bool:
+        """Remove what other content has left here, unless a fetch is at work. Whether any was."""
         with suppress(OSError):
-            for name in filter(_REPLACED.fullmatch, os.listdir(self.folder)):
-                self.discard(self.folder / name)
+            if not _is_gone(claim.read_claim(self._claims)):
+                return False
+        same = self.content.name.removesuffix(self._run)
+        stale = [path for path in self._named(_CONTENT) if not path.name.startswith(same)]
+        stale += self._named(_REPLACED) if os.path.lexists(self.output) else []
+        for path in stale:
+            discard(path)
+        return bool(stale)
+
+    def _named(self, pattern: re.Pattern[str]) -> list[Path]:
+        with suppress(OSError):
+            return [
+                self.folder / name for name in filter(pattern.fullmatch, os.listdir(self.folder))
+            ]
+        return []
 
     def release(self) -> None:
         """Give up the claim, and remove the folder if it is empty."""
@@ -134,11 +163,8 @@ class Partial:
             (self.folder / "lock").unlink()
 
     def _check_found(self) -> None:
-        status, shown = self.folder.lstat(), printable(self.folder)
-        # In a shared folder such as /tmp, a stranger could have made it to swap the data later.
-        shared = self.folder.parent.stat().st_mode & stat.S_ISVTX
-        if not stat.S_ISDIR(status.st_mode) or (shared and status.st_uid != os.geteuid()):
-            raise _in_the_way(self.folder)
+        check_own_folder(self.folder)
+        shown = printable(self.folder)
         for name in os.listdir(self.folder):
             if (version := re.match(r"v([0-9]+)(-|$)", name)) and int(version[1]) > VERSION:
                 raise InTheWay(f"{shown} was left by a newer sncpeer; upgrade, or delete it")
@@ -146,6 +172,32 @@ class Partial:
         with suppress(OSError), system.closing(os.open(self.folder / "lock", flags)) as lock:
             if claim.is_locked(lock):  # by a fetch that writes version 1
                 raise InTheWay(refusal(self.output))
+
+
+def beside(output: Path, suffix: str) -> Path:
+    name = os.fsencode(output.name)
+    stem = blake3(name).hexdigest(16) if len(name) > _LONGEST_PLAIN_NAME else output.name
+    return output.with_name(stem + suffix)
+
+
+def check_own_folder(folder: Path) -> None:
+    """In a shared folder such as /tmp, a stranger could have made it to swap the data later."""
+    status, is_shared = folder.lstat(), folder.parent.stat().st_mode & stat.S_ISVTX
+    if not stat.S_ISDIR(status.st_mode) or (is_shared and status.st_uid != os.geteuid()):
+        raise _in_the_way(folder)
+
+
+def discard(path: Path) -> None:
+    """Remove something of ours. Failing to tidy up does not fail a fetch."""
+    try:
+        preallocate.remove(bytes(path))
+    except OSError as error:
+        facts = {"path": printable(path), "reason": error.strerror}
+        log.warning("could not remove leftovers; delete them by hand", extra=facts)
+
+
+def _is_gone(last: claim.ClaimSnapshot | None) -> bool:
+    return last is None or last.exists is False or (last.exists is None and last.is_stale)
 
 
 def _in_the_way(path: Path) -> InTheWay:

@@ -7,8 +7,8 @@ are only tried: they are made for good at the end, as no file with two names is 
 
 import errno
 import os
-import shutil
 import stat
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -35,14 +35,18 @@ def make_root(tree: Tree, path: Path, shown: Path) -> int:
         return os.open(path, _FOLDER if tree.is_folder(0) else _FILE)
 
 
-def make_entries(content: Content, tick: Tick) -> None:
-    """Make everything below the root, keeping what fits and removing what does not belong."""
+def make_entries(content: Content, tick: Tick, set_up: Callable[[int, int], None]) -> None:
+    """Make everything below the root, keeping what fits and removing what does not belong.
+
+    `set_up` gets each folder's entry and descriptor, before anything is made in it.
+    """
     _remove_hard_links(content)
     for folder in content.tree.folders():
         tick()
         with system.explained("create", content.path_of(folder)):
             descriptor = content.open(folder, _FOLDER)
         with system.closing(descriptor):
+            set_up(folder, descriptor)
             _make_children(content, folder, descriptor, tick)
     _remove_hard_links(content)
 
@@ -146,7 +150,7 @@ def remove(name: bytes, folder: int | None = None) -> None:
     """Remove a file, a link or a whole folder, if it is there."""
     try:
         if stat.S_ISDIR(os.lstat(name, dir_fd=folder).st_mode):
-            _remove_folder(os.fsdecode(name), folder)
+            _remove_folder(name, folder)
         else:
             os.unlink(name, dir_fd=folder)
     except FileNotFoundError:
@@ -155,13 +159,24 @@ def remove(name: bytes, folder: int | None = None) -> None:
         raise OSError(errno.ELOOP, "Folders are nested too deeply") from None
 
 
-def _remove_folder(name: str, parent: int | None) -> None:
-    try:
-        shutil.rmtree(name, dir_fd=parent)
-    except PermissionError:
-        for *_, folder in os.fwalk(name, dir_fd=parent):  # some may be read-only
-            os.fchmod(folder, stat.S_IRWXU)
-        shutil.rmtree(name, dir_fd=parent)
+def _remove_folder(name: bytes, parent: int | None) -> None:
+    """What cannot be removed is reported at the end, so that it keeps nothing else."""
+    with suppress(OSError):
+        os.rmdir(name, dir_fd=parent)
+        return
+    if ~os.lstat(name, dir_fd=parent).st_mode & stat.S_IRWXU:
+        with suppress(OSError):
+            os.chmod(name, stat.S_IRWXU, dir_fd=parent)
+    failure = None
+    with system.closing(os.open(name, _FOLDER, dir_fd=parent)) as folder:
+        for child in _names_in(folder):
+            try:
+                remove(child, folder)
+            except OSError as error:
+                failure = failure or error
+    if failure:
+        raise failure
+    os.rmdir(name, dir_fd=parent)
 
 
 def written_blocks(content: Content, layout: Layout, tick: Tick) -> list[int]:

@@ -6,7 +6,7 @@ bytes of other files in those segments, the *margins*, are kept meanwhile in a f
 
 import os
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
@@ -47,6 +47,11 @@ class Selection:
 
     def wants(self, block: int) -> bool:
         return self.is_all or not self.skipped[block // self.manifest.layout.code.blocks]
+
+    def blocks_of(self, files: Collection[int]) -> list[int]:
+        """The blocks that hold any byte of these entries of `tree`."""
+        entries = files if self.is_all else [e for e, at in self.places.items() if at in files]
+        return sorted({block for each in entries for block in self.manifest.blocks_of_file(each)})
 
     def open_margins(self, folder: Path) -> None:
         if not self.is_all:
@@ -102,6 +107,8 @@ class Selection:
 
 
 class _View(Content):
+    has_own_files = False
+
     def __init__(self, selection: Selection, content: Content) -> None:
         super().__init__(selection.manifest.tree, content.root, content.path)
         self._selection, self._content = selection, content
@@ -113,8 +120,11 @@ class _View(Content):
 def _chosen(tree: Tree, only: Sequence[str]) -> bytearray:
     """A byte for each entry. What is chosen brings the folders that it lies in."""
     patterns, chosen = Patterns("--only", only), bytearray(len(tree))
+    matched = bytearray(len(tree))
     for entry in range(tree.is_folder(0), len(tree)):
-        if patterns.match(tree.path(entry) or tree.name(0), tree.is_folder(entry)):
+        is_match = patterns.match(tree.path(entry) or tree.name(0), tree.is_folder(entry))
+        if is_match or matched[tree.parents.item(entry)]:
+            matched[entry] = 1
             while not chosen[entry]:
                 chosen[entry], entry = 1, tree.parents.item(entry)
     advice = "list its names with `sncpeer info`"

@@ -40,13 +40,20 @@ class _File:
 
 
 class Target(Content):
-    def __init__(self, tree: Tree, root: int, path: Path) -> None:
+    has_own_files = False
+
+    def __init__(self, tree: Tree, root: int, path: Path, scratch: Path) -> None:
+        """`scratch` is a free name on the same file system."""
         super().__init__(tree, root, path)
+        self.is_blank = True  # whatever has not been written is a hole
+        self._scratch = scratch
         allowed, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
         share = _MOST_OPEN if allowed < 0 else allowed // _SHARE_OF_DESCRIPTORS
         self._most_open = max(1, min(_MOST_OPEN, share))
         self._files: dict[int, _File] = {}  # by entry, the longest unused first
-        self.shared: dict[int, int] = {}  # entries that are an older copy's files, and their ctimes
+        self.shared: set[int] = set()  # entries that are an older copy's files, by hard links
+        # Files that others could change, each with the ctime at which it was known to be right.
+        self.vouched: dict[int, int] = {}
         self._lock = threading.Lock()
         self._failure: DiskError | None = None  # of a close, which may have lost earlier writes
 
@@ -55,17 +62,34 @@ class Target(Content):
         stop = min(start + len(data), self.tree.total_bytes)
         for entry, offset, length in self.tree.pieces(start, stop):
             try:
-                if entry in self.shared:
+                if entry in self.shared and self._still_shared(entry, offset, data[:length]):
                     pass  # it has these very bytes
                 elif length < _DIRECT_BYTES and length == self.tree.size(entry):
                     with system.closing(self.open(entry, _WRITE)) as descriptor:
-                        _write(descriptor, None, data[:length], 0)
+                        _write(_File(descriptor, None), data[:length], 0, self.is_blank)
                 else:
                     with self._kept(entry) as file:
-                        _write(file.descriptor, file.direct, data[:length], offset)
+                        _write(file, data[:length], offset, self.is_blank)
             except OSError as error:
                 raise system.disk_error("write", self.path_of(entry), error) from error
             data = data[length:]
+
+    def _still_shared(self, entry: int, offset: int, data: memoryview) -> bool:
+        """A shared file's ends are checked only as they arrive. If they differ, it is copied."""
+        with system.closing(self.open(entry, READ)) as old:
+            if os.pread(old, len(data), offset) == data.tobytes():
+                return True
+            mode = os.fstat(old).st_mode & 0o777 | 0o600
+            try:
+                flags = _WRITE | os.O_CREAT | os.O_EXCL
+                with system.closing(os.open(self._scratch, flags, mode)) as new:
+                    system.copy(old, new, self.tree.size(entry))
+                os.rename(self._scratch, self.tree.path(entry), dst_dir_fd=self.root)
+            finally:
+                self._scratch.unlink(missing_ok=True)
+        self.vouched[entry], self.is_blank = 0, False
+        self.shared.remove(entry)
+        return False
 
     @contextmanager
     def reading(self, entry: int) -> Iterator[int]:
@@ -135,23 +159,20 @@ class Target(Content):
             raise self._failure
 
 
-def _write(descriptor: int, direct: int | None, data: memoryview, offset: int) -> None:
-    """Pages of zeros become holes."""
-    lead = -offset % zeros.PAGE_BYTES
+def _write(file: _File, data: memoryview, offset: int, is_blank: bool) -> None:
+    """Pages of zeros become holes. Asking where the holes are would make ZFS sync each time."""
+    lead, descriptor = -offset % zeros.PAGE_BYTES, file.descriptor
     pages = zeros.zero_pages(data[lead:]) if len(data) >= _SPARSE_BYTES else None
     if pages is None:
-        _write_all(descriptor, direct, data, offset)
+        _write_all(descriptor, file.direct, data, offset)
         return
     _write_all(descriptor, None, data[:lead], offset)
     data, offset = data[lead:], offset + lead
     for start, stop, is_zeros in zeros.stretches(pages, len(data)):
-        if not (is_zeros and _make_hole(descriptor, offset + start, offset + stop)):
-            _write_all(descriptor, direct, data[start:stop], offset + start)
-
-
-def _make_hole(descriptor: int, start: int, stop: int) -> bool:
-    is_one = not any(system.extents(descriptor, start, stop))
-    return is_one or system.punch_hole(descriptor, start, stop - start)
+        if not (
+            is_zeros and (is_blank or system.punch_hole(descriptor, offset + start, stop - start))
+        ):
+            _write_all(descriptor, file.direct, data[start:stop], offset + start)
 
 
 def _write_all(descriptor: int, direct: int | None, data: memoryview, offset: int) -> None:

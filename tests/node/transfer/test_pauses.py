@@ -57,11 +57,24 @@ def test_fetchers_hear_that_the_seeders_disk_hangs(run, shim, tmp_path):
     assert digest(fetcher.wait().result()["path"]) == digest(source)
 
 
-@pytest.mark.parametrize(("hung_at", "is_over"), [(-math.inf, True), (99, False), (80, True)])
-def test_waiting_for_the_senders_disk_is_no_timeout(hung_at, is_over):
+@pytest.mark.parametrize(
+    ("hung_at", "timeout", "is_over"),
+    [(-math.inf, 60, True), (99, 60, False), (30, 60, True), (99, 49, True)],
+)
+def test_a_sender_whose_disk_hangs_gets_twice_the_timeout_at_most(hung_at, timeout, is_over):
     peer = SimpleNamespace(gained_at=0, verified_at=0, polluted_at=None, hung_at=hung_at)
     session = SimpleNamespace(peer=peer, driver=SimpleNamespace(now=lambda: 100))
-    assert is_timed_out(session, 10) == is_over
+    assert is_timed_out(session, timeout) == is_over
+
+
+@pytest.mark.parametrize("whose", ["sender", "own"])
+def test_a_fetch_gives_up_on_a_disk_that_hangs_for_good(run, shim, tmp_path, whose):
+    disks = {name: make(tmp_path / name, {}) for name in ("sender", "own")}
+    env = shim(disks[whose], outage=tmp_path / "outage")
+    _, swarm_id = run.seed(make_file(disks["sender"] / "source", MIB), env=env)
+    (tmp_path / "outage").write_text("0")
+    fetcher = run.fetch(swarm_id, disks["own"], "--timeout=4", env=env)
+    assert "disk" in fetcher.wait(3 if whose == "sender" else 4).err
 
 
 def test_waiting_for_our_own_disk_is_no_stall():

@@ -101,3 +101,27 @@ def test_the_compiled_reader_is_clean_under_the_sanitizers(tmp_path, sanitizer):
     make(tmp_path / "a", b"abc")
     source = ROOT / "sncpeer/storage/read/_files.c"
     assert int(run_sanitized(sanitizer, tmp_path / "_files.so", [source], ["-c", EXERCISE])) == 4000
+
+
+def test_holes_are_not_read_and_give_the_same_manifest(tmp_path, monkeypatch):
+    sparse, dense = (
+        make(tmp_path / name, {"x": {"first": b"shifts the rest"}}) / "x" for name in "sd"
+    )
+    with open(sparse / "image", "wb") as file:
+        for at in (0, 3_000_001, 7 << 20):
+            file.seek(at), file.write(b"data")
+        file.truncate(12_345_678)
+    (dense / "image").write_bytes((sparse / "image").read_bytes())
+    expected, lengths = seed(dense), []
+
+    def preadv(file, parts, offset, real=os.preadv):
+        lengths.append(len(parts[0]))
+        return real(file, parts, offset)
+
+    monkeypatch.setattr(os, "preadv", preadv)
+    found = seed(sparse)
+    assert (found.manifest.digest, found.zero_bytes) == (
+        expected.manifest.digest,
+        expected.zero_bytes,
+    )
+    assert sum(lengths) < 500_000 and found.zero_bytes > 100_000

@@ -90,7 +90,7 @@ def test_unchanged_files_are_not_copied_unless_they_have_another_name(tmp_path, 
     inodes = {name: (old / name).stat().st_ino for name in SHARDS}
     update(seed(make(tmp_path / "model", OLD | {"config": b"new"})), old)
     kept = {name for name in SHARDS if (old / name).stat().st_ino == inodes[name]}
-    assert kept == {"shard1", "shard2", "shard3", "shard5"}  # the first shares a block with config
+    assert kept == SHARDS.keys() - {"shard4"}
 
 
 def test_a_change_to_the_old_copy_during_the_update_never_reaches_the_result(tmp_path, place):
@@ -117,6 +117,28 @@ def test_a_superseded_partial_gives_what_it_can_and_spares_the_copy_in_use(
     with opened(third, old, force=True, exact=True) as download:
         assert download.held.count(0) <= 3
     assert read(old) == OLD
+
+
+def test_an_update_that_overtakes_another_still_shares_unchanged_files(tmp_path, place):
+    old = make(place / "out", OLD)
+    inode = (old / "shard3").stat().st_ino
+    with opened(seed(make(tmp_path / "2", OLD | {"z": b"2"})), old, force=True, exact=True):
+        pass
+    update(seed(make(tmp_path / "3", OLD | {"z": b"3"})), old)
+    assert (old / "shard3").stat().st_ino == inode and read(place) == {"out": OLD | {"z": b"3"}}
+
+
+@pytest.mark.parametrize("at", [0, -1])
+def test_a_shared_file_whose_end_proves_to_differ_is_copied_first(tmp_path, place, at):
+    old, data = make(place / "out", OLD), bytearray(OLD["shard3"])
+    data[at] ^= 1
+    source = seed(make(tmp_path / "model", OLD | {"shard3": bytes(data)}))
+    with opened(source, old, force=True, exact=True) as download:
+        assert (old / "shard3").stat().st_nlink == 2
+        store(source, download)
+        assert read(old) == OLD
+        download.finish()
+    assert read(place) == {"out": read(source.path)}
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")

@@ -6,12 +6,14 @@ import os
 import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
 from sncpeer.errors import DiskError
+from sncpeer.storage import system
 from tests.processes import ROOT
-from tests.storage.helpers import DATA, FOLDER, fetch, make, read, seed
+from tests.storage.helpers import DATA, FOLDER, fetch, make, opened, read, seed, store, update
 
 PRELUDE = """
 import subprocess, sys
@@ -143,3 +145,54 @@ def test_macos_empties_the_drives_cache_before_the_rename(source, place, monkeyp
     monkeypatch.setattr(fcntl, "fcntl", lambda *_: named.append((place / "model").exists()))
     fetch(source, place)
     assert named == [False, True]
+
+
+def test_what_an_overtaken_update_has_filled_the_disk_with_is_freed(tmp_path, place):
+    source = seed(make(tmp_path / "model", {"sub": {"a": DATA}}))
+    script = f"""
+stale = out / "model.sncpart/v2-{"0" * 64}-{"0" * 16}"
+stale.mkdir(parents=True)
+shell(f"! cat /dev/zero >{{stale}}/filler")
+print(read(fetch(source, out)) == read(model))
+"""
+    assert mounting(f"mount -t tmpfs -o size=2m tmpfs {place}", script, source, place) == "True\n"
+
+
+@pytest.mark.parametrize("code", [errno.EMFILE, errno.ENOTSUP])
+def test_a_result_that_could_not_be_renamed_is_refused_at_once(source, place, monkeypatch, code):
+    def rename(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(os, "rename", rename)
+    with pytest.raises(DiskError, match=r"cannot be put in place.*--rename-dir-limit"):
+        opened(source, place)
+    assert read(place) == {}
+
+
+@files_only
+def test_mountpoint_for_s3_is_refused_at_once(source, place):
+    mount = f"mount -t tmpfs mountpoint-s3 {place}"
+    assert "Mountpoint for S3" in mounting(mount, "attempt(opened, out)", source, place)
+
+
+def test_zeros_are_written_without_asking_where_the_holes_are(tmp_path, place, monkeypatch):
+    source = seed(make(tmp_path / "image", (b"x" + bytes(30_000)) * 40))
+    with opened(source, place) as download:
+        monkeypatch.setattr(os, "lseek", None)
+        store(source, download)
+        download.finish()
+    assert read(place / "image") == read(source.path)
+    assert (place / "image").stat().st_blocks * 512 < 400_000
+
+
+@folders_only
+def test_macos_swaps_folders_in_one_step(source, place, monkeypatch):
+    linux, calls = system._libc, []
+
+    def renamex_np(old, new, flags):
+        calls.append(flags)
+        return linux.renameat2(-100, old, -100, new, {4: 1, 2: 2}[flags])
+
+    monkeypatch.setattr(system, "_libc", SimpleNamespace(renamex_np=renamex_np))
+    update(source, make(place / "out", {"old": b""}))
+    assert calls[-2:] == [4, 2] and read(place) == {"out": FOLDER}
