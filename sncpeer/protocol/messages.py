@@ -65,8 +65,8 @@ class Peers(Message, frozen=True):
     contacts: Contacts
 
 
-class KeepAlive(Message, frozen=True):
-    pass
+class KeepAlive(Message, frozen=True, omit_defaults=True):
+    rest: bool = False  # on a fleet's link: once both have said so, these may be far apart
 
 
 class ManifestRequest(Message, frozen=True):

@@ -10,7 +10,7 @@ from sncpeer.protocol.frames import Header
 class Connection:
     def __init__(self, tls: TlsSocket, clock: Clock, keepalive: float, silence: float) -> None:
         """It sends something every `keepalive` seconds, and gives up after `silence`."""
-        self._keepalive, self._silence = keepalive, silence
+        self.keepalive, self.silence = keepalive, silence
         self.tls = tls
         self._clock = clock
         self._header = memoryview(bytearray(frames.HEADER_BYTES))
@@ -34,13 +34,13 @@ class Connection:
         Silence is counted in checks, not by the clock, so time that we spent frozen is not in it.
         """
         tls, sent, received, silent = self.tls, 0, 0, 0.0
-        while silent < self._silence:
-            await self._clock.next(self._keepalive)
+        while silent < self.silence:
+            await self._clock.next(self.keepalive)
             if tls.sent == sent and not tls.is_sending():
                 self.send(messages.KeepAlive())
             self._check_progress()
             heard = tls.received != received or not tls.starved
-            silent = 0 if heard else silent + self._keepalive
+            silent = 0 if heard else silent + self.keepalive
             sent, received = tls.sent, tls.received
         raise TimeoutError
 

@@ -30,6 +30,7 @@ from sncpeer.protocol.swarm_id import AnyId, ChannelId, SwarmId
 from sncpeer.swarm.neighbours.contacts import FoundBy, KnownPeer
 
 log = logging.getLogger("sncpeer")
+_RESTING_SECONDS = 15.0, 75.0  # between looks for a keep-alive to send; of silence
 _GOODBYE_SECONDS = 3.0  # at most, to hand our last status over
 
 
@@ -99,6 +100,9 @@ class FleetSession(LinkOwner[TreeLink, Connection]):
         entries.sort(key=lambda entry: (entry.peer_id not in linked, entry.failures))
         return [entry.addresses for entry in entries[: limits.MAX_CONTACTS_SENT]]
 
+    def linked(self) -> dict[tuple[Address, ...], float]:
+        return {link.addresses: link.opened_at for link in self.member.tree.links()}
+
     def _start(self) -> None:
         host, tree = self.host, self.member.tree
         for addresses in peer_search.given(host, self.id):
@@ -159,11 +163,20 @@ class FleetSession(LinkOwner[TreeLink, Connection]):
         self.wake()
 
     async def _serve(self, connection: Connection, link: TreeLink, failed: OnError) -> None:
+        """The link of a peer that has finished a swarm can *rest*, as nobody waits for it."""
+        tree, is_swarm, has_asked = self.member.tree, isinstance(self.id, SwarmId), False
         while True:
             message = await connection.read_message()
             if not isinstance(message, KeepAlive):
                 self.member.receive(link, message, self._now())
                 self.wake()
+                continue
+            may_ask = link is tree.parent and not (tree.eager or tree.children)
+            if is_swarm and (message.rest or may_ask) and not has_asked:
+                connection.send(KeepAlive(rest=True))
+                has_asked = True
+            if is_swarm and message.rest:
+                connection.keepalive, connection.silence = _RESTING_SECONDS
 
     def _send(self, link: TreeLink, message: Message) -> None:
         if connection := self.connections.get(link):

@@ -54,6 +54,9 @@ class ContactExchange(Protocol):
 
     def contacts(self) -> list[tuple[Address, ...]]: ...
 
+    def linked(self) -> dict[tuple[Address, ...], float]:
+        """The peers that it has links to, and since when."""
+
 
 class Session(LinkOwner[Link, SwarmConnection]):
     def __init__(
@@ -203,9 +206,19 @@ class Session(LinkOwner[Link, SwarmConnection]):
         if fleet and fleet.id != self.swarm_id and self._is_lonely() and not membership.sated:
             for addresses in fleet.contacts():
                 membership.book.learn(addresses, FoundBy.GOSSIP)
+        self._refresh_contacts()
         for entry in self.membership.dials(self.driver.now()):
             self._ticking.set()
             self.tasks.start(self._dial(entry))
+
+    def _refresh_contacts(self) -> None:
+        """Complete peers dial each other to show that they are there. A fleet's link does that."""
+        now, entries = self.driver.now(), self.membership.book.entries
+        linked = self._fleet.linked() if self._fleet and self.membership.sated else {}
+        for addresses, since in linked.items():
+            if (entry := entries.get(addresses)) and entry.met_at > since and not entry.lost:
+                entry.met_at = entry.heard_at = now
+                entry.retry_at = now + 2 * _ASLEEP_SECONDS if entry.declined else entry.retry_at
 
     def _dial_failed(self, peer: KnownPeer) -> None:
         self.membership.dial_failed(peer, self.driver.now())
@@ -216,6 +229,7 @@ class Session(LinkOwner[Link, SwarmConnection]):
 
     def _greeting(self, answering: Message | None, refusal: str) -> Hello:
         assert isinstance(answering, Hello | None)
+        self._refresh_contacts()
         hello = self.membership.hello(*self._reachable_at, self.driver.now(), answering, refusal)
         return structs.replace(hello, zero_bytes=self.zero_bytes)
 

@@ -99,9 +99,8 @@ def next_order(
         ours = begun.get(block)
         rank, lacking = (ours.rank, ~ours.members * ours.is_uncoded) if ours else (0, 0)
         if ranks[block].rank and rank < size:
-            suppliers = (
-                random.random() + (not rank)
-            ) / 2  # of equally rare ones, those begun first
+            # The fraction breaks ties, in favour of blocks that we have begun.
+            suppliers = (random.random() + (not rank)) / 2
             # A whole copy is better spent on a block that no other has begun.
             least = 0 if ranks[block] is ranks.whole else rank
             for other in others:

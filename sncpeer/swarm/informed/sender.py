@@ -151,8 +151,12 @@ class Sender(Part[InformedNeighbour]):
                 if not (answer := self._answer(packets)):
                     break
                 del neighbour.their_orders[0]
-                if neighbour.their_orders and neighbour.their_orders[0].priority == FIRST_COPY:
-                    # Relays take turns, so that one that has just come is soon at work.
+                has_more = (
+                    neighbour.their_orders and neighbour.their_orders[0].priority == FIRST_COPY
+                )
+                if has_more and not self._membership.crowded:
+                    # Relays take turns, so that one that has just come is soon at work. In a crowd
+                    # one more relay matters little, and turns would undo seniority.
                     due = max([each.their_orders[0].due for each in waiting if each.their_orders])
                     neighbour.their_orders[0] = neighbour.their_orders[0]._replace(due=due)
                 for each in waiting[place : place + 2]:
