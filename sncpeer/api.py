@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-from sncpeer import gf, limits
+from sncpeer import gf
 from sncpeer.errors import UsageError
 from sncpeer.fleet.channel_state import Publication
 from sncpeer.node.links.host import Host, open_host
@@ -37,6 +37,7 @@ from sncpeer.storage.write.destination import OutputOptions
 from sncpeer.text import printable
 
 log = logging.getLogger("sncpeer")
+_FIRST_CONTACT_SECONDS = 4.0  # followers dial their publisher's address more often than this
 T = TypeVar("T")
 PathLike = str | os.PathLike[str]
 
@@ -122,11 +123,14 @@ async def _remark_later(
     session: FleetSession, offer: seeder.HashedContent, publication: Publication
 ) -> None:
     """A CI job has the key and no state, so only the followers can say what came before."""
-    try:
-        await session.until(lambda: session.member.greeted, limits.STALL_SECONDS)
-    finally:
-        for line in await in_thread(partial(seeder.remarks, offer, publication)):
-            log.warning(line)
+    said: set[str] = set()
+    for patience in (_FIRST_CONTACT_SECONDS, None):
+        try:
+            await session.until(lambda: session.member.greeted, patience)
+        finally:
+            for line in set(await in_thread(partial(seeder.remarks, offer, publication))) - said:
+                log.warning(line)
+                said.add(line)
 
 
 async def fetch(

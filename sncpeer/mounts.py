@@ -41,6 +41,11 @@ def mount_of(path: Path) -> Mount | None:
     return next((mount for mount in table() if str(mount.number) in numbers), None)
 
 
+def mount_above(path: Path) -> Mount | None:
+    """The mount that a path is on, or would be on if it existed."""
+    return next(filter(None, map(mount_of, (path, *path.absolute().parents))), None)
+
+
 def text(path: Path) -> str:
     """One of the kernel's files, or nothing where this system does not have it."""
     try:

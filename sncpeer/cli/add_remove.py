@@ -50,6 +50,7 @@ def add(what: str | None, wait: bool, timeout: float, **given: Any) -> None:
         if wait:
             raise UsageError(flags.id_file_advice(what))
         messages.warn(flags.id_file_advice(what))
+    flags.warn_of_healthy_hold(given["hold"], given["healthy"])
     if given["healthy"] and not given["until"]:
         raise UsageError("--healthy says which peers --until counts; add --until N")
     with Display() as display:

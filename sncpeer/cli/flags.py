@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import click
 
+from sncpeer.cli.display import messages
 from sncpeer.errors import UsageError
 from sncpeer.text import printable
 from sncpeer.units import parse_duration
@@ -114,6 +115,11 @@ def read_id_argument(argument: str | None) -> str:
                 f"{name} is a file, not a swarm id; if it holds one, write @{name}"
             ) from None
     return read_id(argument)
+
+
+def warn_of_healthy_hold(hold: bool, healthy: bool) -> None:
+    if hold and healthy:
+        messages.warn("no hook runs for a held version, so --healthy waits for `sncpeer promote`")
 
 
 def holds_an_id(path: str) -> bool:

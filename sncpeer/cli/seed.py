@@ -33,6 +33,7 @@ def seed(path: str, id_file: str | None, until: int | None, healthy: bool, **giv
     arguments = {name: given.pop(name) for name in names}
     options = prepare(given)
     Goal(until, healthy)  # raises now for what `wait` would refuse once the version is out
+    flags.warn_of_healthy_hold(arguments["hold"], healthy)
     if flags.holds_an_id(path):
         messages.warn(flags.id_file_advice(path))
     seedings: list[api.Seeding] = []

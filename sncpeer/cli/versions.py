@@ -69,7 +69,10 @@ def rollback(channel: str | None, version: str | None, **given: Any) -> None:
     from sncpeer import api
 
     live = _call(api.rollback, channel, given, version=version)
-    _say(f"Rolled back; the live version is {_name(live)}.", "rolled back", live)
+    text = f"Rolled back; the live version is {_name(live)}."
+    if live.state != "live":
+        text = f"Dropped {_name(live)}. The channel has no other version, so canaries keep it."
+    _say(text, "rolled back", live)
 
 
 def _call(

@@ -71,8 +71,12 @@ async def handle(
         except (ValueError, RecursionError):
             request = None
         reply(result=await _act(swarms, request, report))
-    except ValidationError:
-        reply(error=_UNKNOWN, kind=UsageError.__name__)
+    except ValidationError as error:
+        cause = error.__cause__  # a request's own check, or none if its shape is wrong
+        reply(
+            error=str(cause) if isinstance(cause, UsageError) else _UNKNOWN,
+            kind=UsageError.__name__,
+        )
     except SncpeerError as error:
         kind = next(kind for kind in type(error).__mro__ if kind.__module__ == errors.__name__)
         reply(error=str(error), kind=kind.__name__)

@@ -11,7 +11,6 @@ from typing import Any, Protocol
 
 from msgspec import structs
 
-from sncpeer import mounts
 from sncpeer.daemon.state import Record, SavedSwarms
 from sncpeer.errors import DiskError, IntegrityError, SncpeerError
 from sncpeer.fleet.channel_state import Publication
@@ -22,16 +21,26 @@ from sncpeer.node.rollout.delivery import Delivery
 from sncpeer.node.rollout.fleet_session import FleetSession, Role
 from sncpeer.node.rollout.fleet_view import Fleet, Goal, fleet_of, troubles_of
 from sncpeer.node.rollout.follower import Follower
+from sncpeer.node.rollout.mount_guard import MountGuard
 from sncpeer.node.rollout.own_status import OwnStatus
-from sncpeer.node.rollout.seed import HashedContent, Superseded, is_reached, serving, with_history
+from sncpeer.node.rollout.seed import (
+    HashedContent,
+    find_copy,
+    is_reached,
+    serving,
+    until_changed,
+    until_superseded,
+    with_history,
+)
 from sncpeer.node.tasks import STOP_SECONDS, blocking, in_thread, running, stop_if_cancelled
 from sncpeer.node.transfer.progress import REPORT_SECONDS, Progress, Result, version_facts
 from sncpeer.protocol.channel import History
 from sncpeer.protocol.manifest import Manifest
-from sncpeer.protocol.swarm_id import SwarmId, key_of, parse_id
+from sncpeer.protocol.swarm_id import ChannelId, SwarmId, key_of, parse_id
 from sncpeer.storage.blocks import BlockSink
 from sncpeer.storage.read import listing
 from sncpeer.storage.source import Source
+from sncpeer.storage.state.versions import Versions
 from sncpeer.storage.write.concurrent_fetch import InTheWay
 from sncpeer.text import iso_time, printable
 
@@ -75,7 +84,8 @@ class DaemonSwarm:
         self._state = state
         self._has_manifest = False
         self._source: Source | None = None
-        self._mount: Path | None = None  # where the output's file system was mounted at first
+        self._mount = MountGuard()
+        self._live_path: Path | None = None  # whence a channel is served, once ours is rolled back
         self._backoff = Backoff()
         self._task = asyncio.create_task(self._run())
 
@@ -143,7 +153,7 @@ class DaemonSwarm:
         return {
             "key": self.key,
             "id": self.record.id,
-            "path": self.record.path,
+            "path": str(self._live_path or self.record.path),
             "complete": self.is_complete,
             "error": str(self.error or ""),
             **asdict(self.current_progress()),
@@ -159,25 +169,56 @@ class DaemonSwarm:
                     self._fleet_session = session
                     own_status = OwnStatus(session, self._place) if is_fetcher else None
                     with own_status.told() if own_status else nullcontext():
-                        return await self._keep_trying(session, own_status)
+                        async with running(self._retire_when_superseded(session)):
+                            return await self._keep_trying(session, own_status)
             except SncpeerError as error:  # the state folder, or a predecessor that is slow to end
                 stop_if_cancelled()
                 self._fail(error)
                 await asyncio.sleep(self._backoff.pause(0))
 
+    async def _retire_when_superseded(self, session: FleetSession) -> None:
+        if self.record.published and self._swarm_id:
+            await until_superseded(session, self._swarm_id)
+            await self._swarms.retire(self, "its channel has a later version")
+
+    def _is_rolled_back(self) -> bool:
+        """Whether nobody wants the version that we published, so that it may be changed at will."""
+        session, own = self._fleet_session, self._swarm_id
+        if not (self.record.published and session and own and session.member.history.versions):
+            return False
+        return not session.member.history.wants(own.digest)
+
+    async def _stand_by(self, session: FleetSession) -> None:
+        while self._is_rolled_back():
+            history, versions = session.member.history, await in_thread(self._versions)
+            self.error, self.progress = None, Progress(phase="serving")
+            if history.live and (
+                copy := await in_thread(partial(find_copy, versions, history.live))
+            ):
+                name, size = printable(copy.manifest.name), copy.manifest.layout.size
+                self.progress = replace(self.progress, name=name, done=size, total=size)
+                self._live_path = copy.path
+            await until_changed(session, history)
+            self._live_path = None
+
+    def _versions(self) -> Versions:
+        assert isinstance(self._id, ChannelId)
+        return Versions(self._id)
+
     async def _keep_trying(self, fleet_session: FleetSession, own_status: OwnStatus | None) -> None:
         now = asyncio.get_running_loop().time
         while True:
+            await self._stand_by(fleet_session)
             began = now()
             try:
                 async with (
                     running(self._take_part(fleet_session, own_status)) as part,
                     running(self._faults.get()) as fault,
+                    running(fleet_session.until(self._is_rolled_back)) as rollback,
                 ):
-                    await asyncio.wait([part, fault], return_when=asyncio.FIRST_COMPLETED)
-                raise fault.result()
-            except Superseded:
-                await self._swarms.retire(self, "its channel has a later version")
+                    await asyncio.wait([part, fault, rollback], return_when=asyncio.FIRST_COMPLETED)
+                if not fault.cancelled():
+                    raise fault.result()
             except Exception as error:
                 stop_if_cancelled()
                 # One swarm's failure, even by a bug, must not take the others with it.
@@ -186,7 +227,7 @@ class DaemonSwarm:
                     own_status.fail(str(self.error))
                 if not self._may_pass(error):
                     return
-                await asyncio.sleep(self._backoff.pause(now() - began))
+                await fleet_session.until(self._is_rolled_back, self._backoff.pause(now() - began))
 
     def _fail(self, error: Exception) -> None:
         expected, before = isinstance(error, SncpeerError), str(self.error)
@@ -214,9 +255,9 @@ class DaemonSwarm:
             if own_status:
                 own_status.finish(source.manifest.layout.size)
             offer = HashedContent(source, self._swarm_id, self._id)
-            async with serving(fleet_session, offer, self._report) as task:
+            async with serving(fleet_session, offer, self._report, minds_history=False) as task:
                 await task
-        await self._check_mount()
+        await self._mount.check(Path(record.path))
         if record.published:
             raise InTheWay("this version's manifest is lost; add the path again")
         own_status = own_status or OwnStatus(fleet_session, self._place)
@@ -227,9 +268,7 @@ class DaemonSwarm:
             self._report,
             self._completed,
         )
-        delivery = (
-            Follower(*common, self._check_mount, self._fail) if self.follows else Delivery(*common)
-        )
+        delivery = Follower(*common, self._fail) if self.follows else Delivery(*common)
         await delivery.run(source.manifest if source else None, self._learnt)
 
     async def _stored_source(self) -> Source | None:
@@ -250,6 +289,8 @@ class DaemonSwarm:
         Content that was replaced whole, or `is_superseded`, is retired. Any other may be restored.
         """
         if self.is_being_verified or not self.record.complete or self.record.only:
+            return
+        if self._is_rolled_back():
             return
         self.is_being_verified = True
         try:
@@ -277,14 +318,6 @@ class DaemonSwarm:
             elif not (self.error or self._faults.full()):
                 self._faults.put_nowait(error)
         self.record = record
-
-    async def _check_mount(self) -> None:
-        """Going on while a disk is unmounted would fill the one beneath it."""
-        path = Path(self.record.path)
-        mount = await in_thread(lambda: _mount_point(path))
-        if self._mount and mount and mount in self._mount.parents:
-            raise DiskError(f"{printable(self._mount)} is no longer mounted; mount it again")
-        self._mount = mount
 
     def _report(self, progress: Progress) -> None:
         self._backoff.note(progress)
@@ -314,8 +347,3 @@ class DaemonSwarm:
         facts = {"swarm": self.key, "path": record.path, "reused_bytes": result.reused_bytes}
         is_new = result.received_bytes or result.reused_bytes or sink.replaced
         log.info("fetched" if is_new else "verified", extra=facts | version_facts(result))
-
-
-def _mount_point(path: Path) -> Path | None:
-    mount = next(filter(None, map(mounts.mount_of, (path, *path.parents))), None)
-    return mount.point if mount else None

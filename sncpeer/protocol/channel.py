@@ -123,6 +123,10 @@ class History:
         """The one that the machine of that name should have in place."""
         return self.held if name in self.canaries else self.live
 
+    def wants(self, digest: bytes) -> bool:
+        """Whether that content is live or held."""
+        return any(each.digest == digest for each in (self.live, self.held) if each)
+
     def find(self, number: int) -> Version | None:
         return next((each for each in self.versions if each.number == number), None)
 

@@ -67,8 +67,8 @@ class Status(Message, frozen=True, omit_defaults=True):
     gone: bool = False
     placed: Number = 0  # the version that is in place
     label: Name = ""  # of that one
-    # The versions that it could serve. Release 0.2 does not say.
-    has: Annotated[tuple[Mark, ...], Meta(max_length=limits.MAX_KEPT + 3)] | None = None
+    # The versions that it has in place, or has kept. Release 0.2 does not say.
+    has: Annotated[tuple[Mark, ...], Meta(max_length=limits.MAX_KEPT + 2)] | None = None
     remembered: bool = False  # it is an earlier word of that peer's, from somebody else's memory
     forgotten: bool = False  # the user has said that this peer will not be back
 

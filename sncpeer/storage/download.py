@@ -215,7 +215,7 @@ class Download:
             progress(done, total)
 
         old = self.path if self._to_replace or self._may_be_there else None
-        self._take_kept_file()
+        was_kept = self._take_kept_file()
         resuming = self._worth_keeping = os.path.lexists(partial.content)
         zeros = layout.bytes_in(filter(selection.wants, self.manifest.zero_blocks))
         zeros += self._destination.zero_bytes
@@ -232,11 +232,11 @@ class Download:
         selection.open_margins(partial.folder)
         local = LocalBlocks(selection, target, partial, self.held, self.write_blocks, checked)
         local.run(resuming, old, self._destination)
-        self.reused_bytes = local.reused_bytes
+        self.reused_bytes = local.stored_bytes if was_kept else local.reused_bytes
         self._worth_keeping = bool(local.written) or self.held.count(1) > len(local.zeros)
         claim.done = local.stored_bytes
 
-    def _take_kept_file(self) -> None:
+    def _take_kept_file(self) -> bool:
         """A kept version that is one file is hashed where it lies, as a partial would be."""
         for each in kept.kept_versions(self.path):
             with suppress(OSError):
@@ -244,6 +244,8 @@ class Download:
                 is_alone = each.path.lstat().st_nlink == 1
                 if is_wanted and is_alone and not os.path.lexists(self._partial.content):
                     os.rename(each.path, self._partial.content)
+                    return True
+        return False
 
     def _complete(self, target: Target) -> None:
         """Bring what was stored into its last shape, and sync it."""

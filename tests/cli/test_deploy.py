@@ -10,7 +10,7 @@ import pytest
 
 import sncpeer
 from tests.cli.test_fleet import V1, V2, Channel, states
-from tests.daemon.test_daemon import get, start
+from tests.daemon.test_daemon import get, start, swarms
 from tests.processes import LOOPBACK, free_port, wait_for
 from tests.storage.helpers import make, read
 
@@ -102,6 +102,20 @@ def test_a_failed_hook_shows_everywhere_and_a_rollback_needs_no_publishers_copy(
     run("remove", "prod").wait()
 
 
+def test_the_daemon_serves_the_live_version_whatever_becomes_of_a_later_one(run, tmp_path):
+    listen = "--listen", f"127.0.0.1:{free_port()}"
+    daemon = start(run, *listen)
+    add(run, V3, "v0", "--hold").wait()
+    assert "Dropped" in run.look("rollback", "prod").wait().err
+    add(run, V1, "v1").wait(), add(run, V2, "v2", "--hold").wait()
+    daemon.stop(), shutil.rmtree(tmp_path / "v2"), start(run, *listen)
+    wait_for(lambda: swarms()["model"]["phase"] == "failed")
+    assert read(Path(run.deliver("prod", "copy").wait().result()["path"])) == V1
+    run.look("rollback", "prod").wait()
+    wait_for(lambda: swarms()["model"]["path"] == str(tmp_path / "v1/model"))
+    assert swarms()["model"]["complete"]
+
+
 def metric(daemon, name):
     (line,) = [
         e for e in get(daemon, "/metrics").splitlines() if e.startswith(f"sncpeer_swarm_{name}")
@@ -132,7 +146,7 @@ def test_a_ci_job_with_no_state_holds_and_promotes_and_0_2_sees_only_that(run, r
     _, off = (channel.follow(name) for name in ("new", "off"))
     first.wait(), off.kill()
     held = channel.publish(V2, "--until=1", "--hold", "--label=v2").wait()
-    assert "is new" in first.err and "is new" not in held.err
+    assert "is new" in first.err and "v2 is held" in held.err
     assert read(tmp_path / "old") == read(tmp_path / "new") == V1
     env = {"SNCPEER_SECRET": "key", "SNCPEER_HOME": str(tmp_path / "ci")}
     run("promote", "models", "--listen", channel.address, env=env).wait()
@@ -163,7 +177,13 @@ def test_a_copy_is_judged_by_its_bytes_when_it_is_counted_and_when_it_is_replace
     follower = channel.follow("a")
     first.wait()
     shutil.rmtree(tmp_path / "a")
+    follower.says("the copy was removed")
     channel.publish(V1, "--until=1").wait()
+    make(tmp_path / "a/config", b"0")  # which shows only when the copy is hashed
+    waiting = channel.publish(V1, "--until=1")
+    waiting.says("config was changed")
+    shutil.rmtree(tmp_path / "a")
+    waiting.wait()
     assert read(tmp_path / "a") == V1
     os.utime(tmp_path / "a/weights", (1, 1)), make(tmp_path / "a/config", b"9")
     waiting = channel.publish(V2, "--until=1")
@@ -195,6 +215,7 @@ def test_what_a_publisher_may_not_have_meant_is_said(run, tmp_path):
     run("add", "prod.id", "--as=x").fails(2, "write @prod.id")
     run.look("versions", "pord").fails(2, "one of the channels prdo, prod")
     run.look("seed", "v1", "--hold").fails(2, "--channel")
+    run("add", "v1", "--channel=prod", "--label=a\nb").fails(2, "cannot name a version")
     run.look("seed", "v1", "--healthy").fails(2, "--until")
 
 

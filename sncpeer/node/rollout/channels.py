@@ -22,7 +22,7 @@ from sncpeer.swarm.neighbours.contacts import FoundBy
 
 log = logging.getLogger("sncpeer")
 _SAVE_SECONDS = (0.25, 60.0)  # between lists of contacts, doubling from the first to the second
-_SAVES_SHARE = 0.02  # of the time, at most, that goes on saving the list of machines
+_MACHINES_PER_SECOND = 1000  # saved at most, as the whole list is written each time
 
 
 @asynccontextmanager
@@ -89,11 +89,10 @@ class _Memory:
             await self._save_history()
 
     async def keep_machines(self) -> None:
-        now = self._fleet.host.clock.now
-        while await self._fleet.until(lambda: self._member.roster.changes != self._changes):
-            began = now()
+        roster = self._member.roster
+        while await self._fleet.until(lambda: roster.changes != self._changes):
             await self._save_machines()
-            await asyncio.sleep(min((now() - began) / _SAVES_SHARE, _SAVE_SECONDS[1]))
+            await asyncio.sleep(_SAVE_SECONDS[0] + len(roster.statuses) / _MACHINES_PER_SECOND)
 
     async def keep_contacts(self) -> None:
         pause, longest = _SAVE_SECONDS
@@ -156,6 +155,11 @@ async def wait_for_fleet(
     began = now()
     while not await fleet.until(done, REPORT_SECONDS):
         why, advice = fleet.dialler.why_alone, NO_SEEDER_ADVICE
+        if isinstance(fleet.id, ChannelId) and (member.tree.anchor or member.tree.closed):
+            advice = (
+                "check the channel's name or id. If its publisher is not running, give --peer a "
+                "follower's address, or --listen the publisher's"
+            )
         if member.greeted and member.history.versions and not member.history.live:
             why, advice = "the channel has no live version yet", "publish one, or promote it"
         if timeout is not None and now() - began > timeout:

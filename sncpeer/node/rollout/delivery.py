@@ -141,7 +141,7 @@ class Delivery:
     def _hook_changed(self, state: str) -> None:
         self._own_status.hook(state)
         self._progress = replace(self._progress, hook=state)
-        if self._progress.phase in ("holding", "serving"):  # when it may be long until the next
+        if self._progress.phase != "queued":  # as it is between tries, when the last has failed
             self._on_progress(self._progress)
 
     async def _completed(self, result: Result, sink: BlockSink) -> None:

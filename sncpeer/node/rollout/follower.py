@@ -16,6 +16,7 @@ from sncpeer.node.rollout import channels
 from sncpeer.node.rollout.backoff import Backoff
 from sncpeer.node.rollout.delivery import Delivery, FetchRequest
 from sncpeer.node.rollout.fleet_session import FleetSession
+from sncpeer.node.rollout.mount_guard import MountGuard
 from sncpeer.node.rollout.own_status import OwnStatus
 from sncpeer.node.rollout.placed import Placed
 from sncpeer.node.rollout.seed import serve_copy
@@ -37,8 +38,10 @@ from sncpeer.storage.state.receipts import Following
 from sncpeer.storage.state.versions import Versions
 from sncpeer.storage.write.destination import Keeping
 from sncpeer.storage.write.output import NotOurs
+from sncpeer.text import printable
 
 log = logging.getLogger("sncpeer")
+_LOOK_SECONDS = 2.0
 
 
 class Follower(Delivery):
@@ -54,12 +57,11 @@ class Follower(Delivery):
         own_status: OwnStatus,
         report: OnProgress,
         completed: Callable[[Result, BlockSink], Awaitable[None]],
-        prepare: Callable[[], Awaitable[None]] | None = None,
         failed: Callable[[SncpeerError], None] | None = None,
     ) -> None:
-        """`prepare` is called before each try at a version, and `failed` before a retry."""
+        """`failed` is called before a retry."""
         super().__init__(request, fleet, own_status, report, completed)
-        self._prepare, self._on_failure = prepare, failed or self._say_why
+        self._mount, self._on_failure = MountGuard(), failed or self._say_why
         own = Following(request.id.encode(), fleet.host.addresses)
         self._placed = Placed(own, request.keep, self._receipts)
         self._backoff, self._trouble = Backoff(), ""
@@ -111,8 +113,11 @@ class Follower(Delivery):
             async with (
                 running(self._fetch_version()) as fetching,
                 running(self._until_another()) as another,
+                running(self._until_removed()) as removed,
             ):
-                await asyncio.wait([fetching, another], return_when=asyncio.FIRST_COMPLETED)
+                await asyncio.wait(
+                    [fetching, another, removed], return_when=asyncio.FIRST_COMPLETED
+                )
                 # A version that is almost in place may finish, so that its hook runs.
                 while self._is_swapping and not fetching.done():
                     await asyncio.wait([fetching], timeout=REPORT_SECONDS / 5)
@@ -141,6 +146,23 @@ class Follower(Delivery):
             if self._verified == version.number:  # a canary needs the live version no longer
                 await self._prune()
 
+    async def _until_removed(self) -> None:
+        """A machine must not count as done, or offer a kept version, once the files are gone."""
+        while True:
+            await self._fleet.host.clock.next(_LOOK_SECONDS)
+            verified, path = self._verified, self._destination.path
+            if not (self._request.follow and verified and path) or self._is_swapping:
+                continue
+            is_there = await in_thread(partial(self._placed.look, path))
+            if verified == self._verified and not self._is_swapping:
+                if not is_there:
+                    break
+                self._tell_what_we_have()
+        log.warning("the copy was removed, and is fetched again", extra={"path": printable(path)})
+        self._verified = 0
+        self._placed.lose()
+        self._tell_what_we_have()
+
     # One version.
 
     async def _fetch_version(self) -> Result:
@@ -161,8 +183,7 @@ class Follower(Delivery):
             await asyncio.sleep(self._backoff.pause(now() - began))
 
     async def _try_version(self) -> Result:
-        if self._prepare:
-            await self._prepare()
+        await self._mount.check(self._destination.path or Path())
         await in_thread(partial(self._versions.keep, self._history))
         async with AsyncExitStack() as stack:
             live, path = self._history.live, self._destination.path
@@ -201,7 +222,6 @@ class Follower(Delivery):
 
     def hold(self) -> None:
         self._stays, self._trouble = True, ""
-        self._tell_what_we_have(self._version.digest)
         self._own_status.finish(self._version.size, HELD)
         log.info("held", extra=named(self._history, self._version))
 
@@ -241,9 +261,9 @@ class Follower(Delivery):
 
     # Telling.
 
-    def _tell_what_we_have(self, held: bytes = b"") -> None:
+    def _tell_what_we_have(self) -> None:
         noted = self._placed.noted
-        digests = [] if self._destination.only else [noted.digest, held, *self._placed.kept]
+        digests = [] if self._destination.only else [noted.digest, *self._placed.kept]
         self._own_status.has(noted.number, noted.label, digests)
 
     def _report(self, progress: Progress) -> None:

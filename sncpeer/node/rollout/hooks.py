@@ -47,8 +47,15 @@ class Hooks:
         self._task = self._tasks.start(self._run(result, digest))
 
     async def make_way(self) -> None:
+        """A function's work cannot be stopped as a command's can, so it is given all its time."""
         if self._task:
-            await asyncio.wait([self._task], timeout=_PATIENCE_SECONDS)
+            is_command = isinstance(self._hook, str)
+            patience = _PATIENCE_SECONDS if is_command else self._seconds
+            await asyncio.wait([self._task], timeout=patience)
+            if self.is_running and not is_command:
+                log.warning(
+                    f"the next version has waited {patience:g} s, and now replaces this one"
+                )
             await self.stop()
 
     async def stop(self) -> None:

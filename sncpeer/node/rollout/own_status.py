@@ -57,7 +57,7 @@ class OwnStatus:
 
     def has(self, placed: int, label: str, digests: Iterable[bytes]) -> None:
         marks = tuple(dict.fromkeys(digest[:MARK_BYTES] for digest in digests if digest))
-        self._say(placed=placed, label=label, has=marks[: limits.MAX_KEPT + 3])
+        self._say(placed=placed, label=label, has=marks[: limits.MAX_KEPT + 2])
 
     def progress(self, progress: Progress) -> Progress:
         """Returns it with what the fleet knows."""

@@ -1,5 +1,6 @@
 """The version that a follower has in place, and the earlier ones that it keeps. It all blocks."""
 
+import os
 from collections.abc import Container
 from contextlib import suppress
 from pathlib import Path
@@ -36,7 +37,7 @@ class Placed:
         keep = before.keep if self._keep is None else self._keep
         own = {"id": self.noted.id, "addresses": self.noted.addresses, "keep": keep}
         self.noted = structs.replace(before, **own)
-        self.kept = [each.digest for each in kept.kept_versions(path)]
+        self.look(path)
         with suppress(DiskError):  # a fetch will say what is wrong, if anything is
             write_following(path, self.noted)
         return True
@@ -44,12 +45,20 @@ class Placed:
     def note(self, path: Path, version: Version, selection: Selection) -> None:
         facts = {"number": version.number, "label": version.label, "digest": version.digest}
         self.noted = structs.replace(self.noted, ends=digests_of_ends(selection, path), **facts)
-        self.kept = [each.digest for each in kept.kept_versions(path)]
+        self.look(path)
         write_following(path, self.noted)
+
+    def look(self, path: Path) -> bool:
+        """See which versions are kept. Returns whether anything is at the path itself."""
+        self.kept = [each.digest for each in kept.kept_versions(path)]
+        return os.path.lexists(path)
+
+    def lose(self) -> None:
+        self.noted = structs.replace(self.noted, number=0, label="", digest=b"", ends={})
 
     def prune(self, path: Path, needed: Container[bytes]) -> None:
         kept.prune(path, self.noted.keep, needed, self.noted.digest)
-        self.kept = [each.digest for each in kept.kept_versions(path)]
+        self.look(path)
 
     def recognise(
         self, refusal: NotOurs, versions: Versions, only: tuple[str, ...], progress: OnBytes
@@ -64,8 +73,8 @@ class Placed:
                 if found == []:
                     self._receipts.confirm(path)
                     if not is_noted:
-                        facts = {"number": 0, "label": "", "digest": manifest.digest, "ends": {}}
-                        self.noted = structs.replace(self.noted, **facts)
+                        self.lose()
+                        self.noted = structs.replace(self.noted, digest=manifest.digest)
                     return
                 changes = found if is_noted else changes
         if not changes:

@@ -83,7 +83,10 @@ async def promote(host: Host, target: Resolved, to: Sequence[str], timeout: floa
             known = {each.name for each in member.roster.statuses.values() if not each.forgotten}
             return [printable(name) for name in to if name not in known]
 
-        await fleet.until(lambda: not unknown(), _GATHER_SECONDS)
+        # As the root, we cannot know that all have reported.
+        await fleet.until(
+            lambda: (member.history.held or member.tree.parent) and not unknown(), _GATHER_SECONDS
+        )
         if not (held := member.history.held):
             raise UsageError("no version is held; publish one with `sncpeer seed --hold`")
         if names := unknown():
@@ -101,6 +104,9 @@ async def roll_back(host: Host, target: Resolved, to: str | None, timeout: float
         AsyncExitStack() as stack,
     ):
         history = fleet.member.history
+        if history.held and not history.live and to is None:
+            await _hand_over(fleet, publisher.withdraw(history), timeout)
+            return _describe(fleet, history.held)
         wanted = _choose(history, to)
         versions = await in_thread(partial(Versions, channel_of(target)))
         must_serve = not _is_kept(fleet, wanted)
@@ -111,7 +117,8 @@ async def roll_back(host: Host, target: Resolved, to: str | None, timeout: float
             changed = publisher.withdraw(history)
         else:
             now, swarm_id = time.time_ns() // 10**6, wanted.swarm_id
-            swarm_id = replace(swarm_id, addresses=host.addresses) if must_serve else swarm_id
+            addresses = dict.fromkeys([*swarm_id.addresses, *host.addresses * must_serve])
+            swarm_id = replace(swarm_id, addresses=tuple(addresses)[-limits.MAX_ID_ADDRESSES :])
             facts = {"id": swarm_id.encode(), "restores": wanted.restores or wanted.number}
             again = structs.replace(wanted, number=now, time=now, **facts)
             changed = publisher.add(history, again, hold=False)

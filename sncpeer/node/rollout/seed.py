@@ -142,26 +142,28 @@ def _files(tree: Tree) -> dict[bytes, int]:
 
 @asynccontextmanager
 async def serving(
-    fleet: FleetSession, offer: HashedContent, report: OnProgress
+    fleet: FleetSession, offer: HashedContent, report: OnProgress, minds_history: bool = True
 ) -> AsyncIterator[asyncio.Task[None]]:
     """The task ends only if serving fails."""
     async with AsyncExitStack() as stack:
         session = await stack.enter_async_context(Session(fleet.host, offer.swarm_id, fleet))
         session.zero_bytes = offer.source.zero_bytes
         session.begin(offer.source)
-        if isinstance(offer.id, ChannelId):
-            versions = await in_thread(partial(Versions, offer.id))
-            await stack.enter_async_context(running(_mind_history(session, fleet, versions)))
+
+        async def mind() -> None:
+            session.fail(await until_superseded(fleet, offer.swarm_id))
+
+        if minds_history and isinstance(offer.id, ChannelId):
+            await stack.enter_async_context(running(mind()))
         yield await stack.enter_async_context(running(_serve(session, fleet, report)))
 
 
 def is_reached(fleet: FleetSession, swarm_id: SwarmId, goal: Goal) -> bool:
     """Only finishes of our own content count. Raises if they are not to be had."""
-    member, live = fleet.member, fleet.member.history.live
     if fleet.is_on(swarm_id):
-        return goal.is_met(fleet_of(member), fleet.host.clock.now())
-    if live and live.digest != swarm_id.digest:
-        raise Superseded(member.history)
+        return goal.is_met(fleet_of(fleet.member), fleet.host.clock.now())
+    if not fleet.member.history.wants(swarm_id.digest):
+        raise Superseded(fleet.member.history)
     return False
 
 
@@ -178,23 +180,24 @@ async def _serve(session: Session, fleet: FleetSession, report: OnProgress) -> N
     await session.until(lambda: False, look, REPORT_SECONDS)
 
 
-async def _mind_history(session: Session, fleet: FleetSession, versions: Versions) -> None:
-    """Give way to a later publisher. Otherwise serve the live version too, if it is here."""
-    ours, member = session.swarm_id.digest, fleet.member
+async def until_superseded(fleet: FleetSession, ours: SwarmId) -> Superseded:
+    """Until another publisher takes over. Meanwhile, serve the live version if that is not ours."""
+    assert isinstance(fleet.id, ChannelId)
+    member, versions = fleet.member, await in_thread(partial(Versions, fleet.id))
     while True:
-        history = member.history
-        live, is_wanted = (
-            history.live,
-            ours in [v.digest for v in (history.live, history.held) if v],
-        )
-        is_rolled_back = live and (live.restores or history.versions[0].digest == ours)
-        if live and not (is_wanted or is_rolled_back):
-            session.fail(Superseded(history))
-            return
+        history, live = member.history, member.history.live
+        latest = history.versions[0] if history.versions else None
+        is_rolled_back = latest and (latest.restores or latest.digest == ours.digest)
+        if latest and not (history.wants(ours.digest) or is_rolled_back):
+            return Superseded(history)
         async with AsyncExitStack() as stack:
-            if live and live.digest != ours:
+            if live and live.digest != ours.digest:
                 await stack.enter_async_context(running(serve_copy(fleet, versions, live)))
-            await fleet.until(lambda: member.history is not history)  # noqa: B023
+            await until_changed(fleet, history)
+
+
+async def until_changed(fleet: FleetSession, history: History) -> None:
+    await fleet.until(lambda: fleet.member.history is not history)
 
 
 def find_copy(versions: Versions, version: Version, path: Path | None = None) -> Source | None:

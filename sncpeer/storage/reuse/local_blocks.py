@@ -171,7 +171,11 @@ class LocalBlocks:
                     status = os.lstat(old.copy.tree.path(old.entry), dir_fd=old.copy.root)
                     # Through a name that is not ours, it could be changed behind our back.
                     is_ours = status.st_nlink == 1 or status.st_nlink == names()[status.st_ino]
-                    if is_ours and status.st_ino not in taken and self._may_share(entry, status):
+                    if (
+                        is_ours
+                        and status.st_ino not in taken
+                        and self._may_share(entry, old, status)
+                    ):
                         files[entry] = old, status
                         taken.add(status.st_ino)
         blocks = sorted(
@@ -210,11 +214,12 @@ class LocalBlocks:
             counts.update(inodes)
         return counts
 
-    def _may_share(self, entry: int, status: os.stat_result) -> bool:
+    def _may_share(self, entry: int, old: OldFile, status: os.stat_result) -> bool:
+        keeps_owner = os.geteuid() == 0 and self._tree.path(entry) == old.copy.tree.path(old.entry)
         return (
             stat.S_ISREG(status.st_mode)
             and not status.st_mode & (stat.S_ISUID | stat.S_ISGID)
-            and status.st_uid == os.geteuid()
+            and (status.st_uid == os.geteuid() or keeps_owner)
             and status.st_size == self._tree.size(entry)
             and attributes.fit(self._tree, entry, status)
             and not (self._tree.archive and self._tree.archive.times[entry] != status.st_mtime_ns)

@@ -53,7 +53,7 @@ class Partial:
 
     def acquire(self) -> None:
         """Claim the folder and whatever earlier runs left in it, or raise `OutputTaken`."""
-        mount = next(filter(None, map(mounts.mount_of, self.output.parents)), None)
+        mount = mounts.mount_above(self.output.parent)
         if mount and mount.source == "mountpoint-s3":
             raise InTheWay(
                 f"{printable(self.output)} is on Mountpoint for S3, which can neither write a file "
