@@ -121,6 +121,11 @@ def test_quick_cells_of_the_table(name, link):
     assert (report.coded > 0.9) if "34" in name else (report.coded == 0)
 
 
+def test_in_a_crowd_latecomers_do_not_hold_up_those_that_began_first():
+    row = next(row for row in TABLE if row.spread)
+    assert simulate(replace(row, mib=256).scenario(*LINKS[1], seed=0)).last < row.most
+
+
 def test_one_thin_uplink_holds_nobody_back():
     report = simulate(replace(SMALL, peers=3, rate=7.5e6, uplinks=(1 / 60, 1, 1), delay=0.001))
     assert report.last < 1.15
