@@ -50,7 +50,7 @@ def script(name: str, *arguments: object) -> str:
 def printed_table(name: str, *arguments: object) -> Iterator[Row]:
     for line in script(name, *arguments).splitlines():
         if line.startswith("|") and "---" not in line:
-            yield [cell.strip() for cell in line.strip("|").split("|")]
+            yield [cell.strip() for cell in line.strip()[1:-1].split("|")]
 
 
 def run_case(case: str, results: Path, options: argparse.Namespace, *flags: object) -> list[Runs]:
@@ -144,6 +144,11 @@ def pollution(_: argparse.Namespace) -> Iterator[Row]:
         yield [str(peers), str(polluters), *re.findall(r"\d+\.\d+", text)]
 
 
+def rest(_: argparse.Namespace) -> Iterator[Row]:
+    yield from printed_table("bench_idle.py", "swarms", 500)
+    yield from list(printed_table("bench_idle.py", "versions", 100))[1:]
+
+
 def repeated(name: str, flag: str, options: argparse.Namespace) -> Iterator[Row]:
     return printed_table(name, flag, options.repeats)
 
@@ -153,6 +158,7 @@ TABLES = {
     "release": release,
     "updates": partial(repeated, "bench_update.py", "--repeats"),
     "encryption": partial(repeated, "bench_tls.py", "--repeats"),
+    "rest": rest,
     "simulated": partial(repeated, "soak.py", "table"),
     "simulator": simulator,
     "pollution": pollution,
@@ -163,7 +169,7 @@ def rewrite(page: str, name: str, rows: list[Row], repeats: int) -> str:
     """Replace what stands between `<!-- NAME -->` and `<!-- end -->`."""
     lines = [f"| {' | '.join(row)} |" for row in rows]
     lines.insert(1, "|---" * len(rows[0]) + "|")
-    if name not in ("simulator", "pollution"):
+    if name not in ("rest", "simulator", "pollution"):
         lines += ["", f"Runs of each: {repeats}."]
     pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.S)
     if not pattern.search(page):

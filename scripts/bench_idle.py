@@ -47,7 +47,7 @@ def swarms(run: Processes, count: int) -> None:
     for home, process, used in zip(homes, daemons, before, strict=True):
         share, threads = (cpu_seconds(process) - used) / _SECONDS, process.status("Threads")
         memory = process.status("VmRSS") / 1000
-        print(f"{home.name}: {share:.1%} of a core, {threads} threads, {memory:.0f} MB")
+        print(f"| the {home.name} of {count} swarms | {memory:.0f} | {share:.1%} | {threads} |")
 
 
 def versions(run: Processes, count: int) -> None:
@@ -61,9 +61,10 @@ def versions(run: Processes, count: int) -> None:
             env = {"SNCPEER_HOME": str(run.folder / "follower")}
             follower = run("fetch", channel, *flags, env=env, before=["env"])
         follower.results(number)
-        if number in (1, count // 10, count // 2, count):
+        if number in (1, count):
             time.sleep(3)
-            print(f"after {number}: {follower.status('VmRSS') / 1000:.0f} MB")
+            memory, threads = follower.status("VmRSS") / 1000, follower.status("Threads")
+            print(f"| the follower, at version {number} | {memory:.0f} | | {threads} |")
 
 
 def main() -> None:
@@ -73,6 +74,7 @@ def main() -> None:
     parser.add_argument("kind", choices=["swarms", "versions"])
     parser.add_argument("count", type=int)
     given = parser.parse_args()
+    print("| process | memory, MB | share of a core | threads |")
     with tempfile.TemporaryDirectory() as place:
         run = Processes(Path(place))
         try:

@@ -11,7 +11,7 @@ from sncpeer.gf.reference import Matrix
 
 _PAGE = 4096  # stores that straddle cache lines are slower, and direct writes need whole pages
 _HUGE_PAGE = 2 << 20
-_SPARE = 8  # arrays that wait to be used again
+_SPARE = 8  # arrays that may wait to be used again, even if there is no room for more
 
 
 def empty_rows(count: int, width: int) -> Matrix:
@@ -35,7 +35,7 @@ class BufferPool:
     """Hands out arrays, and takes one back when the last view of it is gone, on whatever thread."""
 
     def __init__(self) -> None:
-        self._spare: deque[Matrix] = deque(maxlen=_SPARE)
+        self._spare: deque[Matrix] = deque()
 
     def take(self, count: int, width: int) -> Matrix:
         """An array with arbitrary contents."""
@@ -48,3 +48,8 @@ class BufferPool:
         lent = np.frombuffer(memory.data, np.uint8)
         weakref.finalize(lent, self._spare.append, memory).atexit = False
         return lent.reshape(count, width)
+
+    def trim(self, room: int) -> None:
+        """Keep no more spare arrays than fit in so many bytes."""
+        while len(self._spare) > _SPARE and len(self._spare) * self._spare[0].nbytes > room:
+            self._spare.popleft()

@@ -314,6 +314,9 @@ class Peer:
         self._informed.retracted(segment)
         self._blind.retracted(segment)
 
+    def determined(self, segment: int) -> None:
+        self._blind.unsubscribe(segment)
+
     def decoded(self, segment: Segment) -> None:
         self._pollution.review(segment)
         self._checksum_server.serve()

@@ -53,7 +53,7 @@ class BlindSchedule(Schedule[BlindNeighbour]):
         unfinished = (index for index, done in enumerate(holdings.done) if not done)
         maps = ((index, self._held(index)) for index in unfinished)
         held = islice(((index, bits) for index, bits in maps if bits), limits.MAX_PARTIAL_SEGMENTS)
-        done, neighbour.terms_told = pack_bits(holdings.done), self._terms(neighbour)
+        done, neighbour.terms_told = pack_bits(self._told_done), self._terms(neighbour)
         subscription = messages.Subscribe(
             done=done,
             held=tuple(held),
@@ -129,6 +129,7 @@ class BlindSchedule(Schedule[BlindNeighbour]):
                 neighbour.kept[message.segment] = not neighbour.streams
                 neighbour.held.pop(message.segment, None)
                 neighbour.mark(message.segment, True)
+                self._release(message.segment)
             case messages.Resubscribe():
                 index = message.segment
                 neighbour.done[index] = neighbour.kept[index] = 0
@@ -139,6 +140,13 @@ class BlindSchedule(Schedule[BlindNeighbour]):
                 return
         neighbour.link.complete = 0 not in neighbour.done
         self.wake()
+
+    def _release(self, index: int) -> None:
+        """Free a segment's memory once no neighbour has a use for it."""
+        is_all = 0 < len(self.neighbours) == len(self._membership.links)
+        if is_all and all(each.subscribed and each.done[index] for each in self.neighbours):
+            for block in self._layout.blocks_of(index) if self._holdings.done[index] else ():
+                self._holdings.release(block)
 
     def asked_at(self, neighbour: BlindNeighbour, data: Data) -> float:
         """Nothing shows when it heard us, but a live link is never silent for this long."""
@@ -180,13 +188,19 @@ class BlindSchedule(Schedule[BlindNeighbour]):
 
     def changed(self, segment: int, class_index: int) -> None:
         self.wake()
-        if self._holdings.done[segment] and not self._told_done[segment]:
+        if self._holdings.done[segment]:
+            self.unsubscribe(segment)
+
+    def unsubscribe(self, segment: int) -> None:
+        if not self._told_done[segment]:
             self._told_done[segment] = 1
+            self._release(max(0, segment - 1))  # which may have been unwritten at the last look
             for neighbour in self.neighbours:
                 self._say(neighbour, messages.Unsubscribe(segment=segment))
 
     def retracted(self, segment: int) -> None:
         """What we sent may have been bad, and what we were sent is gone, so no ledger holds."""
+        self._told_done[segment] = self._holdings.done[segment]
         for neighbour in self.neighbours:
             neighbour.discarded.add(segment)
             if neighbour.subscribed:

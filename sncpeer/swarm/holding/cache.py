@@ -34,6 +34,7 @@ class Cache:
         self._capacity = capacity
         while self._used > capacity:
             self.discard(*next(iter(self._blocks)))
+        self.buffers.trim(capacity - self._used)
 
     def clear(self, owner: object) -> None:
         for key in [key for key in self._blocks if key[0] is owner]:

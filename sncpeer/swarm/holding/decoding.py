@@ -52,7 +52,8 @@ class OverlapDecoder:
         """`known` has the blocks that were verified when the first bursts were taken."""
         self._known, self.busy = known, False
 
-    def run(self, bursts: list[Burst]) -> dict[int, Rows]:
+    def settle(self, bursts: list[Burst]) -> bool:
+        """The quick part, on coefficients alone. Returns whether all is now determined."""
         decoder, size = self._decoder, self._decoder.code.block_size
         known, self._known = self._known, {}
         for block, rows in known.items():
@@ -60,6 +61,9 @@ class OverlapDecoder:
         decoder.assume(known)
         for burst in bursts:
             decoder.add(burst)
-        decoder.solve()
+        return decoder.solve()
+
+    def compute(self) -> dict[int, Rows]:
+        decoder, size = self._decoder, self._decoder.code.block_size
         # Copies, so that a block in the cache does not keep its whole segment in memory.
         return {b: decoder.data[b * size : (b + 1) * size].copy() for b in decoder.flush()}

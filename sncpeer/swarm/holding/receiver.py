@@ -22,6 +22,9 @@ class Listener(Protocol):
     def retracted(self, segment: int) -> None:
         """Packets of the segment have been thrown away."""
 
+    def determined(self, segment: int) -> None:
+        """No more packets of it are needed, although its blocks have yet to be computed."""
+
     def decoded(self, segment: Segment) -> None:
         """The segment has failed, or is complete."""
 
@@ -130,7 +133,14 @@ class Receiver:
                 overlap.busy = False
                 return segment.overlap is overlap
 
-            self._work(segment, partial(overlap.run, bursts), is_current)
+            def settled(is_determined: bool) -> None:
+                self._jobs -= 1
+                if is_determined and segment.overlap is overlap:
+                    self._listener.determined(segment.index)
+                self._work(segment, overlap.compute, is_current)
+
+            self._jobs += 1
+            self._driver.work(partial(overlap.settle, bursts), settled)
 
     def _work(
         self, segment: Segment, solve: Callable[[], dict[int, Rows]], is_current: Callable[[], bool]
