@@ -126,6 +126,11 @@ def test_in_a_crowd_latecomers_do_not_hold_up_those_that_began_first():
     assert simulate(replace(row, mib=256).scenario(*LINKS[1], seed=0)).last < row.most
 
 
+def test_a_thin_uplink_is_not_filled_with_promises():
+    thin = Scenario(peers=3, size=64 << 20, rate=7.5e6, uplinks=(1 / 60, 1, 1), delay=0.025)
+    assert simulate(thin).origin_copies < 1.2
+
+
 def test_one_thin_uplink_holds_nobody_back():
     report = simulate(replace(SMALL, peers=3, rate=7.5e6, uplinks=(1 / 60, 1, 1), delay=0.001))
     assert report.last < 1.15

@@ -13,6 +13,7 @@ from sncpeer.swarm.informed.orders import OrderState
 from sncpeer.swarm.informed.sender import FIRST_COPY, Sender
 from sncpeer.swarm.schedule import Context, Part
 
+_THIN = 4  # packets received for each that is sent, past which a relay promises nothing
 _BEHIND = 2  # frames more than usual in its queue, past which a neighbour must order for itself
 
 
@@ -23,6 +24,12 @@ class Promises(Part[InformedNeighbour]):
         super().__init__(context, neighbours)
         self._sender = sender
         self.meshed = False  # we are linked to most of a small swarm
+        self._credit = 0  # in packets: it grows as we send, and shrinks as we receive
+
+    def count(self, sent: int = 0, received: int = 0) -> None:
+        """A thin uplink must wait to be asked. Promises would fill it, and delay its own orders."""
+        credit = self._credit + _THIN * sent - received
+        self._credit = max(-self._code.k, min(credit, self._code.k))
 
     def make(self, holder: InformedNeighbour, packets: Packets) -> None:
         """We have just ordered these, which it dealt to us.
@@ -32,7 +39,7 @@ class Promises(Part[InformedNeighbour]):
         """
         block, is_short = packets.block, holder.speed.in_flight < holder.speed.frame
         most_are_meshed = 2 * sum(each.meshed for each in self.neighbours) >= len(self.neighbours)
-        if not (holder.deals and is_short and self.meshed and most_are_meshed):
+        if not (holder.deals and is_short and self.meshed and most_are_meshed and self._credit > 0):
             return
         takers = [e for e in self._in_step() if e.ranks.wanted >> block & 1]
         usual = median_low([len(each.their_orders) for each in takers] or [0])

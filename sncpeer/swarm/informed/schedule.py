@@ -188,6 +188,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         order, self._answered = self._answered, None
         assert order is not None
         self._orderer.answered(neighbour, order, data.dry, gained or 0)
+        self._promises.count(received=order.packets.amount)
         if not order.promised:
             self._window.cover(sum([each.speed.in_flight for each in self.neighbours]))
 
@@ -221,6 +222,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         chosen = sender.next_frame()
         if chosen:
             neighbour, request, _ = chosen
+            self._promises.count(sent=request.packets.amount)
             was_dealt = self._relay.passed_on(request.packets.block, request.packets.amount)
             if was_dealt or request.priority == FIRST_COPY:
                 self._orderer.look_at_holders()
