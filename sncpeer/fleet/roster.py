@@ -27,10 +27,7 @@ class Roster:
         if old := self.statuses.get(status.key):
             if status.sequence < old.sequence or (source and self.sources[status.key] is None):
                 return False
-            # A parent knows better than we do who is gone, and anybody better than a memory.
-            is_from_parent = source and source.entry
-            is_weaker = status.remembered or (old.gone and not (is_from_parent or old.remembered))
-            if status.sequence == old.sequence and is_weaker:
+            if status.sequence == old.sequence and not self._outranks(status, source, old):
                 return False
             self._count_out(old)
         elif len(self.statuses) >= limits.MAX_FLEET and not self._make_room():
@@ -39,6 +36,15 @@ class Roster:
         self.counts[status.version, status.state] += not status.forgotten
         self.changes += not old or _lasting(old) != _lasting(status)
         return status != old
+
+    def _outranks(self, status: Status, source: TreeLink | None, old: Status) -> bool:
+        """Of two words under one sequence, which differ only in whether that peer is gone."""
+        if status.remembered or old.remembered:
+            return not status.remembered
+        if source and source.entry:
+            # A parent may only be repeating what we have told it of a peer below us.
+            return status.gone or self.is_from_above(status.key)
+        return not old.gone
 
     def is_from_above(self, key: bytes) -> bool:
         source = self.sources[key]

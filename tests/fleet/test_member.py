@@ -222,3 +222,36 @@ def test_a_peer_whose_clock_went_back_is_heard_all_the_same(depth):
     again.blind_to = {origin} if depth == 2 else set()
     again.report(sequence=1, state="done")
     world.until(lambda: origin.sees(again).state == "done", 5)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_whoever_dies_while_publishers_come_and_go_is_marked_and_nobody_else(seed):
+    world, origin, peers = fleet(6, seed)
+    pause, dead = lambda: world.run(world.random.choice([0.05, 0.3, 1, 4, 12])), []
+    for _ in range(3):
+        pause(), origin.kill(), pause()
+        dead.append(peers.pop(world.random.randrange(len(peers))))
+        dead[-1].kill(), pause()
+        origin = Host(world, seeder=True, key=KEY, address=origin.address)
+        pause()
+        visitor = Host(world, world.random.choice(peers), watches=True, key=KEY)
+        pause(), visitor.leave()
+    world.run(60)
+    assert all(not origin.sees(peer) or origin.sees(peer).gone for peer in dead)
+    assert not any(origin.sees(peer).gone for peer in peers)
+
+
+@pytest.mark.parametrize("is_late", [False, True])
+def test_a_status_that_comes_back_from_above_does_not_hide_a_death_below(is_late):
+    world, origin, (near,) = fleet(1)
+    far = Host(world, near, key=KEY)
+    far.blind_to.add(origin)
+    world.run(5)
+    echo = Statuses(statuses=(origin.sees(far),))
+    if not is_late:
+        near.member.receive(near.member.tree.parent, echo, world.now)
+    far.kill()
+    world.until(lambda: near.sees(far).gone, 10)
+    near.member.receive(near.member.tree.parent, echo, world.now)
+    world.run(5)
+    assert origin.sees(far).gone and near.sees(far).gone
