@@ -1,4 +1,4 @@
-"""Builds the C extensions. The install goes on without either, and Python stands in for it."""
+"""Builds the C extensions. The install goes on without any of them, and Python stands in."""
 
 from glob import glob
 
@@ -22,7 +22,9 @@ setup(
     ext_modules=[
         extension("sncpeer.gf._native", "sncpeer/gf", []),
         extension("sncpeer.net._pump", "sncpeer/net/pump", ["ssl", "crypto", "pthread"]),
+        extension("sncpeer.protocol._planes", "sncpeer/protocol", []),
         extension("sncpeer.storage.read._files", "sncpeer/storage/read", []),
+        extension("sncpeer.storage.reuse._rolling", "sncpeer/storage/reuse", []),
     ],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

@@ -14,7 +14,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -32,6 +32,8 @@ RELEASE_CASES = [
     *("one", "small-8m", "small-6m", "small-1m", "small-100k", "small-slow-origin"),
     *("eight-no-feedback", "eight-paper", "polluter-3-always", "large"),
 ]
+CROWD_CHANGES = ["model", "environment", "image", "jsonl", "few-moved"]
+OURS, BOTH = ["--systems", "sncpeer"], ["--systems", "sncpeer", "uncompressed"]
 _HEADERS = 1.04  # what a bare TCP copy takes, over the bound
 _QUEUES_SECONDS = 0.025  # one way, for which the simulator's delay stands in
 
@@ -149,6 +151,11 @@ def rest(_: argparse.Namespace) -> Iterator[Row]:
     yield from list(printed_table("bench_idle.py", "versions", 100))[1:]
 
 
+def fewer_bytes(options: argparse.Namespace, flags: Sequence[object] = ()) -> Iterator[Row]:
+    common = "--repeats", options.repeats, "--sources", options.results.with_suffix(".sources")
+    return printed_table("bench_bytes.py", *flags, *common)
+
+
 def repeated(name: str, flag: str, options: argparse.Namespace) -> Iterator[Row]:
     return printed_table(name, flag, options.repeats)
 
@@ -156,7 +163,10 @@ def repeated(name: str, flag: str, options: argparse.Namespace) -> Iterator[Row]
 TABLES = {
     "swarms": swarms,
     "release": release,
-    "updates": partial(repeated, "bench_update.py", "--repeats"),
+    "bytes": fewer_bytes,
+    "bytes-crowd": partial(fewer_bytes, flags=[*CROWD_CHANGES, "--peers", 34, "--mbit", 40, *OURS]),
+    "bytes-unshaped": partial(fewer_bytes, flags=["model", "jsonl", "random", "--mbit", 0, *BOTH]),
+    "search": lambda _: printed_table("bench_search.py", 1, 10),
     "encryption": partial(repeated, "bench_tls.py", "--repeats"),
     "rest": rest,
     "simulated": partial(repeated, "soak.py", "table"),
@@ -169,7 +179,7 @@ def rewrite(page: str, name: str, rows: list[Row], repeats: int) -> str:
     """Replace what stands between `<!-- NAME -->` and `<!-- end -->`."""
     lines = [f"| {' | '.join(row)} |" for row in rows]
     lines.insert(1, "|---" * len(rows[0]) + "|")
-    if name not in ("rest", "simulator", "pollution"):
+    if name not in ("rest", "search", "simulator", "pollution"):
         lines += ["", f"Runs of each: {repeats}."]
     pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.S)
     if not pattern.search(page):

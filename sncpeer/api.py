@@ -92,13 +92,23 @@ async def seed(
     channel: str | None = None,
     label: str | None = None,
     hold: bool = False,
+    base: PathLike | None = None,
     options: Options | None = None,
     on_progress: Callable[[Progress], None] | None = None,
 ) -> AsyncIterator[Seeding]:
-    """Hash a file or folder, and serve it for as long as the `async with` block runs."""
+    """Hash a file or folder, and serve it for as long as the `async with` block runs.
+
+    `base` is an earlier version. Fetchers that have it are sent only the difference.
+    """
     report, globs = on_progress or _ignore, _several(exclude, "exclude")
     request = seeder.SeedRequest(
-        code=code, archive=archive, exclude=globs, channel=channel, label=label, hold=hold
+        code=code,
+        archive=archive,
+        exclude=globs,
+        channel=channel,
+        label=label,
+        hold=hold,
+        base=None if base is None else str(_path(base).absolute()),
     )
     gf.kernel()  # raises for a wrong SNCPEER_KERNEL
     async with open_host(options or Options()) as host, AsyncExitStack() as stack:

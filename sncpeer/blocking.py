@@ -33,6 +33,7 @@ def publish(
     hold: bool = False,
     archive: bool = False,
     exclude: Sequence[str] = (),
+    base: str | os.PathLike[str] | None = None,
 ) -> str:
     """Have this user's daemon publish the next version, and return the channel's id.
 
@@ -43,6 +44,8 @@ def publish(
     if isinstance(exclude, str) or not os.fspath(path):
         raise UsageError("give a path, and a list for exclude")
     request = {"do": "seed", "path": str(Path(path).absolute()), "channel": channel}
+    if base is not None:
+        request["base"] = str(Path(base).absolute())
     added = ask_to_add(
         request | {"label": label, "hold": hold, "archive": archive, "exclude": list(exclude)}
     )

@@ -48,6 +48,8 @@ MAX_RUN_BYTES = 2 * MIB  # uncoded payloads in one frame: a whole block of the d
 MAX_PARTIAL_SEGMENTS = 256  # that a subscription describes block by block
 MANIFEST_CHUNK_BYTES = 16 * KIB  # what a broken link can lose of a manifest
 MANIFEST_CHUNK_BYTES_V1 = 256 * KIB  # for a request that names no start
+MAX_INDEX_BLOCKS = 64  # whose rolling checksums are asked for at once
+MAX_INDEX_PACKETS = 2 * MAX_CLASS_SIZE  # in those blocks, so that the answer fits a frame
 MAX_BACKLOG_BYTES = 4 * MIB  # written to a link and not yet taken by its socket
 
 # Links.

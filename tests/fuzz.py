@@ -91,7 +91,7 @@ def fuzz_tracker(data):
         assert all(peer.port and str(peer).isprintable() for peer in parse_reply(data).peers)
 
 
-MESSAGES = test_frames.CONVERSATION + test_frames.ASKING + test_frames.FLEET
+MESSAGES = test_frames.CONVERSATION + test_frames.INFORMED + test_frames.FLEET
 IDS = [(SAMPLES / name).read_text() for name in ("id-v1.txt", "id-v2.txt")]
 TARGETS = {
     "id": (fuzz_id, *map(swarm_id._checked_body, IDS)),

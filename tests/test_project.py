@@ -38,11 +38,12 @@ LAYERS = {
         cli
         __init__ __main__""",
     "storage": """
-        system
+        system zeros
         read
         state
         write
-        reuse blocks
+        reuse
+        blocks
         source download stream""",
     "node": """
         clock memory options tasks

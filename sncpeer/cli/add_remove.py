@@ -16,7 +16,7 @@ from sncpeer.text import printable
 if TYPE_CHECKING:
     from sncpeer.node.transfer.progress import Progress
 
-_FOR_PATHS = ("archive", "exclude", "channel", "code", "until", "label", "hold", "healthy")
+_FOR_PATHS = ("archive", "base", "exclude", "channel", "code", "until", "label", "hold", "healthy")
 
 
 @click.command()
@@ -67,6 +67,8 @@ def add(what: str | None, wait: bool, timeout: float, **given: Any) -> None:
 
 def _add_path(path: str, given: dict[str, Any], timeout: float, display: Display) -> None:
     request = {"do": "seed", "path": _absolute(path)} | {name: given[name] for name in _FOR_PATHS}
+    if given["base"] is not None:
+        request["base"] = _absolute(given["base"])
     added = _ask(request, display)
     messages.warn_of_content(added["skipped"], added.get("warnings", ()))
     display.result(added["id"])

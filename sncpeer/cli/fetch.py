@@ -114,9 +114,10 @@ def _summary(result: "Result", is_stream: bool) -> str:
     if result.bytes and not (result.received_bytes or result.reused_bytes or is_stream):
         return f"Verified {what.removesuffix(',')}; there was nothing to transfer."
     facts = []
-    if result.reused_bytes:
-        facts += [f"reused {format_bytes(result.reused_bytes)}"]
+    if result.reused_bytes or result.saved_bytes > result.bytes / 100:
+        facts += [f"reused {format_bytes(result.reused_bytes)}"] * bool(result.reused_bytes)
         facts += [f"received {format_bytes(result.received_bytes)}"]
+        facts += [f"saved {result.saved_bytes * 1000 // max(1, result.bytes) / 10:g}%"]
     elif result.received_bytes >= MIB:  # else these would measure only the round trips
         rate = format_bytes(result.received_bytes / (1 + result.overhead) / result.seconds)
         facts += [f"{rate}/s", f"overhead {result.overhead:.1%}"]

@@ -59,6 +59,7 @@ def _many(flag: str, key: str, metavar: str, text: str) -> Callable[[F], F]:
 sending = _together(
     click.option("--archive", is_flag=True, help="Keep links, permissions and times."),
     click.option("--exclude", multiple=True, metavar="GLOB", help="Leave out, as .gitignore does."),
+    click.option("--base", type=PATH, help="An earlier version: send only the difference from it."),
     click.option("--channel", metavar="NAME", help="Publish as this channel's next version."),
     click.option("--label", metavar="TEXT", help="A name for this version, like v2 or a commit."),
     click.option("--hold", is_flag=True, help="Followers fetch it, and wait for `promote`."),
@@ -93,6 +94,11 @@ shared = _together(
         help="How classes are drawn. Default: balanced.",
     ),
     click.option("--feedback/--no-feedback", default=None, help="Say what is missing (default)."),
+    click.option(
+        "--compress",
+        type=click.Choice(["auto", "always", "never"]),
+        help="Default: auto, which is whenever that is quicker.",
+    ),
     click.option("--zone", metavar="NAME", help="Keep traffic inside this zone or site."),
     click.option("--name", metavar="NAME", help="As others see it. Default: the host's."),
     click.option("--congestion", metavar="NAME", help="TCP's. Default: bbr, if allowed."),

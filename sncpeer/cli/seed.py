@@ -29,7 +29,7 @@ def seed(path: str, id_file: str | None, until: int | None, healthy: bool, **giv
     from sncpeer.node.tasks import in_thread
     from sncpeer.storage.state.home import write_private
 
-    names = "code", "archive", "exclude", "channel", "label", "hold"
+    names = "code", "archive", "exclude", "channel", "label", "hold", "base"
     arguments = {name: given.pop(name) for name in names}
     options = prepare(given)
     Goal(until, healthy)  # raises now for what `wait` would refuse once the version is out

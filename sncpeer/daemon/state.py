@@ -45,6 +45,8 @@ class Record(msgspec.Struct, frozen=True, kw_only=True):
     changed_at: int = 0  # its ctime, in nanoseconds
     keep: int | None = None
     zero_bytes: int = 0  # see `Source`
+    base: str = ""  # the path of an earlier version
+    exclude: tuple[str, ...] = ()  # what was left out of the content, and so of its base
 
     def with_flags_of(self, old: Self) -> Self:
         """Flags that are left out when a swarm is added again stay as they were."""

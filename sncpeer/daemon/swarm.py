@@ -39,6 +39,7 @@ from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.swarm_id import ChannelId, SwarmId, key_of, parse_id
 from sncpeer.storage.blocks import BlockSink
 from sncpeer.storage.read import listing
+from sncpeer.storage.reuse.base import Base
 from sncpeer.storage.source import Source
 from sncpeer.storage.state.versions import Versions
 from sncpeer.storage.write.concurrent_fetch import InTheWay
@@ -277,8 +278,10 @@ class DaemonSwarm:
         if self._swarm_id and not (self._source and self._source.path == path):
             manifest = await asyncio.to_thread(self._state.manifest, self.key, self._swarm_id)
             good_at = await asyncio.to_thread(self._state.saved_at, self.key)
-            zeros = self.record.zero_bytes
-            self._source = Source(path, manifest, (), good_at, (), zeros) if manifest else None
+            record, self._source = self.record, None
+            if manifest:
+                base = Base(manifest, Path(record.base), record.exclude) if record.base else None
+                self._source = Source(path, manifest, (), good_at, (), record.zero_bytes, base)
         return self._source
 
     async def examine(

@@ -50,6 +50,8 @@ class Swarms:
             complete=True,
             published="" if offer.id is offer.swarm_id else offer.swarm_id.encode(),
             zero_bytes=offer.source.zero_bytes,
+            base=str(offer.source.base.path) if offer.source.base else "",
+            exclude=tuple(request.exclude),
         )
         record = await in_thread(record.identified)
         async with self._changing:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import get_args
 
 from sncpeer import limits
 from sncpeer.discovery.dht import check_dht
@@ -9,6 +10,7 @@ from sncpeer.discovery.tracker import check_tracker_url
 from sncpeer.errors import UsageError
 from sncpeer.net.tls_factory import check_congestion
 from sncpeer.protocol.address import parse_address
+from sncpeer.protocol.packing import AUTO, Mode
 from sncpeer.swarm.peer import SCHEDULES
 from sncpeer.text import format_bytes, printable
 from sncpeer.units import parse_rate, parse_size
@@ -38,6 +40,7 @@ class Options:
     name: str = ""
     congestion: str | None = None
     memory: float | str | None = None
+    compress: Mode = AUTO
 
     def __post_init__(self) -> None:
         for name in ("peers", "trackers", "dht_nodes"):
@@ -64,6 +67,8 @@ class Options:
                 parse_rate(rate)
         if self.schedule not in SCHEDULES:
             raise UsageError(f"{self.schedule!r} is no schedule; choose {' or '.join(SCHEDULES)}")
+        if self.compress not in get_args(Mode):
+            raise UsageError(f"compress is {self.compress!r}; choose auto, always or never")
         check_name(self.zone, "a zone")
         check_name(self.name, "a peer")
         if self.congestion is not None:

@@ -1,12 +1,21 @@
 """Sets of blocks, or of a block's members, as the bits of an integer."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 _DIGITS = b"0" + b"1" * 255
 
 
 def from_flags(flags: bytes | bytearray) -> int:
     return int(flags.translate(_DIGITS)[::-1] or b"0", 2)
+
+
+def from_places(places: Iterable[int]) -> int:
+    """In a time that does not grow with the square of their number."""
+    data = bytearray()
+    for place in places:
+        data += bytes(max(0, place // 8 + 1 - len(data)))
+        data[place // 8] |= 1 << place % 8
+    return from_bytes(bytes(data))
 
 
 def from_bytes(data: bytes) -> int:

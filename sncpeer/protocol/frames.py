@@ -8,21 +8,21 @@ import struct
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from sncpeer import limits
 from sncpeer.coding.burst import Burst
 from sncpeer.errors import ProtocolError
-from sncpeer.protocol import messages, zeros
+from sncpeer.protocol import messages
 from sncpeer.protocol.fields import Message
 from sncpeer.protocol.layout import Layout
+from sncpeer.protocol.packing import PLAIN, is_possible
 
 _HEADER = struct.Struct(">BBHHHI")
 HEADER_BYTES = _HEADER.size
-CONTROL, CODED, UNCODED, SPARSE = 0, 1, 2, 3
+PACKING_BYTES = 8  # that follow the header of a packed frame
+CONTROL, CODED, UNCODED = 0, 1, 2
+_PACKED = 4  # added to the kind
 _FIRST_HAND, _CHECKED, _DRY = 1, 2, 4
 _PROGRESS_SHIFT, MAX_PROGRESS = 3, 31
-_SPARSE_PART = 1 / 2  # of a frame, that must be zeros for leaving them out to be worth a copy
 
 
 @dataclass(slots=True)
@@ -34,6 +34,7 @@ class Data:
     dry: bool = False  # on an informed link: the sender has no other order waiting
     # On a blind link, if not 0: the sender wants nothing before `segment` - WINDOW + `progress`.
     progress: int = 0
+    packing: int = PLAIN
 
 
 class Header(NamedTuple):
@@ -43,21 +44,28 @@ class Header(NamedTuple):
     packets: int
     first: int
     value: int  # a data frame's segment, or a control frame's length
+    packing: int = PLAIN
 
     @classmethod
     def parse(cls, data: bytes | memoryview) -> "Header":
         return cls(*_HEADER.unpack(data))
 
-    def body_bytes(self, layout: Layout | None) -> int:
-        """The length of what follows, with any zeros that are left out of it.
+    @property
+    def lacks_packing(self) -> bool:
+        return self.kind in (_PACKED + CODED, _PACKED + UNCODED)
 
-        `layout` is None while no data frame is acceptable.
-        """
+    def with_packing(self, data: bytes | memoryview, layout: Layout) -> "Header":
+        if not is_possible(number := int.from_bytes(data), layout.packet_bytes):
+            raise ProtocolError("a frame has a packing that cannot be")
+        return self._replace(kind=self.kind - _PACKED, packing=number)
+
+    def body_bytes(self, layout: Layout | None) -> int:
+        """The length of what follows. `layout` is None while no data frame is acceptable."""
         if self.kind == CONTROL:
             if self.value > limits.MAX_CONTROL_BYTES:
                 raise ProtocolError("a control frame is too long")
             return self.value
-        if self.kind not in (CODED, UNCODED, SPARSE) or layout is None:
+        if self.kind not in (CODED, UNCODED) or layout is None:
             raise ProtocolError("a frame is of an unexpected kind")
         sizes = layout.code.sizes
         if self.value >= layout.segments or self.class_index >= len(sizes):
@@ -66,16 +74,16 @@ class Header(NamedTuple):
         most = max_burst(layout, self.class_index) if self.kind == CODED else max_run(layout)
         if not 0 < self.packets <= min(size - self.first, most):
             raise ProtocolError("a frame has too many packets, or none")
-        return self.packets * (layout.packet_bytes + (size if self.kind == CODED else 0))
+        return self.packets * (layout.width(self.packing) + (size if self.kind == CODED else 0))
 
     def data(self, body: memoryview, layout: Layout) -> Data:
         """The data frame with this header. Its payloads are a view of `body`."""
-        split = len(body) - self.packets * layout.packet_bytes
+        split = len(body) - self.packets * layout.width(self.packing)
         coefficients = bytes(body[:split]) if self.kind == CODED else None
         burst = Burst(self.class_index, self.packets, coefficients, body[split:], self.first)
         first_hand, checked = bool(self.flags & _FIRST_HAND), bool(self.flags & _CHECKED)
         dry, progress = bool(self.flags & _DRY), self.flags >> _PROGRESS_SHIFT
-        return Data(self.value, burst, first_hand, checked, dry, progress)
+        return Data(self.value, burst, first_hand, checked, dry, progress, self.packing)
 
 
 def max_burst(layout: Layout, class_index: int) -> int:
@@ -93,28 +101,13 @@ def control_frame(message: Message) -> bytes:
     return _HEADER.pack(CONTROL, 0, 0, 0, 0, len(body)) + body
 
 
-def map_bytes(body_bytes: int) -> int:
-    """The length of the bit map with which a sparse frame's body begins."""
-    return -(body_bytes // zeros.PAGE_BYTES // -8)
-
-
-def read_map(bits: memoryview, body_bytes: int) -> tuple[zeros.Pages, int]:
-    """The pages that a sparse frame leaves out, and the length of the rest."""
-    count = body_bytes // zeros.PAGE_BYTES
-    pages = np.unpackbits(np.frombuffer(bits, np.uint8), count=count, bitorder="little")
-    return pages.view(np.bool_), body_bytes - int(np.count_nonzero(pages)) * zeros.PAGE_BYTES
-
-
-def data_frame(data: Data, sparse: bool = False) -> tuple[bytes, memoryview]:
-    """The frame in two parts, so that the payloads need no copy. `sparse`: zeros may go unsent."""
+def data_frame(data: Data) -> tuple[bytes, memoryview]:
+    """The frame in two parts, so that the payloads need no copy."""
     burst = data.burst
-    kind, head, payloads = CODED, burst.coefficients, burst.payloads
-    if head is None:
-        kind, head = UNCODED, b""
-        if sparse and (pages := zeros.zero_pages(payloads, _SPARSE_PART)) is not None:
-            kind, head = SPARSE, np.packbits(pages, bitorder="little").tobytes()
-            payloads = zeros.pack(payloads, pages)
+    kind, head = (UNCODED, b"") if burst.coefficients is None else (CODED, burst.coefficients)
+    if data.packing:
+        kind, head = kind + _PACKED, data.packing.to_bytes(PACKING_BYTES) + head
     flags = _FIRST_HAND * data.first_hand | _CHECKED * data.checked | _DRY * data.dry
     flags |= data.progress << _PROGRESS_SHIFT
     header = _HEADER.pack(kind, flags, burst.class_index, burst.count, burst.first, data.segment)
-    return header + head, payloads
+    return header + head, burst.payloads

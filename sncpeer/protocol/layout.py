@@ -12,6 +12,7 @@ from typing import Self
 
 from sncpeer import limits
 from sncpeer.coding.code import Code
+from sncpeer.protocol.packing import width_of
 
 _SMALL_PACKET = 8 * limits.KIB
 
@@ -55,6 +56,10 @@ class Layout:
     @cached_property
     def segments(self) -> int:
         return ceil_div(self.size, self.segment_bytes)
+
+    def width(self, packing: int) -> int:
+        """The bytes in a packet of a block that travels in that packing."""
+        return width_of(packing) or self.packet_bytes
 
     def blocks_of(self, segment: int) -> range:
         """The content's block numbers that fall in a segment, padding left out."""

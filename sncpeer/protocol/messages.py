@@ -15,6 +15,7 @@ from sncpeer.coding.checksum import SEED_BYTES
 from sncpeer.errors import ProtocolError
 from sncpeer.protocol import bits, fleet_messages
 from sncpeer.protocol.fields import Contact, Contacts, Message, PeerId, Port, Word
+from sncpeer.protocol.packing import NEVER, PLAIN, Mode
 
 WIRE_VERSION = 1
 
@@ -29,6 +30,8 @@ Holders = Annotated[int, Meta(ge=1, le=limits.MAX_LINKS)]
 # So many packets, from before this block. The holder is the so-manyth, of so many that are asked.
 OfferRequest = tuple[Count, Block, Holders, Holders]
 Offset = Annotated[int, Meta(ge=0)]
+Packing = Annotated[int, Meta(ge=0, le=(1 << 63) - 1)]  # or a wish
+Share = Annotated[float, Meta(ge=0, le=1)]
 Seed = Annotated[bytes, Meta(min_length=SEED_BYTES, max_length=SEED_BYTES)]
 
 
@@ -38,10 +41,21 @@ class Packets(NamedTuple):
     block: Block
     amount: Count
     first: Count | None
+    packing: Packing = PLAIN
 
     @property
     def members(self) -> int:
         return 0 if self.first is None else ((1 << self.amount) - 1) << self.first
+
+
+class Rank(NamedTuple):
+    """Short of full rank: the members that its packets are, or else a few mixes' coefficients."""
+
+    block: Block
+    rank: Count
+    members: Members = b""
+    sample: Sample = b""
+    packing: Packing = PLAIN
 
 
 class Hello(Contact, frozen=True):
@@ -59,6 +73,7 @@ class Hello(Contact, frozen=True):
     informed: bool = False  # tells its ranks, orders what it wants, and sends what is ordered
     mute: bool = False  # says nothing after subscribing
     zero_bytes: Offset = 0  # in pages of zeros, within the blocks that have other bytes too
+    has_base: bool = False  # it can send differences from an earlier version
 
 
 class Peers(Message, frozen=True):
@@ -79,10 +94,30 @@ class ManifestChunk(Message, frozen=True):
     start: Offset | None = None  # if the request gave one
 
 
+class BlockIndex(NamedTuple):
+    """What it takes to find a block's packets in older data, and to tell whether that pays."""
+
+    block: Block
+    sums: bytes  # a rolling checksum for each packet
+    base_sums: bytes  # and for each of its base, or none
+    packed: Share  # of its size, that it would take compressed
+    delta: Share  # and as a difference from its base
+
+
+class IndexRequest(Message, frozen=True):
+    blocks: Annotated[tuple[Block, ...], Meta(max_length=limits.MAX_INDEX_BLOCKS)]
+
+
+class Index(Message, frozen=True):
+    """The answer. It leaves out the blocks of which the sender knows nothing."""
+
+    blocks: Annotated[tuple[BlockIndex, ...], Meta(max_length=limits.MAX_INDEX_BLOCKS)]
+
+
 class Terms(Message, frozen=True):
     """What a receiver expects of a blind link, for all segments alike."""
 
-    share: Annotated[float, Meta(ge=0, le=1)]  # of each class
+    share: Share  # of each class
     dealers: Count = 0  # holders that feed a crowd, or 0
     sole: bool = False  # the receiver has no other link
 
@@ -106,18 +141,26 @@ class Blocks(Message, frozen=True):
     held: bytes
     wanted: bytes
     age: Annotated[float, Meta(ge=0, le=sys.float_info.max)] = 0  # seconds since it began to fetch
+    compress: Mode = NEVER
+    based: bytes = b""  # those whose base it has
+    # Blocks of which it has these members from older data.
+    known: Annotated[
+        tuple[tuple[Block, Members], ...], Meta(max_length=limits.MAX_PARTIAL_BLOCKS)
+    ] = ()
 
 
 class Update(Message, frozen=True, omit_defaults=True):
     """All that one end of an informed link has to say at one time."""
 
-    # With the members that those packets are, or else the coefficients of a few mixes of them.
-    ranks: tuple[tuple[Block, Count, Members, Sample], ...] = ()
+    ranks: tuple[Rank, ...] = ()
     promises: tuple[Packets, ...] = ()  # it will send these as if the other had ordered them
     meshed: bool | None = None  # we are linked to most of a small swarm, so promises suit it
     orders: tuple[Packets, ...] = ()
     cancelled: tuple[Packets, ...] = ()  # its own orders, which it would like declined
     declined: tuple[Packets, ...] = ()  # the other's orders, which it will not answer
+    unable: tuple[Packets, ...] = ()  # likewise, as it cannot make that packing of the block
+    compress: Mode | None = None
+    lost_base: bool = False
     offer_requests: tuple[OfferRequest, ...] = ()
     offers: tuple[Packets, ...] = ()  # one for each request; of no packets if there are none
     has_offers: bool = False  # it refused a request, and would now have something
@@ -168,6 +211,8 @@ _KINDS: dict[type[Message], str] = {
     KeepAlive: "keep-alive",
     ManifestRequest: "manifest-request",
     ManifestChunk: "manifest-chunk",
+    IndexRequest: "index-request",
+    Index: "index",
     Terms: "terms",
     Subscribe: "subscribe",
     Blocks: "blocks",

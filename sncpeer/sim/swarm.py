@@ -11,6 +11,7 @@ from sncpeer import limits
 from sncpeer.coding.spec import DEFAULT_CODE, parse_code
 from sncpeer.errors import UsageError
 from sncpeer.protocol.layout import Layout
+from sncpeer.sim.swarm_codec import PretendCodec
 from sncpeer.sim.swarm_network import Machine, Network
 from sncpeer.swarm.holding.holdings import ContentInfo
 
@@ -41,6 +42,7 @@ class Scenario:
     feedback: bool = True
     inactivation: bool = True
     window: int = limits.MAX_WINDOW
+    packed: tuple[float, ...] = (1.0,)  # the shares of their size to which blocks shrink, in turn
     seed: int = 0
 
     @property
@@ -55,7 +57,7 @@ class Scenario:
         holders, closed = sum(self.holders), min(self.dial_out, len(living))
         reachable = holders + sum(uplinks[: len(living) - closed])
         copies = 1 / holders, len(living) / (holders + sum(uplinks)), closed / reachable
-        return self.size / self.rate * max(copies)
+        return self.size * fmean(self.packed) / self.rate * max(copies)
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,9 @@ def simulate(scenario: Scenario) -> Report:
         raise UsageError("every peer would die; ask for fewer deaths than peers")
     layout = Layout.for_content(scenario.size, parse_code(scenario.code))
     truth = np.empty((layout.segments * layout.code.k, 0), np.uint8)
-    network = Network(ContentInfo(layout, lambda *_: True, 0), truth, scenario.delay, scenario.seed)
+    codec = PretendCodec(layout, scenario.packed) if min(scenario.packed) < 1 else None
+    content = ContentInfo(layout, lambda *_: True, 0, codec)
+    network = Network(content, truth, scenario.delay, scenario.seed)
     network.cores.count = scenario.cores
     holders, peers = _populate(network, scenario)
     origin, living = holders[0], peers[scenario.deaths :]

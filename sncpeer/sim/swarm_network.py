@@ -119,7 +119,8 @@ class Machine:
         network.hosts[self.address] = self
         self.side = 0  # hosts on different sides cannot reach each other
         self.started_at = self.died_at = self.finished_at = math.inf
-        self.sent_packets = 0
+        self.sent_packets = self.received_bytes = 0
+        self.older = network.truth  # what `read_old` reads
         self.held = bytearray([holder]) * network.content.layout.blocks
         self.skipped, self.streams = skipped, streams
         self._options: dict[str, Any] = peer_options | {
@@ -145,9 +146,8 @@ class Machine:
     def start(self, *known: "Machine") -> None:
         self.started_at = self.network.now
         content, cache = self.network.content, Cache(limits.WINDOW * limits.MAX_SEGMENT_BYTES)
-        self.peer = Peer(
-            content, bytes(self.held), self.membership, cache, self, self._random, **self._options
-        )
+        held, options = bytes(self.held), self._options
+        self.peer = Peer(content, held, self.membership, cache, self, self._random, **options)
         for host in known:
             self.membership.book.learn((host.address,), FoundBy.GIVEN)
         self._tick()
@@ -189,7 +189,7 @@ class Machine:
     def transmit(self, link: Link, frame: Outgoing) -> None:
         end, packets = self._ends[link], frame.packets
         end.unsent.append(self.emit(frame.data()))
-        width = self.network.content.layout.packet_bytes
+        width = self.network.content.layout.width(frame.packing)
         size = width + (HEADER_BYTES + len(packets.coefficients or b"")) / packets.count
         # Decoding a packet costs about what mixing it did.
         inputs = len(packets.weights) / packets.count if isinstance(packets, Mix) else 0
@@ -208,6 +208,10 @@ class Machine:
     def read(self, block: int, into: Rows, then: Callable[[], None]) -> None:
         into[:] = self.network.truth[block * len(into) : (block + 1) * len(into)]
         self._soon(then)
+
+    def read_old(self, block: int, into: Rows, then: Callable[[bool], None]) -> None:
+        into[:] = self.older[block * len(into) : (block + 1) * len(into)]
+        self._soon(partial(then, True))
 
     def write(self, block: int, rows: Rows, then: Callable[[], None]) -> None:
         def written() -> None:
@@ -285,6 +289,7 @@ class Machine:
             assert end.far is not None
             now, far = self.network.now, end.far.host
             self.sent_packets += 1
+            far.received_bytes += round(size)
             self.network.crossed += not end.link.near
             left = max(self._uplink.serve(size, now), self._cpu.serve(work, now))
             taken = max(far._downlink.serve(size, now), far._cpu.serve(work, now))

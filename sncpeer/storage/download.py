@@ -10,7 +10,7 @@ Any call raises `OutputTaken` if another fetch has, or has taken, the partial.
 import os
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -18,10 +18,13 @@ from typing import Self
 
 from sncpeer.errors import DiskError, IntegrityError
 from sncpeer.protocol.manifest import Buffer, Manifest, byte_view
+from sncpeer.protocol.messages import BlockIndex
+from sncpeer.protocol.old_packets import OldPackets
 from sncpeer.storage import system
 from sncpeer.storage.read import listing
 from sncpeer.storage.read.content import READ, Content, OnBytes, Rows
 from sncpeer.storage.read.hashing import verify
+from sncpeer.storage.reuse.find_packets import PacketFinder
 from sncpeer.storage.reuse.local_blocks import LocalBlocks
 from sncpeer.storage.write import attributes, kept, output, preallocate
 from sncpeer.storage.write.access import ReplacedCopy
@@ -35,7 +38,7 @@ from sncpeer.text import printable
 
 
 class Download:
-    streams = False
+    streams, base = False, None
 
     def __init__(self, selection: Selection, path: Path, destination: OutputOptions) -> None:
         self.selection = selection
@@ -43,7 +46,8 @@ class Download:
         self.path = path
         self.finished = False
         self.held = bytearray(manifest.layout.blocks)
-        self.reused_bytes = 0
+        self._local: LocalBlocks | None = None
+        self._kept_bytes = 0  # that a kept version gave, by becoming the partial
         self.is_output_folder = False
         self._destination = destination
         self._may_be_there = False  # the chosen files are, by their names and sizes
@@ -93,6 +97,31 @@ class Download:
     @property
     def replaced(self) -> bool:
         return self.finished and self._to_replace is not None
+
+    @property
+    def reused_bytes(self) -> int:
+        return max(self._kept_bytes, self._local.reused_bytes if self._local else 0)
+
+    @property
+    def _finder(self) -> PacketFinder | None:
+        return self._local.finder if self._local else None
+
+    @property
+    def sought(self) -> Sequence[int]:
+        return self._finder.blocks if self._finder else ()
+
+    @property
+    def old(self) -> OldPackets:
+        return self._finder.found if self._finder else OldPackets()
+
+    def search(
+        self, index: Mapping[int, BlockIndex], takes_packed: bool, progress: OnBytes
+    ) -> None:
+        assert self._local is not None
+        self._local.search(index, takes_packed, progress)
+
+    def read_old(self, block: int, into: Rows) -> bool:
+        return bool(self._finder and self._finder.read(block, into))
 
     def write_blocks(self, first_block: int, data: Buffer) -> None:
         view, size = byte_view(data), self.manifest.layout.block_bytes
@@ -153,6 +182,7 @@ class Download:
         with self._ending:
             with suppress(DiskError), self._files.closed():  # a resume hashes what did arrive
                 pass
+            self._close_old_copies()
             self.selection.close()
             if self.finished and not self.selection.is_all:
                 self._partial.prune()  # on NFS, the margins have kept it until now
@@ -162,6 +192,11 @@ class Download:
             while self._made_parents:
                 with suppress(OSError):  # only empty folders go
                     self._made_parents.pop(0).rmdir()
+
+    def _close_old_copies(self) -> None:
+        """An open file would keep its space, after it has been replaced."""
+        if self._finder:
+            self._finder.close()
 
     def _open_result(self) -> None:
         root = os.open(self.path, READ)
@@ -231,8 +266,9 @@ class Download:
             partial.check_rename()
         selection.open_margins(partial.folder)
         local = LocalBlocks(selection, target, partial, self.held, self.write_blocks, checked)
+        self._local = local
         local.run(resuming, old, self._destination)
-        self.reused_bytes = local.stored_bytes if was_kept else local.reused_bytes
+        self._kept_bytes = local.stored_bytes * was_kept
         self._worth_keeping = bool(local.written) or self.held.count(1) > len(local.zeros)
         claim.done = local.stored_bytes
 
@@ -261,6 +297,7 @@ class Download:
         """A file that an older copy has too, or that has been waiting, may have been changed."""
         if self.held.count(1) < len(self.selection.blocks):
             raise self._damaged()
+        self._close_old_copies()
         target.end_writing()
         with self._unless_removed():
             doubted = {e for e, at in target.vouched.items() if _changed_at(target, e) != at}

@@ -7,15 +7,20 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from sncpeer.coding.code import Code
 from sncpeer.errors import SncpeerError, UsageError
+from sncpeer.protocol import bits
 from sncpeer.protocol.layout import Layout
 from sncpeer.protocol.manifest import DIGEST_BYTES, Manifest, check_limits
+from sncpeer.protocol.old_packets import OldPackets
 from sncpeer.storage import system
 from sncpeer.storage.read import listing
 from sncpeer.storage.read.content import READ, Content, OnBytes, Rows, read_error
 from sncpeer.storage.read.hashing import hash_blocks, verify
 from sncpeer.storage.read.patterns import Patterns
+from sncpeer.storage.reuse.base import Base
 from sncpeer.text import printable
 
 _TIME_GRAIN = 20_000_000  # nanoseconds by which the times of files may lag the clock
@@ -29,6 +34,7 @@ class Source:
     good_at: int | None = None  # when the content last matched the manifest, in nanoseconds
     warnings: Sequence[str] = ()
     zero_bytes: int = 0  # in pages of zeros, within the blocks that have other bytes too
+    base: Base | None = None
 
     def __post_init__(self) -> None:
         self.held = bytearray(b"\1" * self.manifest.layout.blocks)
@@ -41,6 +47,16 @@ class Source:
         except SncpeerError:
             self._blocks_to_check = range(block, block + 1)
             raise
+
+    @property
+    def old(self) -> OldPackets:
+        return OldPackets(based=bits.span(0, len(self.held)) if self.base else 0)
+
+    def read_old(self, block: int, into: Rows) -> bool:
+        if self.base and not self.base.is_laid(block):  # its fetcher had the index from another
+            self.read_block(block, rows := np.empty_like(into))
+            return bool(self.base.lay(block, rows, into))
+        return bool(self.base and self.base.read(block, into))
 
     def check(self) -> None:
         """Raise unless the content seems to be there: what last failed, or else its beginning."""

@@ -10,6 +10,7 @@ from typing import Protocol
 from sncpeer import limits
 from sncpeer.errors import DiskError, UsageError
 from sncpeer.protocol.manifest import Buffer, Manifest, byte_view
+from sncpeer.protocol.old_packets import OldPackets
 from sncpeer.storage.read.content import Rows
 from sncpeer.storage.write.selection import Selection
 from sncpeer.text import printable
@@ -27,10 +28,11 @@ class StreamSink:
     path = Path("-")
     streams = True
     finished = replaced = is_output_folder = False
-    reused_bytes = 0
+    reused_bytes, base, sought = 0, None, ()
 
     def __init__(self, manifest: Manifest, only: Sequence[str], writer: BinaryWriter) -> None:
         self.manifest, self._writer = manifest, writer
+        self.old = OldPackets()
         selection = self.selection = Selection(manifest, only)
         tree = self.manifest.tree
         files = list(selection.places or filter(tree.is_file, range(len(tree) * selection.is_all)))
@@ -56,6 +58,12 @@ class StreamSink:
     def read_block(self, block: int, into: Rows) -> None:
         """Only a block that was held from the start is read, and those are zeros."""
         into.fill(0)
+
+    def read_old(self, block: int, into: Rows) -> bool:
+        return False
+
+    def search(self, *_: object) -> None:
+        pass
 
     def hold(self) -> None:
         pass

@@ -8,7 +8,7 @@ from sncpeer.protocol.layout import Layout
 
 _EARNED = 16  # messages, by each segment that a neighbour finishes
 # Keep-alives pile up while we are not reading, and the others come as fast as the link is.
-_UNCOUNTED = (messages.KeepAlive, messages.Update, messages.ManifestChunk)
+_UNCOUNTED = (messages.KeepAlive, messages.Update, messages.ManifestChunk, messages.Index)
 _ANY_TIME = (
     messages.KeepAlive,
     messages.Peers,
@@ -16,6 +16,7 @@ _ANY_TIME = (
     messages.Checksums,
     messages.Trouble,
     messages.ManifestChunk,  # another link has been quicker with it
+    messages.Index,  # likewise
 )
 # By whether the link is informed, and whether the neighbour has subscribed.
 _IN_TURN: dict[tuple[bool, bool], tuple[type[Message], ...]] = {

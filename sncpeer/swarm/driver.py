@@ -47,6 +47,12 @@ class Driver(Protocol):
     def read(self, block: int, into: Rows, then: Callable[[], None]) -> None:
         """Fetch a verified block from disk, with its padding zeroed."""
 
+    def read_old(self, block: int, into: Rows, then: Callable[[bool], None]) -> None:
+        """Fetch what `OldPackets` has of a block: its base, or some of its own packets.
+
+        `then` is told whether those are still as they were.
+        """
+
     def write(self, block: int, rows: Rows, then: Callable[[], None]) -> None:
         """Put a verified block on disk."""
 

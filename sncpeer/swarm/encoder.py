@@ -14,6 +14,7 @@ from sncpeer import gf
 from sncpeer.coding.buffer import ClassBuffer, mix_rows
 from sncpeer.coding.burst import Burst, unit_rows
 from sncpeer.protocol.frames import Data
+from sncpeer.protocol.packing import PLAIN
 
 Rows = npt.NDArray[np.uint8]
 _NO_PAYLOAD = memoryview(b"")
@@ -84,8 +85,10 @@ class Outgoing:
     first_hand: bool = False
     dry: bool = False
     progress: int = 0
+    packing: int = PLAIN
 
     def data(self) -> Data:
         """Does the arithmetic, if there is any."""
         burst = self.packets.compute() if isinstance(self.packets, Mix) else self.packets
-        return Data(self.segment, burst, self.first_hand, self.checked, self.dry, self.progress)
+        flags = self.first_hand, self.checked, self.dry, self.progress
+        return Data(self.segment, burst, *flags, self.packing)

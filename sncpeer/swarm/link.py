@@ -16,3 +16,4 @@ class Link:
     near: bool  # it is in our zone
     complete: bool  # it wants nothing more
     useful_at: float  # when it last brought something new
+    has_base: bool = False  # it could send differences when the link was made

@@ -5,17 +5,22 @@ from random import Random
 from typing import Any, NamedTuple
 
 from sncpeer import limits
+from sncpeer.errors import ProtocolError
 from sncpeer.protocol import messages
 from sncpeer.protocol.fields import Message
 from sncpeer.protocol.frames import UNCODED, Data, Header
+from sncpeer.protocol.old_packets import OldPackets
+from sncpeer.protocol.packing import AUTO, NEVER, Mode
 from sncpeer.protocol.reasons import Reason
 from sncpeer.swarm.blind.schedule import BlindSchedule
 from sncpeer.swarm.driver import Driver
 from sncpeer.swarm.encoder import Outgoing, flat
 from sncpeer.swarm.holding.cache import Cache
 from sncpeer.swarm.holding.holdings import ContentInfo, Holdings
+from sncpeer.swarm.holding.packer import Packer
 from sncpeer.swarm.holding.receiver import Receiver
 from sncpeer.swarm.holding.segment import Arrival, Segment
+from sncpeer.swarm.holding.wishes import Wishes
 from sncpeer.swarm.informed.schedule import InformedSchedule
 from sncpeer.swarm.integrity.checksum_server import ChecksumServer
 from sncpeer.swarm.integrity.pollution import PollutionCheck
@@ -50,6 +55,8 @@ class Peer:
         window: int = limits.MAX_WINDOW,
         skipped: bytes = b"",
         streams: bool = False,
+        compress: Mode = AUTO,
+        old: OldPackets | None = None,
     ) -> None:
         """`held` has a byte for each block of the content, set if it is verified and on disk.
 
@@ -69,12 +76,14 @@ class Peer:
             content, held, skipped, streams, cache, driver, self._loaded
         )
         self.window = Window(holdings, driver, window)
-        context = Context(holdings, self.window, membership, driver, random)
-        self._informed = InformedSchedule(context, self.act)
+        wishes = self._wishes = Wishes(compress if content.codec else NEVER, old or OldPackets())
+        self._packer = Packer(holdings, wishes, cache, driver, self.act)
+        self._receiver = Receiver(holdings, wishes, self._packer, driver, self, inactivation)
+        context = Context(holdings, self.window, membership, driver, random, wishes)
+        self._informed = InformedSchedule(context, self._packer, self._receiver, self.act)
         self._blind = BlindSchedule(context, schedule == "paper")
         self._schedules: list[Schedule[Any]] = [self._informed, self._blind]
-        self._uplink = Uplink(self._next_frame, driver, self.act)
-        self._receiver = Receiver(holdings, driver, self, inactivation)
+        self._uplink = Uplink(self.layout, self._next_frame, driver, self.act)
         self._pollution = PollutionCheck(context, self._receiver, self.neighbours, self)
         self._checksum_server = ChecksumServer(
             context, self.neighbours.values(), self._pollution.lend
@@ -110,6 +119,23 @@ class Peer:
     def needed_packets(self) -> int:
         """The fewest packets that could have brought us from where we began to where we are."""
         return self._rank() - self._first_rank
+
+    @property
+    def needed_bytes(self) -> int:
+        """The payloads of those packets, less what older data and packing have spared."""
+        layout, segments = self.layout, self._holdings.open.values()
+        received = (each for segment in segments for each in segment.classes.values())
+        spared = sum(e.rank * (layout.packet_bytes - layout.width(e.packing)) for e in received)
+        return self.needed_packets * layout.packet_bytes - spared - self._receiver.spared_bytes
+
+    @property
+    def compressed_bytes(self) -> int:
+        """By which the blocks that came packed were shorter."""
+        return self._receiver.compressed_bytes
+
+    @property
+    def has_base(self) -> bool:
+        return bool(self._wishes.old.based)
 
     def rank_bytes(self) -> int:
         """The content held, counting packets that cannot be decoded yet."""
@@ -156,6 +182,7 @@ class Peer:
             self._uplink.lost(neighbour)
             self._schedule(link).disconnect(neighbour)
             if not self.neighbours:
+                self._packer.release_all()
                 self._holdings.release_all()
             self.act()
 
@@ -163,6 +190,7 @@ class Peer:
         """Let go of all packets now, rather than whenever the collector finds our cycles."""
         self._holdings.open.clear()
         self._holdings.pinned.clear()
+        self._packer.release_all()
         self._holdings.release_all()
 
     def resize(self, segments: int) -> int:
@@ -188,6 +216,7 @@ class Peer:
         if neighbour := self.neighbours.get(link):
             if not self._holdings.wanted:
                 self.window.count_frame()
+            self._packer.sent(neighbour.sending)
             self._uplink.drained(neighbour)
             self._schedule(link).drained(neighbour)
             self.act()
@@ -205,12 +234,15 @@ class Peer:
     def buffer_for(self, header: Header) -> memoryview | None:
         """Where to read a frame that is a whole block, so that it need never be copied."""
         is_block = header.kind == UNCODED and header.packets == self.layout.code.block_size
-        return flat(self._holdings.blank()) if is_block else None
+        return flat(self._holdings.blank()) if is_block and not header.packing else None
 
     def receive_data(self, link: Link, data: Data) -> None:
         """Raises ProtocolError if the link should be dropped."""
         neighbour, schedule, now = self.neighbours[link], self._schedule(link), self._driver.now()
         count = data.burst.count
+        block = data.segment * self.layout.code.blocks + data.burst.class_index
+        if data.packing and not link.informed:
+            raise ProtocolError("it sent packed packets unasked")
         self.window.count_frame()
         self.received_packets += count
         self.coded_packets += count * (data.burst.coefficients is not None)
@@ -220,9 +252,12 @@ class Peer:
             pass
         elif self._holdings.done[data.segment]:
             gained = 0
+        elif link.informed and not self._receiver.fits(block, data.packing):
+            self._wishes.has_met_conflict = True
         elif self.window.granted if link.informed else self.window.takes(data.segment):
             segment = self._receiver.open(data.segment)
-            arrival = Arrival(link, data.burst, data.checked, asked_at > neighbour.warned_at, now)
+            is_warned = asked_at > neighbour.warned_at
+            arrival = Arrival(link, data.burst, data.checked, is_warned, now, data.packing)
             if self._pollution.admits(segment, arrival):
                 gained = self._receiver.add(segment, arrival)
         schedule.received(neighbour, data, gained)
@@ -351,6 +386,8 @@ class Peer:
 
     def _subscribe(self, neighbour: Neighbour) -> None:
         if neighbour.link.ready and not neighbour.greeted:
+            if self._holdings.wanted and not neighbour.link.informed:
+                self._receiver.want_all_plain(keeps_known=False)  # as that is all that it sends
             neighbour.greeted = True
             self._schedule(neighbour.link).subscribe(neighbour)
 

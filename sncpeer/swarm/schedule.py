@@ -13,6 +13,7 @@ from sncpeer.swarm.abuse import AbuseLimits
 from sncpeer.swarm.driver import Driver
 from sncpeer.swarm.encoder import Outgoing
 from sncpeer.swarm.holding.holdings import Holdings
+from sncpeer.swarm.holding.wishes import Wishes
 from sncpeer.swarm.link import Link
 from sncpeer.swarm.neighbours.membership import Membership
 from sncpeer.swarm.window import Window
@@ -26,7 +27,7 @@ class Neighbour(ABC):
     abuse: AbuseLimits
     greeted: bool = False  # we have subscribed
     subscribed: bool = False  # and so has it
-    sending: int = 0  # packets in our frame to it that has yet to leave
+    sending: int = 0  # bytes in our frame to it that has yet to leave
     turn_ends: float = 0.0  # when that frame stops holding up others
     suspect: bool = False  # of sending bad packets
     warned_at: float = math.inf  # when we first told it so
@@ -48,13 +49,15 @@ class Context(NamedTuple):
     membership: Membership
     driver: Driver
     random: Random
+    wishes: Wishes
 
 
 class Part(Generic[N]):
     """A schedule, or a part of one. Its parts all share one list of neighbours."""
 
     def __init__(self, context: Context, neighbours: list[N]) -> None:
-        self._holdings, self._window, self._membership, self._driver, self._random = context
+        self._holdings, self._window, self._membership, self._driver, self._random = context[:5]
+        self._wishes = context.wishes
         self._layout, self._code = context.holdings.layout, context.holdings.code
         self._size = self._code.block_size  # in packets
         self.neighbours = neighbours

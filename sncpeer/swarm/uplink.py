@@ -9,6 +9,7 @@ and stops counting, so that it holds up nobody else.
 import math
 from collections.abc import Callable
 
+from sncpeer.protocol.layout import Layout
 from sncpeer.swarm.driver import Alarm, Driver
 from sncpeer.swarm.encoder import Outgoing
 from sncpeer.swarm.schedule import Neighbour
@@ -21,18 +22,20 @@ _SMOOTHING = 0.9  # of the rate's past, with each frame
 class Uplink:
     def __init__(
         self,
+        layout: Layout,
         next_frame: Callable[[], tuple[Neighbour, Outgoing] | None],
         driver: Driver,
         act: Callable[[], None],
     ) -> None:
         """`act` is called when a turn has run out, and should lead to `fill`."""
+        self._layout = layout
         self._next_frame = next_frame
         self._driver = driver
         self._alarm = Alarm(driver, act)
         self._turns: list[Neighbour] = []
         self._first_turn_ends = math.inf
-        self.rate = 0.0  # packets a second while there are some to send, once that has been seen
-        self._packets = self._seconds = self._counted_to = 0.0
+        self.rate = 0.0  # bytes a second while there are some to send, once that has been seen
+        self._bytes = self._seconds = self._counted_to = 0.0
 
     def fill(self) -> None:
         now = self._driver.now()
@@ -43,7 +46,7 @@ class Uplink:
                 break
             self._count_time()
             neighbour, frame = chosen
-            neighbour.sending = frame.packets.count
+            neighbour.sending = frame.packets.count * self._layout.width(frame.packing)
             self._turns.append(neighbour)
             self._allow(neighbour, now)
             self._driver.transmit(neighbour.link, frame)
@@ -59,9 +62,9 @@ class Uplink:
 
     def drained(self, neighbour: Neighbour) -> None:
         self.lost(neighbour)
-        self._packets = self._packets * _SMOOTHING + neighbour.sending
+        self._bytes = self._bytes * _SMOOTHING + neighbour.sending
         self._seconds *= _SMOOTHING
-        self.rate = self._packets / self._seconds if self._seconds else 0.0
+        self.rate = self._bytes / self._seconds if self._seconds else 0.0
         neighbour.sending = 0
         for each in self._turns:
             if each.turn_ends == math.inf:

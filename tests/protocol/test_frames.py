@@ -12,12 +12,14 @@ from sncpeer import limits
 from sncpeer.coding.burst import Burst
 from sncpeer.coding.spec import DEFAULT_CODE, parse_code
 from sncpeer.errors import ProtocolError
-from sncpeer.protocol import fleet_messages, frames, messages, zeros
+from sncpeer.protocol import fleet_messages, frames, messages
 from sncpeer.protocol.fields import Contact
 from sncpeer.protocol.frames import Data, Header
 from sncpeer.protocol.layout import Layout
 from sncpeer.protocol.manifest import check_limits
+from sncpeer.protocol.messages import Packets, Rank
 from sncpeer.protocol.names import Tree
+from sncpeer.protocol.packing import FROM_BASE, packing_of
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "wire-v1.bin"
 LAYOUT = Layout(2000, parse_code("chunked:k=8,d=4+bridge:size=8"), 64)
@@ -53,13 +55,13 @@ INFORMED = [
     messages.ManifestRequest(start=16384, stop=32768),
     messages.Blocks(first=0, held=b"\1", wanted=b"\6", age=1.5),
     messages.Update(
-        ranks=((1, 2, b"\5", b""), (2, 1, b"", b"\1\2\3\4")),
-        promises=((3, 2, 0),),
-        orders=((0, 2, 1), (1, 3, None)),
-        cancelled=((0, 2, 1),),
-        declined=((2, 1, None),),
+        ranks=(Rank(1, 2, b"\5"), Rank(2, 1, b"", b"\1\2\3\4")),
+        promises=(Packets(3, 2, 0),),
+        orders=(Packets(0, 2, 1), Packets(1, 3, None)),
+        cancelled=(Packets(0, 2, 1),),
+        declined=(Packets(2, 1, None),),
         offer_requests=((2, 8, 1, 2),),
-        offers=((3, 2, 0),),
+        offers=(Packets(3, 2, 0),),
         has_offers=True,
         dealing=True,
         importers=((7, 1),),
@@ -68,6 +70,22 @@ INFORMED = [
     Data(0, Burst(1, 1, bytes(range(4)), memoryview(bytes(range(64)))), dry=True),
     Data(1, Burst(0, 1, None, memoryview(bytes(range(64))), 3), progress=4),
     messages.Suspects(peer_ids=(PEER,)),
+]
+WIDE, PACKING = Layout(4000, LAYOUT.code, 128), packing_of(64, 10, 12345)
+PACKED = [
+    messages.Hello(peer_id=PEER, informed=True, has_base=True),
+    messages.IndexRequest(blocks=(1, 2)),
+    messages.Index(blocks=(messages.BlockIndex(1, SEED, SEED[::-1], 0.5, 0.25),)),
+    messages.Blocks(0, b"", b"\7", compress="always", based=b"\2", known=((2, b"\5"),)),
+    messages.Update(
+        ranks=(Rank(1, 1, b"\1", b"", PACKING),),
+        orders=(Packets(1, 2, None, FROM_BASE),),
+        unable=(Packets(1, 2, 0, PACKING),),
+        compress="never",
+        lost_base=True,
+    ),
+    Data(0, Burst(1, 1, bytes(range(4)), memoryview(bytes(range(64)))), packing=PACKING),
+    Data(0, Burst(1, 2, None, memoryview(bytes(range(128))), 2), packing=PACKING),
 ]
 STATUS = fleet_messages.Status(
     key=PEER[:8],
@@ -113,18 +131,19 @@ def write(conversation):
     )
 
 
-def read(stream):
+def read(stream, layout=LAYOUT):
     view = memoryview(stream)
     while len(view) >= frames.HEADER_BYTES:
         header, view = Header.parse(view[: frames.HEADER_BYTES]), view[frames.HEADER_BYTES :]
-        size = header.body_bytes(LAYOUT)
-        if header.kind == frames.SPARSE:  # packets here are too small to have a page left out
-            assert frames.map_bytes(size) == 0
+        if header.lacks_packing:
+            header = header.with_packing(view[: frames.PACKING_BYTES], layout)
+            view = view[frames.PACKING_BYTES :]
+        size = header.body_bytes(layout)
         assert size <= max(2 * limits.MAX_BURST_BYTES, limits.MAX_RUN_BYTES)
         if size > len(view):
             return
         body, view = view[:size], view[size:]
-        yield messages.decode(body) if header.kind == frames.CONTROL else header.data(body, LAYOUT)
+        yield messages.decode(body) if header.kind == frames.CONTROL else header.data(body, layout)
 
 
 def test_version_1_of_the_wire_is_frozen():
@@ -142,19 +161,18 @@ def test_what_was_added_for_informed_links_is_frozen():
     assert list(read(write(INFORMED))) == INFORMED
 
 
-@given(st.lists(st.booleans(), min_size=1, max_size=40), st.sampled_from([0, 64, 4032]))
-def test_zeros_are_left_out_of_a_frame_that_is_mostly_zeros(pages, tail):
-    payloads = b"".join(bytes(4095) + bytes([not zero]) for zero in pages) + b"\1" * tail
-    burst = Burst(0, 1, None, memoryview(payloads), 0)
-    head, rest = frames.data_frame(Data(0, burst), sparse=True)
-    kind, bits = Header.parse(head[: frames.HEADER_BYTES]).kind, head[frames.HEADER_BYTES :]
-    assert kind == (frames.SPARSE if 2 * sum(pages) > len(pages) else frames.UNCODED)
-    if kind == frames.SPARSE:
-        assert len(bits) == frames.map_bytes(len(payloads))
-        left_out, size = frames.read_map(memoryview(bits), len(payloads))
-        assert size == len(rest) == len(payloads) - 4096 * sum(pages)
-        zeros.unpack(rest, left_out, memoryview(body := bytearray(b"?" * len(payloads))))
-        assert body == payloads
+def test_what_was_added_for_packed_blocks_is_frozen():
+    assert list(read(SAMPLE.with_name("wire-v1-packed.bin").read_bytes(), WIDE)) == PACKED
+    assert list(read(write(PACKED), WIDE)) == PACKED
+
+
+@pytest.mark.parametrize(("width", "method"), [(0, 1), (128, 1), (64, 0), (64, 3), (64, 8)])
+def test_a_frame_in_a_packing_that_cannot_be_is_refused(width, method):
+    data = Data(
+        0, Burst(1, 1, None, memoryview(bytes(width))), packing=packing_of(width, method, 1)
+    )
+    with pytest.raises(ProtocolError, match="packing"):
+        list(read(write([data]), WIDE))
 
 
 def test_what_was_added_for_updates_and_fleets_is_frozen():

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
@@ -29,8 +30,10 @@ from sncpeer.node.transfer.session import Session
 from sncpeer.protocol.channel import History, Version
 from sncpeer.protocol.keys import swarm_secret
 from sncpeer.protocol.names import Tree
+from sncpeer.protocol.packing import NEVER
 from sncpeer.protocol.publisher import Publisher
 from sncpeer.protocol.swarm_id import AnyId, ChannelId, SwarmId
+from sncpeer.storage.reuse.base import Base, check_base
 from sncpeer.storage.source import Source, scan
 from sncpeer.storage.state.home import user_key
 from sncpeer.storage.state.versions import Versions, published_names
@@ -61,6 +64,7 @@ class SeedRequest:
     channel: str | None = None
     label: str | None = None
     hold: bool = False
+    base: str | None = None  # an absolute path
 
     def __post_init__(self) -> None:
         if self.channel is not None:
@@ -85,6 +89,14 @@ async def hash_content(
     def hashing(done: int, total: int) -> None:
         report(Progress(phase="hashing", name=printable(path.name), done=done, total=total))
 
+    if request.base is not None:
+        options = host.options
+        if options.compress == NEVER or options.schedule == "paper" or not options.feedback:
+            raise UsageError(
+                "a difference is sent compressed, to peers that say what they have; leave out "
+                "--base, or else --compress never, --no-feedback and --schedule paper"
+            )
+        await in_thread(partial(check_base, Path(request.base), path))
     key = await in_thread(user_key)
     code = await asyncio.to_thread(
         parse_code, DEFAULT_CODE if request.code is None else request.code
@@ -93,12 +105,31 @@ async def hash_content(
     source = await blocking(job, hashing, REPORT_SECONDS)
     digest, size = source.manifest.digest, len(source.manifest.encoded)
     hints = host.addresses, tuple(host.options.trackers)
+    if request.base is not None:
+        source.base = Base(source.manifest, Path(request.base), request.exclude)
     if request.channel is None:
         swarm_id = SwarmId(digest, size, swarm_secret(key, digest), *hints)
         return HashedContent(source, swarm_id, swarm_id)
     publisher = Publisher(key, request.channel)
     swarm_id = SwarmId(digest, size, publisher.swarm_secret(digest), *hints)
-    return HashedContent(source, swarm_id, publisher.channel_id(*hints), publisher)
+    channel = publisher.channel_id(*hints)
+    if not source.base and host.options.compress != NEVER:
+        earlier = await in_thread(partial(_earlier_version, channel, source))
+        source.base = Base(source.manifest, earlier, request.exclude) if earlier else None
+    return HashedContent(source, swarm_id, channel, publisher)
+
+
+def _earlier_version(channel: ChannelId, source: Source) -> Path | None:
+    """Where the version that followers have in place was published from, unless that is here."""
+    if versions := Versions.existing(channel):
+        history = versions.latest()
+        for version in filter(None, (history.live, *history.versions)):
+            if version.digest != source.manifest.digest:
+                path = versions.source(version.digest)
+                with suppress(OSError):
+                    return path if path and not os.path.samefile(path, source.path) else None
+                break
+    return None
 
 
 def publish(offer: HashedContent, request: SeedRequest) -> Publication | None:

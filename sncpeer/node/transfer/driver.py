@@ -103,12 +103,21 @@ class NodeDriver:
             if self.source and not self._stopped:
                 self.source.read_block(block, into)
 
-        self._on_disk(self._reader, read, then)
+        self.on_reader(read, lambda _: then())
+
+    def read_old(self, block: int, into: Rows, then: Callable[[bool], None]) -> None:
+        def read() -> bool:
+            return bool(self.source and not self._stopped and self.source.read_old(block, into))
+
+        self.on_reader(read, then)
+
+    def on_reader(self, job: Callable[[], T], then: Callable[[T], None]) -> None:
+        self._on_disk(self._reader, job, then)
 
     def write(self, block: int, rows: Rows, then: Callable[[], None]) -> None:
         assert self.sink is not None
 
-        def written() -> None:
+        def written(_: None) -> None:
             then()
             if not self._writer.count:
                 self.news.set()  # it may have been the last
@@ -130,10 +139,10 @@ class NodeDriver:
         if self.sink and not self.sink.streams:  # a stream keeps nothing
             await asyncio.wait([asyncio.wrap_future(last)], timeout=STOP_SECONDS)
 
-    def _on_disk(self, disk: _Disk, job: Callable[[], None], then: Callable[[], None]) -> None:
-        def done(_: None) -> None:
+    def _on_disk(self, disk: _Disk, job: Callable[[], T], then: Callable[[T], None]) -> None:
+        def done(result: T) -> None:
             disk.count, disk.since = disk.count - 1, self.now()
-            then()
+            then(result)
 
         disk.count, disk.since = disk.count + 1, disk.since if disk.count else self.now()
         self._run(disk.thread.submit, job, done)

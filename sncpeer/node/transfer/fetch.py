@@ -17,6 +17,7 @@ from sncpeer.node.transfer import progress
 from sncpeer.node.transfer.progress import REPORT_SECONDS, OnProgress, Progress, Result, snapshot
 from sncpeer.node.transfer.session import ContactExchange, Session
 from sncpeer.protocol.manifest import Manifest
+from sncpeer.protocol.packing import NEVER
 from sncpeer.protocol.swarm_id import SwarmId
 from sncpeer.storage.blocks import BlockSink
 from sncpeer.storage.download import Download
@@ -103,6 +104,8 @@ class Fetch:
             if sink.finished:
                 session.begin(sink, sink)
             else:
+                if sink.sought and session.membership.informed:
+                    await self._search(session, sink)
                 await self._receive(session, sink)
             await self._put_in_place(session, sink)
             result = Result(
@@ -112,6 +115,7 @@ class Fetch:
                 received_bytes=session.traffic.received,
                 reused_bytes=sink.reused_bytes,
                 overhead=progress.overhead(session),
+                saved_bytes=progress.saved_bytes(session, sink),
                 coded=progress.coded(session),
             )
             await self.completed(result, sink)
@@ -147,6 +151,20 @@ class Fetch:
             Download.close,
             _disk_patience(self.timeout),
         )
+
+    async def _search(self, session: Session, sink: BlockSink) -> None:
+        """Find what older copies hold of the blocks that are lacking."""
+        size, blocks = sink.manifest.layout.block_bytes, sink.sought
+
+        def report(done: int, total: int) -> None:
+            self.report(snapshot(session, "checking", done, total))
+
+        patience = min(self.timeout or math.inf, limits.MANIFEST_CHUNK_SECONDS)
+        await session.fetch_index(
+            blocks, patience, lambda count: report(count * size, len(blocks) * size), REPORT_SECONDS
+        )
+        job = partial(sink.search, session.index, session.host.options.compress != NEVER)
+        await blocking(job, report, REPORT_SECONDS, patience=_disk_patience(self.timeout))
 
     async def _receive(self, session: Session, sink: BlockSink) -> None:
         layout = sink.manifest.layout

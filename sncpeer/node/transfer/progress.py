@@ -9,6 +9,7 @@ from typing import Any
 from sncpeer import limits
 from sncpeer.node.transfer.session import Session
 from sncpeer.protocol.channel import History, Version
+from sncpeer.storage.blocks import BlockSink
 from sncpeer.text import format_bytes, iso_time, printable
 
 REPORT_SECONDS = 0.25
@@ -64,6 +65,7 @@ class Result:
     channel: str = ""  # these three are as in `Progress`
     label: str = ""
     published: str = ""
+    saved_bytes: int = 0  # of the content, that did not travel: reused, zeros, or compressed away
 
 
 OnProgress = Callable[[Progress], None]
@@ -90,8 +92,16 @@ def named_held(version: Version | None) -> dict[str, Any]:
 
 
 def overhead(session: Session) -> float:
-    needed = session.peer.needed_packets * session.peer.layout.packet_bytes if session.peer else 0
-    return max(0.0, session.traffic.received / needed - 1) if needed else 0.0
+    needed = session.peer.needed_bytes if session.peer else 0
+    return max(0.0, session.traffic.received / needed - 1) if needed > 0 else 0.0
+
+
+def saved_bytes(session: Session, sink: BlockSink) -> int:
+    if not (session.peer and (session.traffic.received or sink.reused_bytes)):
+        return 0
+    zeros = sink.manifest.layout.bytes_in(filter(sink.selection.wants, sink.manifest.zero_blocks))
+    saved = sink.reused_bytes + zeros + session.peer.compressed_bytes
+    return min(saved, sink.selection.tree.total_bytes)
 
 
 def coded(session: Session) -> float:

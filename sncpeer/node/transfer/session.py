@@ -7,7 +7,8 @@ and they all wait until `begin` has given the session a place to keep the conten
 import asyncio
 import logging
 import secrets
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from random import Random
 from typing import Protocol
@@ -22,12 +23,15 @@ from sncpeer.node.links.dialler import addresses_of
 from sncpeer.node.links.host import Host
 from sncpeer.node.links.owner import LinkOwner, OnError
 from sncpeer.node.transfer.driver import NodeDriver
+from sncpeer.node.transfer.index_exchange import Entries, IndexDownload, IndexServer
 from sncpeer.node.transfer.manifest_download import ManifestDownload
 from sncpeer.node.transfer.swarm_connection import SwarmConnection, Traffic
 from sncpeer.protocol.address import Address
+from sncpeer.protocol.compression import Zstd
 from sncpeer.protocol.fields import PEER_ID_BYTES, Message
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.messages import Hello, Trouble
+from sncpeer.protocol.packing import NEVER
 from sncpeer.protocol.reasons import Cause, Reason
 from sncpeer.protocol.swarm_id import AnyId, SwarmId
 from sncpeer.storage.blocks import BlockSink, BlockSource
@@ -84,7 +88,10 @@ class Session(LinkOwner[Link, SwarmConnection]):
         self._failure: BaseException | None = None
         self._download = ManifestDownload(swarm_id, host.workers, self._manifest_grew)
         self._links_changed_at = self.driver.now()
-        self._begun = asyncio.Event()
+        self.index: Entries = {}
+        self._index_download: IndexDownload | None = None
+        self._index_server: IndexServer | None = None
+        self._opened, self._begun = asyncio.Event(), asyncio.Event()
         self._ticking = asyncio.Event()
 
     async def __aexit__(self, *_: object) -> None:
@@ -96,13 +103,40 @@ class Session(LinkOwner[Link, SwarmConnection]):
                 self.peer.close()
             self.host.collect_soon()
 
+    async def fetch_index(
+        self, blocks: Sequence[int], patience: float, look: Callable[[int], None], every: float
+    ) -> None:
+        """Fill `index` as far as the neighbours can. `look` is told how many blocks are there."""
+        assert self.manifest is not None
+        now, index = self.driver.now, self.index
+        changed_at = now()
+
+        def changed() -> None:
+            nonlocal changed_at
+            changed_at = now()
+            self.driver.news.set()
+
+        def is_over() -> bool:
+            if not download.lacking or (download.links and not download.working):
+                return True
+            # With no link, to wait longer would keep us from serving what we have.
+            return now() - changed_at > (patience if download.links else limits.STALL_SECONDS)
+
+        download = IndexDownload(self.manifest.layout, blocks, index, changed)
+        self._index_download = download
+        self._opened.set()
+        try:
+            await self.until(is_over, lambda: look(len(index)), every, may_sleep=False)
+        finally:
+            download.is_over = True
+
     def begin(self, source: BlockSource, sink: BlockSink | None = None) -> Peer:
         """Serve the blocks that `source` holds. With a `sink`, fetch the others into that."""
         manifest = self.manifest = source.manifest
         layout = manifest.layout
         self.driver.source, self.driver.sink = source, sink
         self.peer = Peer(
-            ContentInfo(layout, manifest.matches, layout.packet_bytes),
+            ContentInfo(layout, manifest.matches, layout.packet_bytes, Zstd(time.thread_time)),
             bytes(source.held),
             self.membership,
             self.host.memory.cache,
@@ -111,7 +145,12 @@ class Session(LinkOwner[Link, SwarmConnection]):
             schedule=self.host.options.schedule,
             skipped=sink.selection.skipped if sink else b"",
             streams=bool(sink and sink.streams),
+            compress=self.host.options.compress,
+            old=source.old,
         )
+        packs = self.host.options.compress != NEVER
+        self._index_server = IndexServer(source, self.index, self.driver, packs)
+        self._opened.set()
         self._begun.set()
         self._dial_more()
         return self.peer
@@ -231,7 +270,8 @@ class Session(LinkOwner[Link, SwarmConnection]):
         assert isinstance(answering, Hello | None)
         self._refresh_contacts()
         hello = self.membership.hello(*self._reachable_at, self.driver.now(), answering, refusal)
-        return structs.replace(hello, zero_bytes=self.zero_bytes)
+        has_base = bool(self.peer and self.peer.has_base)
+        return structs.replace(hello, zero_bytes=self.zero_bytes, has_base=has_base)
 
     def _admit(self, hello: Message, remote: Address, dialled: KnownPeer | None) -> Link | str:
         if not isinstance(hello, Hello):
@@ -240,7 +280,10 @@ class Session(LinkOwner[Link, SwarmConnection]):
         addresses = addresses_of(hello.addresses, hello.port, remote)
         if self._fleet and hello.peer_id != self.membership.peer_id and not hello.mute:
             self._fleet.meet(addresses)
-        return self.membership.admit(hello, addresses, dialled, self.driver.now())
+        link = self.membership.admit(hello, addresses, dialled, self.driver.now())
+        if isinstance(link, Link):
+            link.has_base = hello.has_base
+        return link
 
     async def _serve(self, connection: SwarmConnection, link: Link, failed: OnError) -> None:
         self._ticking.set()
@@ -249,13 +292,20 @@ class Session(LinkOwner[Link, SwarmConnection]):
             manifest = await self._download.run(connection, link.peer_id, link.informed)
             self.manifest = self.manifest or manifest
             self.driver.news.set()
+        await self._opened.wait()
+        if self._index_download:
+            # Only a peer with the base has the checksums for that.
+            is_best = link.has_base or not any(e.has_base for e in self.membership.links.values())
+            await self._index_download.run(connection if link.informed and is_best else None)
         await self._begun.wait()
-        assert self.peer and self.manifest
+        assert self.peer and self.manifest and self._index_server
         if not connection.tls.closed.done():
             self.peer.connect(link)
             self._links_changed_at = self.driver.now()
             self._dial_more()
-            connection.start(self.peer, link, self.manifest.encoded, failed)
+            connection.start(
+                self.peer, link, self.manifest.encoded, self._index_server.request, failed
+            )
 
     def _blame(self, link: Link, error: ProtocolError) -> None:
         self.membership.ban(link, str(error), self.driver.now())

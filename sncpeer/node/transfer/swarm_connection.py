@@ -18,7 +18,7 @@ from sncpeer import limits
 from sncpeer.net.tls_socket import TlsSocket
 from sncpeer.node.links.connection import Connection
 from sncpeer.node.links.host import Host
-from sncpeer.protocol import frames, messages, zeros
+from sncpeer.protocol import frames, messages
 from sncpeer.protocol.fields import Message
 from sncpeer.protocol.frames import Data, Header
 from sncpeer.protocol.reasons import Reason
@@ -31,6 +31,7 @@ _LIMITED_SECONDS = 0.05  # of an upload limit, in one write
 _SMALL_MIX = 4 * limits.MIB  # multiplications, which take less time than to hand them to a thread
 
 _Steps = Iterator[bool]
+_OnIndexRequest = Callable[[Connection, messages.IndexRequest], None]
 
 
 @dataclass(slots=True)
@@ -57,9 +58,15 @@ class SwarmConnection(Connection):
         self._behind: bytearray | None = None  # messages that wait for a frame to be written
 
     def start(
-        self, peer: Peer, link: Link, manifest: bytes, failed: Callable[[BaseException], None]
+        self,
+        peer: Peer,
+        link: Link,
+        manifest: bytes,
+        index: _OnIndexRequest,
+        failed: Callable[[BaseException], None],
     ) -> None:
-        self._reading, self._writing = self._read(peer, link, manifest), self._write(peer, link)
+        self._reading = self._read(peer, link, manifest, index)
+        self._writing = self._write(peer, link)
         self._failed = failed
         self._write_on()
         self._read_on()
@@ -100,7 +107,7 @@ class SwarmConnection(Connection):
 
     # Reading.
 
-    def _read(self, peer: Peer, link: Link, manifest: bytes) -> _Steps:
+    def _read(self, peer: Peer, link: Link, manifest: bytes, index: _OnIndexRequest) -> _Steps:
         read = partial(self.tls.read, then=self._read_on)
         while True:
             yield read(self._header)
@@ -114,27 +121,26 @@ class SwarmConnection(Connection):
             if isinstance(message, messages.ManifestRequest) and may_ask:
                 self._chunks = _chunks(manifest, message.start, message.stop)
                 self._wake_writer()
+            elif isinstance(message, messages.IndexRequest) and not link.ready:
+                index(self, message)
             else:
                 peer.receive(link, message)
 
     def _read_packets(self, peer: Peer, link: Link, header: Header) -> _Steps:
+        if header.lacks_packing:
+            yield self.tls.read(number := self._header[: frames.PACKING_BYTES], self._read_on)
+            header = header.with_packing(number, peer.layout)
         size = header.body_bytes(peer.layout)
         while peer.must_wait(link, header.value):
             self._lacks_room = True
             yield False
         body = peer.buffer_for(header) or np.empty(size, np.uint8).data
         self._receiver, self._counted = peer, self.tls.received
-        if header.kind == frames.SPARSE:
-            bits = memoryview(bytearray(frames.map_bytes(len(body))))
-            yield self.tls.read(bits, self._read_on)
-            pages, size = frames.read_map(bits, len(body))
-            packed, size = np.empty(size, np.uint8).data, size + len(bits)
-            yield self.tls.read(packed, self._read_on)
-            zeros.unpack(packed, pages, body)
-        else:
-            yield self.tls.read(body, self._read_on)
+        yield self.tls.read(body, self._read_on)
         self._receiver = None
-        self._traffic.received += frames.HEADER_BYTES + size
+        self._traffic.received += (
+            frames.HEADER_BYTES + frames.PACKING_BYTES * bool(header.packing) + size
+        )
         peer.receive_data(link, header.data(body, peer.layout))
 
     def _check_progress(self) -> None:
@@ -154,7 +160,7 @@ class SwarmConnection(Connection):
         """Send the peer's frames, and the manifest if that is asked for."""
         while True:
             if self._frame:
-                yield from self._write_packets(link)
+                yield from self._write_packets()
                 yield self.tls.when_drained(self._write_on)
                 peer.drained(link)
             elif self._chunks and (chunk := next(self._chunks, None)):
@@ -164,7 +170,7 @@ class SwarmConnection(Connection):
                 self._is_idle = True
                 yield False
 
-    def _write_packets(self, link: Link) -> _Steps:
+    def _write_packets(self) -> _Steps:
         frame, self._frame = self._frame, None
         assert frame is not None
         mix, made = frame.packets, list[Data]()
@@ -176,7 +182,7 @@ class SwarmConnection(Connection):
         if isinstance(mix, Mix) and len(mix.weights) * mix.width > _SMALL_MIX:
             self._driver.work(frame.data, computed)
             yield False
-        head, payloads = frames.data_frame(made.pop() if made else frame.data(), link.informed)
+        head, payloads = frames.data_frame(made.pop() if made else frame.data())
         # What the kernel still holds must cover the time that it takes to make the next frame.
         self.tls.keep_unsent(len(payloads) // 2)
         yield from self._write_within_limit(head, payloads)

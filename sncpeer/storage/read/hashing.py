@@ -1,14 +1,14 @@
 """Hashing content, on every core that the process may use."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import count
 
 from sncpeer import limits
 from sncpeer.cores import usable_cores
-from sncpeer.protocol import zeros
 from sncpeer.protocol.layout import Layout
 from sncpeer.protocol.manifest import Manifest, block_digest
+from sncpeer.storage import zeros
 from sncpeer.storage.read.content import CHUNK_BYTES, Content, OnBytes
 
 _STRETCH_BYTES = 8 * limits.MIB  # that one thread reads in order, so that read-ahead still works
@@ -56,7 +56,6 @@ def hash_blocks(
         return 0
     size, step = layout.block_bytes, max(1, _STRETCH_BYTES // layout.block_bytes)
     starts, lock = count(0, step), threading.Lock()
-    failures: list[BaseException] = []
     done, total = 0, (len(blocks) - 1) * size + len(layout.span(blocks[-1]))
     holes, zero_bytes = content.holes(layout, range(blocks[0], blocks[-1] + 1)), 0
     of_zeros = block_digest(memoryview(bytes(size))) if holes else b""
@@ -69,37 +68,47 @@ def hash_blocks(
             zero_bytes += zero_pages * zeros.PAGE_BYTES
             progress(done, total)
 
-    def work() -> None:
+    def work() -> Iterator[None]:
         buffer = memoryview(bytearray(max(size, CHUNK_BYTES)))
-        try:
-            while not failures:
-                with lock:
-                    first = next(starts)
-                if not (stretch := blocks[first : first + step]):
-                    return
-                for block in holes.intersection(stretch):
-                    count_in(block, of_zeros, 0)
-                stored = [block for block in stretch if block not in holes]
-                for block, data in content.blocks(layout, stored, buffer):
-                    data = data[: len(layout.span(block))]
-                    pages = zeros.zero_pages(data)
-                    zero_pages = 0 if pages is None or pages.all() else int(pages.sum())
-                    count_in(block, block_digest(data), zero_pages)
-        except BaseException as error:
-            failures.append(error)
+        while True:
+            with lock:
+                first = next(starts)
+            if not (stretch := blocks[first : first + step]):
+                return
+            for block in holes.intersection(stretch):
+                count_in(block, of_zeros, 0)
+            stored = [block for block in stretch if block not in holes]
+            for block, data in content.blocks(layout, stored, buffer):
+                data = data[: len(layout.span(block))]
+                pages = zeros.zero_pages(data)
+                zero_pages = 0 if pages is None or pages.all() else int(pages.sum())
+                count_in(block, block_digest(data), zero_pages)
+            yield
 
     progress(0, total)
     stretches = len(range(0, len(blocks), step))
-    threads = min(usable_cores(), stretches, _BUFFER_BYTES // max(size, CHUNK_BYTES))
+    on_threads(work, min(usable_cores(), stretches, _BUFFER_BYTES // max(size, CHUNK_BYTES)))
+    return zero_bytes
+
+
+def on_threads(work: Callable[[], Iterator[None]], threads: int) -> None:
+    """Run it on so many, this one included. The first error stops each at its next yield."""
+    failures: list[BaseException] = []
+
+    def run() -> None:
+        try:
+            any(failures for _ in work())
+        except BaseException as error:
+            failures.append(error)
+
     # Not a pool, whose threads would hold up the interpreter's exit on a disk that hangs.
     others = [
-        threading.Thread(target=work, name="sncpeer-hash", daemon=True) for _ in range(threads - 1)
+        threading.Thread(target=run, name="sncpeer-hash", daemon=True) for _ in range(threads - 1)
     ]
     for thread in others:
         thread.start()
-    work()
+    run()
     for thread in others:
         thread.join()
     if failures:
         raise failures[0]
-    return zero_bytes

@@ -15,12 +15,13 @@ import numpy as np
 from blake3 import blake3
 
 from sncpeer import limits
-from sncpeer.errors import DiskError
+from sncpeer.errors import DiskError, UsageError
 from sncpeer.protocol.names import Kind, Tree, TreeBuilder
 from sncpeer.storage import system
 from sncpeer.storage.read.content import READ, Content
 from sncpeer.storage.read.patterns import Patterns
 from sncpeer.storage.read.seed_warnings import SeedWarnings
+from sncpeer.text import printable
 
 Tick = Callable[[], None]  # called all through a long walk, so that it can be cancelled
 _ENTRIES_PER_TICK = 1024
@@ -90,6 +91,19 @@ def walk(
             add(parent, found, prefix + found.name)
     lister.try_unused_patterns()
     return Walk(builder.build(), sorted(lister.skipped), newest, warnings)
+
+
+def check_readable(path: Path, flag: str) -> None:
+    """For an older copy, which the user has named with that flag."""
+    try:
+        if not is_content(path.stat()):
+            raise OSError(0, "It is a pipe, socket or device")
+        os.close(os.open(path, READ))
+    except OSError as error:
+        raise UsageError(
+            f"cannot read {flag} {printable(path)}: {error.strerror}; "
+            "check the path, or leave it out"
+        ) from None
 
 
 def has_shape(

@@ -6,20 +6,24 @@ replaced, or of a kept version, is shared by a hard link and never written to. T
 """
 
 import os
+import re
 import stat
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 
 from sncpeer import limits
 from sncpeer.errors import DiskError
+from sncpeer.protocol.messages import BlockIndex
 from sncpeer.storage import system
 from sncpeer.storage.read import listing
 from sncpeer.storage.read.content import READ, Content, OnBytes
 from sncpeer.storage.read.hashing import good_blocks
+from sncpeer.storage.reuse.find_packets import PacketFinder, is_worth_reading
 from sncpeer.storage.reuse.match_files import MatchedFiles, OldFile
+from sncpeer.storage.reuse.old_copies import OldCopies
 from sncpeer.storage.write import attributes, output, preallocate
 from sncpeer.storage.write.destination import OutputOptions
 from sncpeer.storage.write.kept import kept_versions
@@ -48,13 +52,15 @@ class LocalBlocks:
         self.zeros = {block for block in self._manifest.zero_blocks if selection.wants(block)}
         self.written: Sequence[int] = ()  # blocks that took up space before any was copied
         self._reused: set[int] = set()
+        self.finder: PacketFinder | None = None  # if the copies may hold more of what is lacking
 
     @property
     def reused_bytes(self) -> int:
         """Of what is delivered."""
         blocks = self._reused - self.zeros
         if self._selection.is_all:
-            return self._layout.bytes_in(blocks)
+            in_part = self.finder.reused_bytes if self.finder else 0
+            return min(self._layout.bytes_in(blocks) + in_part, self._layout.size)
         spans = map(self._layout.span, blocks)
         pieces = (each for span in spans for each in self._tree.pieces(span.start, span.stop))
         return sum(piece.length for piece in pieces if piece.entry in self._selection.places)
@@ -92,6 +98,31 @@ class LocalBlocks:
             for copy in copies if len(copies) > 1 else ():  # each may have other parts of a file
                 alone = MatchedFiles.guess(self._manifest, [copy], self._tick)
                 self._reused.update(self._copy(alone, self._lacking(alone)))
+            lacking = [block for block in self._selection.blocks if not self._held[block]]
+            needed, old = self._layout.bytes_in(lacking), sum(c.tree.total_bytes for c in copies)
+            if matched and lacking and is_worth_reading(needed, old):  # as a peer must, to index it
+                old_copies = OldCopies(copies, self._layout.packet_bytes)
+                used = list(self._used(matched, old_copies))
+                self.finder = PacketFinder(self._manifest, old_copies, used, lacking)
+
+    def search(
+        self, index: Mapping[int, BlockIndex], takes_packed: bool, progress: OnBytes
+    ) -> None:
+        assert self.finder is not None
+        self._reused.update(self.finder.run(index, takes_packed, self._store, progress))
+
+    def _used(self, matched: MatchedFiles, copies: OldCopies) -> Iterator[range]:
+        """The parts of the copies that lie where the blocks that we hold do."""
+        for run in re.finditer(b"\1+", bytes(self._held)):
+            start, stop = (
+                self._layout.span(run.start()).start,
+                self._layout.span(run.end() - 1).stop,
+            )
+            self._tick()
+            for entry, offset, length in self._tree.pieces(start, stop):
+                if (old := matched.guesses.get(entry)) and offset < old.size:
+                    place = copies.place_of(old)
+                    yield range(place + offset, place + min(offset + length, old.size))
 
     def _tick(self) -> None:
         self._progress(0, 0)

@@ -6,7 +6,6 @@ from pathlib import Path
 
 from sncpeer.errors import UsageError
 from sncpeer.storage.read import listing
-from sncpeer.storage.read.content import READ
 from sncpeer.storage.read.patterns import Patterns
 from sncpeer.storage.state.receipts import Receipts
 from sncpeer.text import printable
@@ -49,12 +48,4 @@ class OutputOptions:
         if self.only:
             Patterns("--only", self.only)
         for path in self.reuse:
-            try:
-                if not listing.is_content(path.stat()):
-                    raise OSError(0, "It is a pipe, socket or device")
-                os.close(os.open(path, READ))
-            except OSError as error:
-                raise UsageError(
-                    f"cannot read --reuse {printable(path)}: {error.strerror}; "
-                    "check the path, or leave it out"
-                ) from None
+            listing.check_readable(path, "--reuse")

@@ -14,9 +14,8 @@ from pathlib import Path
 
 from sncpeer import limits
 from sncpeer.errors import DiskError
-from sncpeer.protocol import zeros
 from sncpeer.protocol.names import Kind, Tree
-from sncpeer.storage import system
+from sncpeer.storage import system, zeros
 from sncpeer.storage.read.content import READ, Content
 
 _DIRECT_BYTES = limits.MIB  # smaller writes would spend their time waiting for the disk

@@ -14,6 +14,7 @@ from sncpeer.coding.burst import Burst
 from sncpeer.coding.code import Code
 from sncpeer.coding.decoder import Decoder
 from sncpeer.coding.memory import empty_rows
+from sncpeer.protocol import bits
 from sncpeer.swarm.encoder import Rows, flat
 
 
@@ -36,6 +37,11 @@ def solve_block(bursts: list[Burst], into: Rows) -> Rows:
         decoder.add(replace(burst, class_index=0))
     decoder.flush()
     return into
+
+
+def known_bursts(rows: Rows, known: int) -> list[Burst]:
+    """Those of a block's packets that lie in their places already."""
+    return [Burst(0, 1, None, rows[place].data, place) for place in bits.each(known)]
 
 
 class OverlapDecoder:

@@ -16,6 +16,7 @@ from sncpeer.coding.burst import Burst
 from sncpeer.coding.code import Code
 from sncpeer.protocol import bits
 from sncpeer.protocol.layout import Layout
+from sncpeer.protocol.packing import Codec, width_of
 from sncpeer.swarm.driver import Driver
 from sncpeer.swarm.encoder import Mixer, Rows, flat
 from sncpeer.swarm.holding.cache import Cache
@@ -29,6 +30,7 @@ class ContentInfo:
     layout: Layout
     matches: Callable[[int, memoryview], bool]  # whether a block's bytes are the manifest's
     width: int  # of a payload: the layout's packet size, or 0 to simulate without payloads
+    codec: Codec | None = None
 
 
 @lru_cache(maxsize=8)
@@ -93,6 +95,14 @@ class Holdings:
 
     # What can be sent.
 
+    def width(self, packing: int) -> int:
+        """Of a payload."""
+        return self.content.width and (width_of(packing) or self.content.width)
+
+    def received(self, block: int) -> Received | None:
+        index, class_index = divmod(block, self.code.blocks)
+        return segment.classes.get(class_index) if (segment := self.open.get(index)) else None
+
     def offered(self, index: int, class_index: int) -> Received | None:
         """The unverified packets of a class, if they may be passed on."""
         segment = self.open.get(index)
@@ -115,7 +125,9 @@ class Holdings:
 
     def source(self, index: int, class_index: int) -> Mixer | None:
         """What to mix. None while some of it has to be read from disk first."""
-        code, width, first = self.code, self.content.width, index * self.code.blocks
+        received = self.offered(index, class_index)
+        code, first = self.code, index * self.code.blocks
+        width = self.width(received.packing) if received else self.content.width
         blocks = [b for b in overlaps(code)[class_index] if self.verified[first + b]]
         if not self.load_all([first + b for b in blocks]):
             return None
@@ -126,18 +138,17 @@ class Holdings:
             where = [divmod(each, code.block_size) for each in code.classes[class_index].tolist()]
             places = [place for place, (b, _) in enumerate(where) if b in rows]
             members = [rows[b][i * width : (i + 1) * width] for b, i in where if b in rows]
-        received = self.offered(index, class_index)
         return Mixer(class_index, code.sizes[class_index], width, received, places, members)
 
     def uncoded(self, block: int, first: int, count: int) -> Burst | None:
         """Members of a block that is in memory, or members that came uncoded."""
         index, class_index = divmod(block, self.code.blocks)
-        width, parts = self.content.width, []
         if (rows := self.rows(block)) is not None:
             return Burst(class_index, count, None, flat(rows[first : first + count]), first)
         received = self.offered(index, class_index)
         if not received or bits.span(first, count) & ~received.members:
             return None
+        width, parts = self.width(received.packing), []
         for burst in sorted(received.bursts, key=lambda burst: burst.first):
             start, stop = max(0, first - burst.first), min(burst.count, first + count - burst.first)
             if burst.coefficients is None and start < stop:
@@ -162,6 +173,13 @@ class Holdings:
             self._read(block, lambda _: None)
         return False
 
+    def with_rows(self, block: int, then: Callable[[Rows], None]) -> None:
+        """Hand over a verified block, at once if it is in memory."""
+        if block >= self.layout.blocks or self.rows(block) is not None:
+            then(self._loaded_rows(block))
+        else:
+            self._read(block, then)
+
     def load_all(self, blocks: list[int]) -> bool:
         return sum(map(self.load, blocks)) == len(blocks)
 
@@ -178,10 +196,7 @@ class Holdings:
         if not blocks:
             then(found)
         for block in blocks:
-            if first + block >= self.layout.blocks or self.rows(first + block) is not None:
-                got(block, self._loaded_rows(first + block))
-            else:
-                self._read(first + block, partial(got, block))
+            self.with_rows(first + block, partial(got, block))
 
     @property
     def hangs(self) -> bool:

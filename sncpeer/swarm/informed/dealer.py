@@ -6,6 +6,9 @@ slow relay is dealt little, and no speed need be told.
 
 Other orders are taken only while no relay is waiting: at the end, or when the relays' uplinks are
 the limit. They also bring whatever was offered and never passed on.
+
+Relays can trade a block's packets only if they want it in the same way. So it is dealt among those
+that need the fewest bytes of it, and the others get it from them once they have decoded it.
 """
 
 import math
@@ -13,6 +16,7 @@ from statistics import median_low
 
 from sncpeer.protocol import bits
 from sncpeer.protocol.messages import OfferRequest, Packets
+from sncpeer.protocol.packing import NEVER
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
 from sncpeer.swarm.schedule import Context, Part
 
@@ -29,6 +33,7 @@ class Dealer(Part[InformedNeighbour]):
         self._deck = 0  # blocks of which some packets may not have been given out
         self._begun = 0  # blocks of which we have given some out
         self._relays: list[InformedNeighbour] = []
+        self._known: dict[int, int] = {}  # the members of a block that its relays have already
         self._block = 0  # being dealt
         self._first_copies = 0.0  # their share of the latest frames
         self._round_trip = 0.0  # from an offer to its order, for the usual relay
@@ -52,9 +57,27 @@ class Dealer(Part[InformedNeighbour]):
             held |= each.ranks.held
             wanted |= each.ranks.wanted
         self._deck = wanted & ~held
+        self._choose_relays()
         if not self.neighbours:  # the next crowd's deal begins afresh
             self._idled, self._idle_since, self._round_trip = 0.0, None, 0.0
         return bool(self._deck)
+
+    def _choose_relays(self) -> None:
+        """A base is best, then the most packets from older data, then compression."""
+        ours, based, packed = self._wishes.old.based, 0, 0
+        self._known = {}
+        for ranks in (each.ranks for each in self._relays):
+            based |= ranks.based & ours
+            packed |= ranks.wanted * (ranks.packs and self._wishes.mode != NEVER)
+            for block, known in ranks.known.items():
+                self._known[block] = max(self._known.get(block, 0), known, key=int.bit_count)
+        self._known = {b: known for b, known in self._known.items() if not based >> b & 1}
+        taken = based | bits.from_places(self._known)
+        for each in self._relays:
+            ranks = each.ranks
+            best = (b for b, known in ranks.known.items() if known == self._known.get(b))
+            rest = ~taken if ranks.packs else ~(taken | packed)
+            each.dealable = ranks.based & ours | bits.from_places(best) | rest
 
     def held(self, neighbour: InformedNeighbour, block: int) -> None:
         """The neighbour has verified a block."""
@@ -68,7 +91,7 @@ class Dealer(Part[InformedNeighbour]):
         amount, limit, place, holders = request
         limit = min(limit, self._layout.blocks)
         while amount and neighbour in self._relays:
-            able = self._deck & neighbour.ranks.wanted & bits.span(0, limit)
+            able = self._deck & neighbour.ranks.wanted & neighbour.dealable & bits.span(0, limit)
             if not able:
                 break
             if not able >> self._block & 1:
@@ -132,10 +155,11 @@ class Dealer(Part[InformedNeighbour]):
         return start + self._random.choice(list(bits.each(blocks >> start & bits.span(0, step))))
 
     def _ungiven(self, block: int, holders: int) -> int:
-        given = rank = 0
+        given, rank = self._known.get(block, 0), 0
         for each in self._relays:
-            given |= each.offered.get(block, 0) | each.ranks[block].members
-            rank = max(rank, each.ranks[block].rank)
+            if each.dealable >> block & 1:
+                given |= each.offered.get(block, 0) | each.ranks[block].members
+                rank = max(rank, each.ranks[block].rank)
         if rank and holders > 1 and not self._begun >> block & 1:  # another holder is dealing it
             return 0
         return self._whole & ~given

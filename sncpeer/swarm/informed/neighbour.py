@@ -10,6 +10,7 @@ from sncpeer import limits
 from sncpeer.protocol import bits
 from sncpeer.protocol.layout import Layout
 from sncpeer.protocol.messages import Packets
+from sncpeer.protocol.packing import NEVER, Mode
 from sncpeer.swarm.informed.choice import Ranks
 from sncpeer.swarm.informed.orders import LinkSpeed, Order
 from sncpeer.swarm.schedule import Neighbour
@@ -59,6 +60,9 @@ class InformedNeighbour(Neighbour):
     untold: set[int] = field(default_factory=set)  # blocks whose rank has changed
     news_since: int = 0  # the number of the oldest useful change that it has not been told, or 0
     told_dealing: bool | None = None
+    told_mode: Mode = NEVER
+    told_base: bool = False
+    dealable: int = -1  # a bit for each block that no other relay could take in fewer bytes
     offered_at: float = math.inf  # the first offer that it has yet to take up
     takes_up_in: float = 0.0  # seconds, the last time that it did
     was_refused: bool = False  # an offer

@@ -9,12 +9,15 @@ from sncpeer.coding.burst import unit_rows
 from sncpeer.errors import ProtocolError
 from sncpeer.protocol.frames import Data, max_burst
 from sncpeer.protocol.messages import Packets
+from sncpeer.protocol.packing import fits, is_packed, is_wish, may_fit
 from sncpeer.swarm.driver import Alarm
-from sncpeer.swarm.informed.choice import expected_rows, new_packets, next_order
+from sncpeer.swarm.holding.receiver import Receiver
+from sncpeer.swarm.informed.choice import expected_rows, new_packets, next_order, packing_for
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
 from sncpeer.swarm.informed.orders import PATIENCE, Order, OrderState
 from sncpeer.swarm.informed.positions import Positions
 from sncpeer.swarm.informed.relay import Relay
+from sncpeer.swarm.informed.suppliers import Suppliers
 from sncpeer.swarm.informed.zones import ZoneImports
 from sncpeer.swarm.schedule import Context, Part
 
@@ -23,7 +26,11 @@ _HELD_UP = 4  # divides the wait, if our messages are stuck behind an overdue fr
 
 class Orderer(Part[InformedNeighbour]):
     def __init__(
-        self, context: Context, neighbours: list[InformedNeighbour], act: Callable[[], None]
+        self,
+        context: Context,
+        neighbours: list[InformedNeighbour],
+        receiver: Receiver,
+        act: Callable[[], None],
     ) -> None:
         super().__init__(context, neighbours)
         self._act = act
@@ -34,6 +41,7 @@ class Orderer(Part[InformedNeighbour]):
         self.positions = Positions(context, neighbours)
         self.relay = Relay(context, neighbours, self.positions)
         self.zones = ZoneImports(context, neighbours)
+        self._suppliers = Suppliers(context, neighbours, self.positions, receiver)
 
     def look_at(self, neighbour: InformedNeighbour) -> None:
         self._stale[neighbour] = None
@@ -75,12 +83,14 @@ class Orderer(Part[InformedNeighbour]):
         while sum(not order.promised for order in neighbour.orders) < speed.depth:
             others = [e.ranks for e in self.neighbours if e is not neighbour and e.link.near]
             begun, new = self.positions, self.positions.new_blocks()
-            choices = (begun, new) if neighbour.link.near else self.zones.importable(begun, new)
+            allowed = (begun, new) if neighbour.link.near else self.zones.importable(begun, new)
+            choices = self._suppliers.suited(neighbour, *allowed)
             frame = speed.frame_for(self._window.least)
             amounts = range(min(frame, self._least()), frame + 1)
-            if packets := next_order(ranks, others, *choices, amounts, self._random):
+            if packets := next_order(ranks, others, *choices, amounts, self._random, begun.start):
                 self.place(neighbour, packets, dealt=False)
                 continue
+            self._suppliers.leave_dead_ends(neighbour)
             if not (neighbour.orders or new):
                 self._take_over(neighbour)
             return
@@ -118,11 +128,10 @@ class Orderer(Part[InformedNeighbour]):
         expected = unit_rows(self._size, packets.first, packets.amount)
         order = Order(packets, expected, now, now, 0, False, now, promised=True)
         neighbour.orders.append(order)
-        if ours is None:
-            is_new = bool(self.positions.new_blocks() >> packets.block & 1)
-        else:
-            is_new = ours.is_uncoded and not ours.members & packets.members
-        if is_new and not neighbour.suspect:
+        has_room = ours or self.positions.new_blocks() >> packets.block & 1
+        ours = ours or self.positions.start(packets.block)
+        is_new = has_room and ours.is_uncoded and not ours.members & packets.members
+        if is_new and may_fit(packets.packing, ours.packing) and not neighbour.suspect:
             self.positions.add(order)
         else:
             order.state = OrderState.REFUSED
@@ -141,7 +150,9 @@ class Orderer(Part[InformedNeighbour]):
             return None
         first = burst.first if burst.coefficients is None else None
         packets = data.segment * step + burst.class_index, burst.count, first
-        return next((order for order in neighbour.orders if order.packets == packets), None)
+        alike = [order for order in neighbour.orders if order.packets[:3] == packets]
+        fitting = [order for order in alike if fits(data.packing, order.packets.packing)]
+        return min(fitting, key=lambda order: is_wish(order.packets.packing), default=None)
 
     def answered(self, neighbour: InformedNeighbour, order: Order, dry: bool, gained: int) -> None:
         speed, was_slow = neighbour.speed, neighbour.speed.is_slow
@@ -159,6 +170,12 @@ class Orderer(Part[InformedNeighbour]):
         if gained < order.packets.amount or speed.is_slow != was_slow or was_short:
             self.look_again()
         self.look_at(neighbour)
+        if (ours := self.positions.get(order.packets.block)) and is_packed(ours.packing):
+            if is_wish(order.packets.packing) and self._wishes.has_met_conflict:
+                self.look_again()  # the block's packing is settled, so others may now join in
+            self._stale.update(
+                (e, None) for e in self.neighbours if e.ranks.unable or not e.ranks.packs
+            )
         if not self._expects_packets():
             self._stale.update((each, None) for each in self.neighbours if each.speed.is_slow)
 
@@ -168,6 +185,11 @@ class Orderer(Part[InformedNeighbour]):
             self.positions.recount(packets.block)
             # The others get the first look.
             self._stale = dict.fromkeys(sorted(self.neighbours, key=lambda e: e is neighbour))
+
+    def unable(self, neighbour: InformedNeighbour, packets: Packets) -> None:
+        if packets.block in self.positions:
+            neighbour.ranks.unable[packets.block] = packets.packing
+        self.declined(neighbour, packets)
 
     # Nobody waits for the slowest.
 
@@ -182,7 +204,7 @@ class Orderer(Part[InformedNeighbour]):
             # Our words to it may be waiting behind an overdue frame.
             haste = _HELD_UP if neighbour.sending and now > neighbour.turn_ends else 1
             for order in neighbour.orders:
-                block, amount, _ = order.packets
+                block, amount = order.packets[:2]
                 if not order.is_expected or not idle.ranks[block].rank:
                     continue
                 if (at := order.since + PATIENCE[order.state] * each_packet * amount / haste) > now:
@@ -196,12 +218,14 @@ class Orderer(Part[InformedNeighbour]):
     def _could_answer(
         self, idle: InformedNeighbour, asked: InformedNeighbour, order: Order
     ) -> bool:
-        block, amount, _ = order.packets
+        block, amount = order.packets[:2]
         if block not in self.positions:
             return False
         if not idle.link.near and (asked.serves_zone or not self.zones.imports >> block & 1):
             return False
         ours = self.positions.without(block, order)
+        if packing_for(idle.ranks, block, ours) is None:
+            return False
         return new_packets(idle.ranks[block], ours, self._size) >= amount
 
     def hurry(self, neighbour: InformedNeighbour, order: Order) -> None:

@@ -8,6 +8,7 @@ update that goes there anyway. Both ends treat a promise as an order that the ne
 from statistics import median_low
 
 from sncpeer.protocol.messages import Packets
+from sncpeer.protocol.packing import NEVER
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
 from sncpeer.swarm.informed.orders import OrderState
 from sncpeer.swarm.informed.sender import FIRST_COPY, Sender
@@ -42,6 +43,7 @@ class Promises(Part[InformedNeighbour]):
         if not (holder.deals and is_short and self.meshed and most_are_meshed and self._credit > 0):
             return
         takers = [e for e in self._in_step() if e.ranks.wanted >> block & 1]
+        takers = [each for each in takers if self._wants_it_as_we_do(each, block)]
         usual = median_low([len(each.their_orders) for each in takers] or [0])
         for each in takers:
             told = each.ranks[block]
@@ -49,6 +51,12 @@ class Promises(Part[InformedNeighbour]):
             if is_new and len(each.their_orders) <= usual + _BEHIND and not each.suspect:
                 each.promised.append(packets)
                 each.untold_promises.append(packets)
+
+    def _wants_it_as_we_do(self, neighbour: InformedNeighbour, block: int) -> bool:
+        ranks, old = neighbour.ranks, self._wishes.old
+        has_the_same = ranks.known.get(block) == old.known.get(block)
+        has_the_same &= ranks.based >> block & 1 == old.based >> block & 1
+        return has_the_same and ranks.packs == (self._wishes.mode != NEVER)
 
     def _in_step(self) -> list[InformedNeighbour]:
         """A peer that is a segment behind has plenty to order, and would hold the others up."""

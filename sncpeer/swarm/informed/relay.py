@@ -3,6 +3,7 @@
 from sncpeer import limits
 from sncpeer.protocol import bits
 from sncpeer.protocol.messages import Packets
+from sncpeer.swarm.informed.choice import packing_for
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
 from sncpeer.swarm.informed.positions import Positions
 from sncpeer.swarm.informed.sender import FIRST_COPY
@@ -60,15 +61,17 @@ class Relay(Part[InformedNeighbour]):
         holder.refused_at = 0 if offer.amount else self._window.limit
         block, members = offer.block, offer.members & bits.span(0, self._size)
         runs: list[Packets] = []
-        if position := self._positions.get(block):
-            room = self._size if position.is_uncoded else max(0, self._size - position.rank)
-            members &= ~position.members & bits.span(offer.first or 0, room)
-        elif not self._positions.new_blocks() >> block & 1:
+        if block not in self._positions and not self._positions.new_blocks() >> block & 1:
             return []
+        position = self._positions.get(block) or self._positions.start(block)
+        if (packing := packing_for(holder.ranks, block, position)) is None:
+            return []
+        room = self._size if position.is_uncoded else max(0, self._size - position.rank)
+        members &= ~position.members & bits.span(offer.first or 0, room)
         while members and len(holder.orders) + len(runs) < limits.MAX_ORDERS:
             first = bits.lowest(members)
             amount = min(bits.run_length(members, first), self._window.longest)
-            runs.append(Packets(block, amount, first))
+            runs.append(Packets(block, amount, first, packing))
             members &= ~runs[-1].members
         return runs
 

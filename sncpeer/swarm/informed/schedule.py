@@ -1,6 +1,7 @@
 """The informed schedule as a `Peer` calls it: messages in, updates and frames out."""
 
 from collections.abc import Callable
+from itertools import islice
 
 from sncpeer import limits
 from sncpeer.errors import ProtocolError
@@ -8,9 +9,12 @@ from sncpeer.protocol import bits, messages
 from sncpeer.protocol.fields import Message
 from sncpeer.protocol.frames import Data
 from sncpeer.protocol.messages import Packets
+from sncpeer.protocol.packing import NEVER, Mode, is_possible
 from sncpeer.swarm.abuse import AbuseLimits
 from sncpeer.swarm.driver import Alarm
 from sncpeer.swarm.encoder import Outgoing
+from sncpeer.swarm.holding.packer import Packer
+from sncpeer.swarm.holding.receiver import Receiver
 from sncpeer.swarm.informed.choice import BlockRank, Ranks
 from sncpeer.swarm.informed.dealer import Dealer
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
@@ -21,18 +25,21 @@ from sncpeer.swarm.informed.sender import ANOTHER_COPY, FIRST_COPY, Sender
 from sncpeer.swarm.link import Link
 from sncpeer.swarm.schedule import Context, Schedule
 
-_MAP_BLOCKS = 1 << 20  # in one message of bit maps
+_MAP_BITS = 1 << 19  # in each of a message's bit maps
 
 
 class InformedSchedule(Schedule[InformedNeighbour]):
-    def __init__(self, context: Context, act: Callable[[], None]) -> None:
+    def __init__(
+        self, context: Context, packer: Packer, receiver: Receiver, act: Callable[[], None]
+    ) -> None:
         super().__init__(context, [])
+        self._packer = packer
         self._began_at = self._driver.now()
         self._answered: Order | None = None  # by the frame that is being taken in
         self._alarm = Alarm(self._driver, act)
-        self._sender = Sender(context, self.neighbours)
+        self._sender = Sender(context, self.neighbours, packer)
         self._dealer = Dealer(context, self.neighbours)
-        self._orderer = Orderer(context, self.neighbours, act)
+        self._orderer = Orderer(context, self.neighbours, receiver, act)
         self._positions, self._relay = self._orderer.positions, self._orderer.relay
         self._zones = self._orderer.zones
         self._promises = Promises(context, self.neighbours, self._sender)
@@ -50,13 +57,20 @@ class InformedSchedule(Schedule[InformedNeighbour]):
 
     def subscribe(self, neighbour: InformedNeighbour) -> None:
         holdings, link = self._holdings, neighbour.link
-        age = self._driver.now() - self._began_at
-        for first in range(0, self._layout.blocks, _MAP_BLOCKS):
-            held, wanted = (
-                bits.to_bytes(each >> first & bits.span(0, _MAP_BLOCKS))
-                for each in (holdings.held, holdings.wanted)
+        age, old = self._driver.now() - self._began_at, self._wishes.old
+        neighbour.told_mode, neighbour.told_base = self._wishes.mode, bool(old.based)
+        unfinished = (
+            (b, bits.to_bytes(m)) for b, m in old.known.items() if not holdings.verified[b]
+        )
+        known = tuple(islice(unfinished, min(limits.MAX_PARTIAL_BLOCKS, _MAP_BITS // self._size)))
+        for first in range(0, self._layout.blocks, _MAP_BITS):
+            held, wanted, based = (
+                bits.to_bytes(each >> first & bits.span(0, _MAP_BITS))
+                for each in (holdings.held, holdings.wanted, old.based)
             )
-            self._driver.send(link, messages.Blocks(first=first, held=held, wanted=wanted, age=age))
+            message = messages.Blocks(first, held, wanted, age, self._wishes.mode, based, known)
+            self._driver.send(link, message)
+            known = ()
         terms = messages.Terms(share=0)
         self._driver.send(link, messages.Subscribe(done=b"", terms=terms, streams=holdings.streams))
         neighbour.untold.update(self._positions)
@@ -94,6 +108,11 @@ class InformedSchedule(Schedule[InformedNeighbour]):
                 every = bits.span(0, self._layout.blocks)
                 ranks.held |= bits.from_bytes(message.held) << message.first & every
                 ranks.wanted |= bits.from_bytes(message.wanted) << message.first & every
+                ranks.based |= bits.from_bytes(message.based) << message.first & every
+                ranks.known = ranks.known or {
+                    self._check(block): bits.from_bytes(members) for block, members in message.known
+                }
+                self._hear_mode(neighbour, message.compress)
                 ranks.clear()
                 neighbour.began_at = self._driver.now() - message.age
             case messages.Subscribe():
@@ -105,6 +124,11 @@ class InformedSchedule(Schedule[InformedNeighbour]):
                 neighbour.suspects = frozenset(message.peer_ids)
                 self._review_deal()
 
+    def _hear_mode(self, neighbour: InformedNeighbour, mode: Mode) -> None:
+        neighbour.ranks.packs = mode != NEVER
+        if self._holdings.wanted:
+            self._wishes.hear(mode)
+
     def _check(self, block: int) -> int:
         if block >= self._layout.blocks:
             raise ProtocolError("it named a block that does not exist")
@@ -113,10 +137,15 @@ class InformedSchedule(Schedule[InformedNeighbour]):
     def _update(self, neighbour: InformedNeighbour, update: messages.Update) -> None:
         orderer, sender, dealer = self._orderer, self._sender, self._dealer
         now = self._driver.now()
-        for block, rank, members, sample in update.ranks:
-            self._told(
-                neighbour, self._check(block), BlockRank(rank, bits.from_bytes(members), sample)
-            )
+        if update.compress or update.lost_base:
+            if update.compress:
+                self._hear_mode(neighbour, update.compress)
+            neighbour.ranks.based *= not update.lost_base
+            self._review_deal()
+            orderer.look_again()
+        for block, rank, members, sample, packing in update.ranks:
+            told = BlockRank(rank, bits.from_bytes(members), sample, packing)
+            self._told(neighbour, self._check(block), told)
         for packets in update.promises:
             self._check(packets.block)
             orderer.promised(neighbour, packets)
@@ -126,6 +155,8 @@ class InformedSchedule(Schedule[InformedNeighbour]):
             sender.decline(neighbour, packets)
         for packets in update.declined:
             orderer.declined(neighbour, packets)
+        for packets in update.unable:
+            orderer.unable(neighbour, packets)
         for request in update.offer_requests:
             neighbour.say("offers", dealer.offer(neighbour, request, now))
         for packets in update.offers[: neighbour.offers_asked]:
@@ -153,6 +184,9 @@ class InformedSchedule(Schedule[InformedNeighbour]):
     def _told(self, neighbour: InformedNeighbour, block: int, told: BlockRank) -> None:
         ranks, holdings, rank = neighbour.ranks, self._holdings, told.rank
         is_odd = told.members.bit_count() not in (0, rank) or len(told.sample) % self._size
+        is_odd = is_odd or (
+            told.packing and not is_possible(told.packing, self._layout.packet_bytes)
+        )
         if rank > self._size or told.members >> self._size or is_odd:
             raise ProtocolError("it told a rank that cannot be")
         if rank == self._size or len(ranks.partial) < limits.MAX_PARTIAL_BLOCKS or not rank:
@@ -166,6 +200,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
                 ranks.forget(block)
                 if not any(each.ranks.wanted >> block & 1 for each in self.neighbours):
                     holdings.release(block)
+                    self._packer.release(block)
 
     def _ordered(self, neighbour: InformedNeighbour, packets: Packets) -> None:
         block = self._check(packets.block)
@@ -273,6 +308,10 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         fields = neighbour.outbox
         if neighbour.greeted and neighbour.told_dealing != self._dealer.dealing:
             fields["dealing"] = neighbour.told_dealing = self._dealer.dealing
+        if neighbour.told_mode != self._wishes.mode and neighbour.greeted:
+            fields["compress"] = neighbour.told_mode = self._wishes.mode
+        if neighbour.told_base and not self._wishes.old.based:
+            fields["lost_base"], neighbour.told_base = True, False
         if fields and neighbour.told_meshed != self._promises.meshed:
             fields["meshed"] = neighbour.told_meshed = self._promises.meshed
         while fields:

@@ -8,12 +8,13 @@ from sncpeer.coding.burst import Burst
 from sncpeer.errors import ProtocolError
 from sncpeer.protocol import bits
 from sncpeer.protocol.frames import max_burst, max_run
-from sncpeer.protocol.messages import Packets
-from sncpeer.swarm.encoder import Mix, Outgoing
+from sncpeer.protocol.messages import Packets, Rank
+from sncpeer.protocol.packing import fits, is_packed, is_possible
+from sncpeer.swarm.encoder import Mix, Mixer, Outgoing, flat
+from sncpeer.swarm.holding.packer import Packer
 from sncpeer.swarm.informed.neighbour import InformedNeighbour, QueuedOrder
 from sncpeer.swarm.schedule import Context, Part
 
-Rank = tuple[int, int, bytes, bytes]  # as in an update
 FIRST_COPY, ANOTHER_COPY = 0, 1  # priorities: a whole swarm is waiting for the first
 # An order waits as if it had come later, by this part of how much later its peer began. Latecomers
 # can get all that they lack at once, and would otherwise slow down those that came first.
@@ -24,8 +25,11 @@ _MOST_TOLD = limits.MAX_CONTROL_BYTES // (2 * limits.MAX_SAMPLE_BYTES)
 
 
 class Sender(Part[InformedNeighbour]):
-    def __init__(self, context: Context, neighbours: list[InformedNeighbour]) -> None:
+    def __init__(
+        self, context: Context, neighbours: list[InformedNeighbour], packer: Packer
+    ) -> None:
         super().__init__(context, neighbours)
+        self._packer = packer
         self._numbers = count()
         self._changes = count(1)
         self._samples: dict[int, Rank] = {}  # as last told, for the next neighbour
@@ -40,17 +44,17 @@ class Sender(Part[InformedNeighbour]):
     def _told(self, block: int) -> Rank:
         holdings, size = self._holdings, self._size
         if holdings.verified[block]:
-            return block, 0 if holdings.is_gone(block) else size, b"", b""
+            return Rank(block, 0 if holdings.is_gone(block) else size)
         received = holdings.offered(*divmod(block, self._code.blocks))
         if not received:
-            return block, 0, b"", b""
+            return Rank(block, 0)
         rank = min(received.rank, size - 1)  # full rank is told once the block has been verified
         if received.members.bit_count() == received.rank and not self._mixes():
             members = received.members & bits.span(0, size - (rank < received.rank))
-            return block, rank, bits.to_bytes(members), b""
+            return Rank(block, rank, bits.to_bytes(members), b"", received.packing)
         rows = min(rank, self._window.frame, limits.MAX_SAMPLE_BYTES // size)
         weights = self._random.randbytes(rows * received.rank)
-        return block, rank, b"", received.coefficients(weights)
+        return Rank(block, rank, b"", received.coefficients(weights), received.packing)
 
     def changed(self, block: int) -> None:
         self._samples.pop(block, None)
@@ -94,12 +98,12 @@ class Sender(Part[InformedNeighbour]):
         ranks: list[Rank] = []
         while neighbour.untold and len(ranks) < _MOST_TOLD:
             block = neighbour.untold.pop()
-            _, rank, members, sample = told = self._samples.get(block) or self._told(block)
-            if sample:
+            told = self._samples.get(block) or self._told(block)
+            if told.sample:
                 self._samples[block] = told
-            ranks.append(
-                (block, rank, members, b"" if neighbour.ranks.held >> block & 1 else sample)
-            )
+                if neighbour.ranks.held >> block & 1:
+                    told = told._replace(sample=b"")
+            ranks.append(told)
         neighbour.news_since = 0
         return ranks
 
@@ -112,6 +116,8 @@ class Sender(Part[InformedNeighbour]):
         most = max_burst(layout, 0) if first is None else max_run(layout)
         if not 0 < packets.amount <= min(most, self._size - (first or 0)):
             raise ProtocolError("it ordered too many packets, or none")
+        if is_packed(packets.packing) and not is_possible(packets.packing, layout.packet_bytes):
+            raise ProtocolError("it ordered a packing that cannot be")
         if len(neighbour.their_orders) >= limits.MAX_ORDERS:
             raise ProtocolError("it has too many orders open")
         self.queue(neighbour, packets, priority, now)
@@ -148,6 +154,10 @@ class Sender(Part[InformedNeighbour]):
                     neighbour.untold.add(packets.block)
                     self.decline(neighbour, packets)
                     continue
+                is_whole = self._holdings.verified[packets.block]
+                if is_whole and not self._packer.can_make(packets.block, packets.packing):
+                    neighbour.say("unable", neighbour.their_orders.pop(0).packets)
+                    continue
                 if not (answer := self._answer(packets)):
                     break
                 del neighbour.their_orders[0]
@@ -166,7 +176,11 @@ class Sender(Part[InformedNeighbour]):
                 index, class_index = divmod(packets.block, self._code.blocks)
                 checked = self._holdings.vouches_for(index, class_index)
                 dry = not any(each.their_orders for each in waiting)
-                return neighbour, request, Outgoing(index, answer, checked, dry=dry)
+                return (
+                    neighbour,
+                    request,
+                    Outgoing(index, answer[0], checked, dry=dry, packing=answer[1]),
+                )
         return None
 
     def _can_answer(self, packets: Packets) -> bool:
@@ -174,21 +188,36 @@ class Sender(Part[InformedNeighbour]):
         if holdings.verified[packets.block]:
             return not holdings.is_gone(packets.block)
         received = holdings.offered(*divmod(packets.block, self._code.blocks))
-        if received is None:
+        if received is None or not fits(received.packing, packets.packing):
             return False
         return packets.amount <= received.rank and not packets.members & ~received.members
 
-    def _answer(self, packets: Packets) -> Mix | Burst | None:
-        """None while the block is being read from disk."""
-        holdings, block = self._holdings, packets.block
-        if holdings.verified[block] and not holdings.load(block):
+    def _answer(self, packets: Packets) -> tuple[Mix | Burst, int] | None:
+        """With its packing. None while the block is being read from disk, or packed."""
+        holdings, (block, amount, first, wanted) = self._holdings, packets
+        index, class_index = divmod(block, self._code.blocks)
+        if not holdings.verified[block]:
+            made: Mix | Burst | None
+            received = holdings.received(block)
+            if first is None:
+                source = holdings.source(index, class_index)
+                made = source.mix(amount, self._random) if source else None
+            else:
+                made = holdings.uncoded(block, first, amount)
+            return (made, received.packing) if made and received else None
+        if not (whole := self._packer.get(block, wanted)):
             return None
-        if packets.first is not None:
-            return holdings.uncoded(block, packets.first, packets.amount)
-        source = holdings.source(*divmod(block, self._code.blocks))
-        return source.mix(packets.amount, self._random) if source else None
+        packing, rows = whole
+        if first is not None:
+            return Burst(
+                class_index, amount, None, flat(rows[first : first + amount]), first
+            ), packing
+        size = self._size
+        source = Mixer(class_index, size, rows.shape[1], None, range(size), [flat(rows)])
+        return source.mix(amount, self._random), packing
 
     def _read_ahead(self, neighbour: InformedNeighbour) -> None:
-        for request in neighbour.their_orders[:2]:
-            if self._holdings.verified[request.packets.block]:
-                self._holdings.load(request.packets.block)
+        for block, _, _, wanted in (each.packets for each in neighbour.their_orders[:2]):
+            is_there = self._holdings.verified[block] and not self._holdings.is_gone(block)
+            if is_there and self._packer.can_make(block, wanted):
+                self._packer.get(block, wanted, is_due=False)

@@ -74,7 +74,11 @@ class PollutionCheck:
         neighbours: Mapping[Link, Neighbour],
         listener: PollutionListener,
     ) -> None:
-        self._holdings, _, _, self._driver, self._random = context
+        self._holdings, self._driver, self._random = (
+            context.holdings,
+            context.driver,
+            context.random,
+        )
         self._receiver = receiver
         self._neighbours = neighbours
         self._listener = listener
@@ -93,8 +97,10 @@ class PollutionCheck:
 
     def alarm(self) -> None:
         self._checks_left = _CLEAN_SEGMENTS
+        if self._holdings.wanted:  # checksums are of the content's own bytes
+            self._receiver.want_all_plain(keeps_known=True)
         for segment in list(self._holdings.open.values()):
-            if segment.classes:
+            if segment.classes or segment.failed:
                 self._begin(segment)
 
     def review(self, segment: Segment) -> None:

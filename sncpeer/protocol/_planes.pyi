@@ -1,0 +1,3 @@
+from sncpeer.gf.reference import Matrix
+
+def transpose(data: Matrix, into: Matrix, planes: int, splits: bool, /) -> None: ...
