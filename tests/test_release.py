@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests import contents
 from tests.daemon.test_daemon import start, swarms
 from tests.processes import digest, make_file, wait_for
 from tests.storage.helpers import FOLDER, make
@@ -33,12 +34,14 @@ def test_the_daemons_swarms_and_its_unfinished_fetch_go_on(run, release, tmp_pat
 
 @pytest.mark.parametrize("origin", ["old", "new"])
 def test_old_and_new_peers_finish_together(run, release, tmp_path, origin):
-    source = make_file(tmp_path / "source", 14 << 20)
+    (source := tmp_path / "source").write_bytes(contents.weights(14 << 20))
     envs = {"old": release.env, "new": None}
     seeder, swarm_id = run.seed(source, "--upload-limit=2MB", env=envs[origin])
+    (tmp_path / "earlier").write_bytes(b"shifted" + source.read_bytes()[1 << 20 : 3 << 20])
+    kinds = [["old"], ["new", "--reuse=earlier"], ["old"], ["new", "--zone=a"]]
     peers = [
         run.fetch(swarm_id, f"copy{number}", "--linger=forever", *flags, env=envs[age])
-        for number, (age, *flags) in enumerate([["old"], ["new"], ["old"], ["new", "--zone=a"]])
+        for number, (age, *flags) in enumerate(kinds)
     ]
     assert {digest(peer.result()["path"]) for peer in peers} == {digest(source)}
     olds = [seeder] * (origin == "old") + peers[::2]

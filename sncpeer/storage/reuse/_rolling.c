@@ -43,6 +43,7 @@ typedef struct {
     int shift; /* that leaves an index into the filter */
     int64_t *places;
     int64_t origin; /* the place of the data's first byte */
+    bool has_found; /* any but zeros */
 } Table;
 
 static inline bool may_have(const Table *table, uint64_t sum) {
@@ -50,7 +51,7 @@ static inline bool may_have(const Table *table, uint64_t sum) {
     return word >> (sum >> 20 & 63) & word >> (sum >> 26 & 63) & 1;
 }
 
-static bool note(const Table *table, uint64_t sum, size_t at) {
+static bool note(Table *table, uint64_t sum, size_t at) {
     size_t low = 0, high = table->count;
     while (low < high) {
         size_t middle = (low + high) / 2;
@@ -60,11 +61,12 @@ static bool note(const Table *table, uint64_t sum, size_t at) {
     if (low == table->count || table->sums[low] != sum) return false;
     /* Other threads may note the same sum, and any one place will do. */
     __atomic_store_n(&table->places[low], table->origin + (int64_t)at, __ATOMIC_RELAXED);
+    table->has_found |= sum != 0;
     return true;
 }
 
 /* Look at every window from `at` on. Returns the first match from `ends_from` on, or `count`. */
-static size_t slide(const Table *table, const uint8_t *data, size_t count, size_t width, size_t at,
+static size_t slide(Table *table, const uint8_t *data, size_t count, size_t width, size_t at,
                     size_t ends_from) {
     uint64_t sums[WORD], leaving = power(width / WORD), noted = 0;
     for (size_t lane = 0; lane < WORD && at + lane < count; lane++)
@@ -87,7 +89,7 @@ static size_t slide(const Table *table, const uint8_t *data, size_t count, size_
 /* After a match the next window mostly matches too, so that one is tried at once. If it does not,
  * sliding goes on from the last match. That happens at most once in a window's length, so the time
  * is linear whatever the data. */
-static void search(const Table *table, const uint8_t *data, size_t size, size_t width) {
+static void search(Table *table, const uint8_t *data, size_t size, size_t width) {
     size_t count = size < width ? 0 : size - width + 1, at = 0;
     if (count && !note(table, sum_of(data, width), 0)) at = slide(table, data, count, width, 1, 1);
     while (at < count) {
@@ -122,11 +124,11 @@ static PyObject *py_search(PyObject *Py_UNUSED(module), PyObject *arguments) {
     long long origin;
     if (!PyArg_ParseTuple(arguments, "y*ny*y*w*L", &data, &width, &sums, &filter, &places, &origin))
         return NULL;
+    Table table = {sums.buf, (size_t)sums.len / WORD, filter.buf, 0, places.buf, origin, false};
     size_t words = (size_t)filter.len / WORD;
     bool good = is_width(width) && sums.len == places.len && words > 1 && !(words & (words - 1));
     if (good) {
-        Table table = {sums.buf,  (size_t)sums.len / WORD, filter.buf, 64 - __builtin_ctzll(words),
-                       places.buf, origin};
+        table.shift = 64 - __builtin_ctzll(words);
         Py_BEGIN_ALLOW_THREADS
         search(&table, data.buf, (size_t)data.len, (size_t)width);
         Py_END_ALLOW_THREADS
@@ -136,7 +138,7 @@ static PyObject *py_search(PyObject *Py_UNUSED(module), PyObject *arguments) {
     PyBuffer_Release(&filter);
     PyBuffer_Release(&places);
     if (!good) return PyErr_Format(PyExc_ValueError, "the sizes do not agree");
-    Py_RETURN_NONE;
+    return PyBool_FromLong(table.has_found);
 }
 
 static PyMethodDef methods[] = {

@@ -23,12 +23,18 @@ from sncpeer.storage.reuse.rolling import NOWHERE, Places, Search, Sums, sums_fr
 
 _CHUNK_BYTES = 8 * limits.MIB  # that one thread searches at a time
 _MOST_THREADS = 8
-# Reading is this many times as fast as a usual link, and so much reading is never noticed.
-_READ_FOR_EACH_SAVED, _FREE_BYTES = 16, 128 * limits.MIB
+# Once so many chunks have had nothing, one is searched only if a probe of it finds something.
+_FRUITLESS_CHUNKS, _PROBE_STEP = 16, limits.MIB
 
 
-def is_worth_reading(size: int, saved: float) -> bool:
-    return saved > 0 and size <= _READ_FOR_EACH_SAVED * saved + _FREE_BYTES
+def is_worth_indexing(lacking: int, old: int) -> bool:
+    """A peer has to read what is lacking, which it does about 16 times as fast as it sends."""
+    return min(lacking, old) > 0 and lacking <= 16 * old + 128 * limits.MIB
+
+
+def _is_worth_searching(size: int, saved: float) -> bool:
+    """Where nothing matches, a search is about 4 times as fast as a usual link."""
+    return saved > 0 and size <= 4 * saved + 64 * limits.MIB
 
 
 class PacketFinder:
@@ -115,7 +121,7 @@ class PacketFinder:
         for spans in (self._unused, [range(self._copies.size)]):
             missing = (places == NOWHERE) & (sums != 0)
             saved, size = float(missing.sum(axis=1) @ weights), sum(map(len, spans))
-            if not (is_worth_reading(size, saved) or (is_due and missing.any())):
+            if not (_is_worth_searching(size, saved) or (is_due and missing.any())):
                 break
             places[missing] = self._search(sums[missing], spans, progress)
             # Data that is there twice, at two offsets, is found only by a second search.
@@ -128,6 +134,12 @@ class PacketFinder:
     def _search(self, sums: Sums, spans: Sequence[range], progress: OnBytes) -> Places:
         width, lock = self._layout.packet_bytes, threading.Lock()
         search, done, total = Search(sums, width), 0, sum(map(len, spans))
+        fruitless = 0
+
+        def look(start: int, into: memoryview) -> bool:
+            self._copies.read(start, into)
+            return search.look_in(into, start)
+
         # A packet may begin before a span, and end after a chunk.
         chunks = (
             range(max(0, start - width), min(start + _CHUNK_BYTES, span.stop))
@@ -136,15 +148,16 @@ class PacketFinder:
         )
 
         def work() -> Iterator[None]:
-            nonlocal done
+            nonlocal done, fruitless
             buffer = np.empty(_CHUNK_BYTES + 2 * width, np.uint8).data
             while True:
                 with lock:
                     if not (chunk := next(chunks, None)):
                         return
                     progress(min(done := done + len(chunk), total), total)
-                self._copies.read(chunk.start, data := buffer[: len(chunk) + width])
-                search.look_in(data, chunk.start)
+                probes = (look(start, buffer[: 2 * width]) for start in chunk[::_PROBE_STEP])
+                if fruitless < _FRUITLESS_CHUNKS or any(probes):
+                    fruitless += not look(chunk.start, buffer[: len(chunk) + width])
                 yield
 
         on_threads(work, min(usable_cores(), _MOST_THREADS, total // _CHUNK_BYTES + 1))

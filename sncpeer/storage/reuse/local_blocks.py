@@ -21,7 +21,7 @@ from sncpeer.storage import system
 from sncpeer.storage.read import listing
 from sncpeer.storage.read.content import READ, Content, OnBytes
 from sncpeer.storage.read.hashing import good_blocks
-from sncpeer.storage.reuse.find_packets import PacketFinder, is_worth_reading
+from sncpeer.storage.reuse.find_packets import PacketFinder, is_worth_indexing
 from sncpeer.storage.reuse.match_files import MatchedFiles, OldFile
 from sncpeer.storage.reuse.old_copies import OldCopies
 from sncpeer.storage.write import attributes, output, preallocate
@@ -100,7 +100,7 @@ class LocalBlocks:
                 self._reused.update(self._copy(alone, self._lacking(alone)))
             lacking = [block for block in self._selection.blocks if not self._held[block]]
             needed, old = self._layout.bytes_in(lacking), sum(c.tree.total_bytes for c in copies)
-            if matched and lacking and is_worth_reading(needed, old):  # as a peer must, to index it
+            if matched and is_worth_indexing(needed, old):
                 old_copies = OldCopies(copies, self._layout.packet_bytes)
                 used = list(self._used(matched, old_copies))
                 self.finder = PacketFinder(self._manifest, old_copies, used, lacking)

@@ -50,12 +50,13 @@ class Search:
         marks = one << (sums >> 20 & 63) | one << (sums >> 26 & 63)
         np.bitwise_or.at(self._filter, sums >> 64 - bits, marks)
 
-    def look_in(self, data: memoryview, origin: int) -> None:
-        """`origin` is the place of its first byte."""
+    def look_in(self, data: memoryview, origin: int) -> bool:
+        """`origin` is the place of its first byte. Returns whether it has any but zeros."""
         if _rolling:
-            _rolling.search(data, self._width, self._sums, self._filter, self._places, origin)
-            return
-        count = self._width // _WORD
+            return _rolling.search(
+                data, self._width, self._sums, self._filter, self._places, origin
+            )
+        count, has_found = self._width // _WORD, False
         for lane in range(min(_WORD, len(data) - self._width + 1)):
             words = _words(data[lane:])
             inverse = _powers(pow(_MULTIPLIER, -1, 1 << 64), len(words))
@@ -64,6 +65,8 @@ class Search:
             at = np.searchsorted(self._sums, sums) % len(self._sums)
             found = np.flatnonzero(self._sums[at] == sums)
             self._places[at[found]] = origin + lane + found * _WORD
+            has_found |= bool(sums[found].any())
+        return has_found
 
     def places(self, sums: Sums) -> Places:
         """Of sums that were wanted."""

@@ -18,6 +18,8 @@ class Wishes:
         self.own_mode = mode
         self.mode = mode  # as neighbours are told
         self.old = old
+        if mode == NEVER:
+            old.based = 0
         self.has_met_conflict = False  # two neighbours have chosen two packings for one block
         self._plain = 0  # a bit for each block that nobody could finish in the packing it had
 

@@ -25,14 +25,14 @@ class Suppliers(Part[InformedNeighbour]):
         self, neighbour: InformedNeighbour, begun: Mapping[int, Position], new: int
     ) -> tuple[Mapping[int, Position], int]:
         """Of these begun and new blocks, those that are worth ordering from it."""
-        if based := self._wishes.old.based & ~neighbour.ranks.based:
-            for each in self.neighbours:  # of which one may have the block as a difference
-                if each.serves_zone:
-                    new &= ~(based & each.ranks.based & each.ranks.held)
-        if self._wishes.mode == ALWAYS and not neighbour.ranks.packs:
-            for each in self.neighbours:
-                if each.ranks.packs and not each.suspect:
-                    new &= ~each.ranks.held
+        based = self._wishes.old.based & ~neighbour.ranks.based
+        must_pack = self._wishes.mode == ALWAYS and not neighbour.ranks.packs
+        for each in self.neighbours if based or must_pack else ():
+            # Whatever another, that is no further away, has in a shorter form is left to that one.
+            is_able = not (each.suspect or each.speed.is_slow)
+            if is_able and each.link.near >= neighbour.link.near:
+                shorter = -1 if must_pack and each.ranks.packs else based & each.ranks.based
+                new &= ~(shorter & each.ranks.held)
         if based or self._wishes.has_met_conflict:
             # Each that is asked would choose a packing, and only the first to come would count.
             begun = {block: ours for block, ours in begun.items() if not is_wish(ours.packing)}

@@ -6,12 +6,11 @@ from how many links away, so all agree in a few round trips, whatever the zone's
 a peer that has gone is passed round with a growing distance, until that is too far to count.
 """
 
-from collections.abc import Mapping
-
 from sncpeer import limits
 from sncpeer.protocol import bits
-from sncpeer.swarm.informed.choice import Position, new_packets
+from sncpeer.swarm.informed.choice import Position, new_packets, packing_for
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
+from sncpeer.swarm.informed.positions import Positions
 from sncpeer.swarm.schedule import Context, Part
 
 _HOLDER, _NOBODY = 0, 1 << 32  # the tickets of a peer with all, and of one that cannot import
@@ -50,19 +49,20 @@ class ZoneImports(Part[InformedNeighbour]):
             return [_NOBODY] * limits.ZONE_SHARES
         return self._tickets if holdings.wanted else [_HOLDER] * limits.ZONE_SHARES
 
-    def importable(
-        self, begun: Mapping[int, Position], new: int
-    ) -> tuple[dict[int, Position], int]:
+    def importable(self, begun: Positions, new: int) -> tuple[dict[int, Position], int]:
         """Of these begun and new blocks, ours to import that nobody in our zone could give us."""
         near = [each.ranks for each in self.neighbours if each.serves_zone]
         size, ours = self._size, {}
         for block, position in begun.items():
             if self.imports >> block & 1 and not any(
-                new_packets(each[block], position, size) for each in near
+                new_packets(each[block], position, size)
+                and packing_for(each, block, position) is not None
+                for each in near
             ):
                 ours[block] = position
         for each in near:
             new &= ~each.held
             for block in each.partial:
-                new &= ~(1 << block)
+                if new >> block & 1 and packing_for(each, block, begun.start(block)) is not None:
+                    new &= ~(1 << block)
         return ours, new & self.imports

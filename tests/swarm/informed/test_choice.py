@@ -80,7 +80,9 @@ def test_uncoded_packets_are_ordered_by_name_while_all_of_ours_are_uncoded():
     ours.members = 0b110000
     assert order(ranks(b0=BlockRank(4, 0b11110000)), {0: ours}) == Packets(0, 2, 6)
     assert order(ranks(b0=BlockRank(2, 0b110000)), {0: ours}, new=0) is None
-    assert order(ranks(b0=BlockRank(4, 0b11110000)), {0: holding(mixes(2))}, new=0) == (0, 4, None)
+    assert order(ranks(b0=BlockRank(4, 0b11110000)), {0: holding(mixes(2))}, new=0) == Packets(
+        0, 4, None
+    )
 
 
 def test_the_block_is_drawn_at_random_from_among_the_rarest():

@@ -4,7 +4,7 @@ import pytest
 from msgspec import structs
 
 from sncpeer import limits
-from sncpeer.protocol.messages import Blocks, Packets, Suspects, Update
+from sncpeer.protocol.messages import Blocks, Packets, Rank, Suspects, Update
 from sncpeer.sim.swarm_network import Machine
 from tests.swarm.integrity.test_pollution import banners
 from tests.swarm.world import World
@@ -32,10 +32,13 @@ def odd_swarm(kind, fields):
     ("kind", "fields"),
     [
         (Blocks, {"first": 1000}),
-        (Update, {"ranks": ((1000, 1, b"", b""),)}),
-        (Update, {"ranks": ((20, 17, b"", b""),)}),
-        (Update, {"ranks": ((20, 2, b"\1", b""),)}),
-        (Update, {"ranks": ((20, 2, b"", b"short"),)}),
+        (Update, {"ranks": (Rank(1000, 1, b"", b""),)}),
+        (Update, {"ranks": (Rank(20, 17, b"", b""),)}),
+        (Update, {"ranks": (Rank(20, 2, b"\1", b""),)}),
+        (Update, {"ranks": (Rank(20, 2, b"", b"short"),)}),
+        (Update, {"ranks": (Rank(20, 2, packing=1),)}),
+        (Update, {"orders": (Packets(20, 1, 0, 1 << 12),)}),
+        (Blocks, {"known": ((1000, b"\1"),)}),
         (Update, {"promises": (Packets(20, 2, None),)}),
         (Update, {"promises": (Packets(20, 2, 15),)}),
         (Update, {"promises": (Packets(20, 1, 0),) * (limits.MAX_ORDERS + 1)}),

@@ -1,6 +1,9 @@
 """Swarms whose blocks really are compressed, and whose peers have older data."""
 
+import os
 from dataclasses import replace
+from functools import partial
+from random import Random
 
 import numpy as np
 import pytest
@@ -175,3 +178,26 @@ def test_blocks_of_very_different_sizes_keep_the_links_busy(peers):
     shares = 0.05, 0.3, 1.0, 0.2, 0.1, 0.6, 0.25, 0.02
     report = simulate(Scenario(peers=peers, size=256 << 20, packed=shares))
     assert report.last < 1.25 and report.overhead < 0.02
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("MIXED_SWARMS", 6))))
+def test_any_mixture_of_peers_finishes_with_the_right_bytes(seed):
+    world, random = Weights(seed), Random(seed)
+
+    def add(*known, **options):
+        options["kind"] = random.choice([Machine, Machine, OtherZstd])
+        options["compress"] = random.choice(["auto", "auto", "auto", "always", "never"])
+        options["zone"] = str(random.randrange(zones))
+        ways = [world.add, world.with_base]
+        if "holder" not in options:
+            ways.append(partial(world.with_packets, lacking=random.randrange(1, 1 << 16)))
+        return random.choice(ways)(*known, uplink=random.choice([0.3, 1, 1, 2]), **options)
+
+    zones = random.choice([1, 1, 2])
+    holders = [add(holder=True) for _ in range(random.randint(1, 3))]
+    starts = [random.choice([0, 0, world.bound / 3]) for _ in range(random.choice([2, 6, CROWD]))]
+    hosts = [add(*holders, start=start) for start in starts]
+    for doomed in (*holders[1:], hosts.pop()):
+        world.at(world.bound * random.uniform(0.4, 1), doomed.kill)
+    world.finish(hosts, within=8)
+    assert world.share(hosts) < 1.5 and not any(host.peer.polluted_at for host in hosts)
