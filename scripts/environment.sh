@@ -17,6 +17,15 @@ install_packages() {
         echo "could not install ${missing[*]}; going on without" >&2
 }
 
+# Programs from conda-forge, if micromamba is there. Otherwise the tests that need one skip too.
+install_programs() {
+    command -v micromamba >/dev/null || return 0
+    local action=install
+    [[ -d .venv/servers/conda-meta ]] || action=create
+    micromamba "$action" -qy -p "$PWD/.venv/servers" --override-channels -c conda-forge "$@" >/dev/null ||
+        echo "could not install $*; going on without" >&2
+}
+
 python=${PYTHON:-python3}
 "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' || {
     echo "sncpeer needs Python 3.11 or later; set PYTHON to one" >&2

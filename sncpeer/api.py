@@ -2,10 +2,12 @@
 
 import asyncio
 import logging
+import math
 import os
 import secrets
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -22,6 +24,7 @@ from sncpeer.node.rollout.delivery import Delivery, FetchRequest
 from sncpeer.node.rollout.fleet_session import FleetSession, Role
 from sncpeer.node.rollout.fleet_view import Fleet, Goal, fleet_of
 from sncpeer.node.rollout.follower import Follower
+from sncpeer.node.rollout.from_url import find_swarm
 from sncpeer.node.rollout.hooks import Hook
 from sncpeer.node.rollout.inspection import ANSWER_SECONDS, Info
 from sncpeer.node.rollout.own_status import OwnStatus
@@ -29,7 +32,10 @@ from sncpeer.node.rollout.promotion import VersionInfo
 from sncpeer.node.tasks import in_thread, running
 from sncpeer.node.transfer.fetch import DEFAULT_TIMEOUT, check_timeout
 from sncpeer.node.transfer.progress import Progress, Result
+from sncpeer.node.transfer.pull import PullOptions
+from sncpeer.node.transfer.source_access import SourceAccess, expects_company
 from sncpeer.protocol.swarm_id import ChannelId, SwarmId
+from sncpeer.remote.url import is_url, parse_url
 from sncpeer.storage.state.aliases import Resolved, resolve
 from sncpeer.storage.state.home import given_key
 from sncpeer.storage.stream import BinaryWriter
@@ -98,6 +104,7 @@ async def seed(
 ) -> AsyncIterator[Seeding]:
     """Hash a file or folder, and serve it for as long as the `async with` block runs.
 
+    A URL is listed instead, and is served while it is being read.
     `base` is an earlier version. Fetchers that have it are sent only the difference.
     """
     report, globs = on_progress or _ignore, _several(exclude, "exclude")
@@ -110,9 +117,10 @@ async def seed(
         hold=hold,
         base=None if base is None else str(_path(base).absolute()),
     )
+    what = parse_url(str(path)) if is_url(path) else _path(path)
     gf.kernel()  # raises for a wrong SNCPEER_KERNEL
     async with open_host(options or Options()) as host, AsyncExitStack() as stack:
-        offer = await seeder.hash_content(host, _path(path), request, report)
+        offer = await seeder.hash_content(host, what, request, report)
         publication = await in_thread(partial(seeder.publish, offer, request))
         seeding = Seeding()
         seeding._swarm_id = offer.swarm_id
@@ -154,6 +162,8 @@ async def fetch(
     hook: Hook | None = None,
     follow: bool = False,
     keep: int | None = None,
+    sha256: str | None = None,
+    hf_cache: bool = False,
     linger: float | None = None,
     timeout: float | None = DEFAULT_TIMEOUT,
     options: Options | None = None,
@@ -162,6 +172,7 @@ async def fetch(
 ) -> Result:
     """Fetch the content to `output`, or into it if it is a folder, or into the current one.
 
+    `swarm_id` may be a URL, whose reading is shared with the machines that fetch it too.
     `output` may also be a binary file object, which then gets one file's bytes in order. `as_path`
     is instead exactly the result's path.
 
@@ -171,7 +182,8 @@ async def fetch(
     `timeout` bounds the seconds without progress; None waits for ever. A fetch that is cancelled
     or fails keeps what it has verified, and the same call goes on from there.
     """
-    parsed, contact, _ = await in_thread(partial(resolve, swarm_id))
+    url = parse_url(swarm_id) if is_url(swarm_id) else None
+    parsed, contact, _ = (None, (), "") if url else await in_thread(partial(resolve, swarm_id))
     if output is not None and as_path is not None:
         raise UsageError("-o and --as both say where the result goes; give one of them")
     where, writer = (output, None) if isinstance(output, str | os.PathLike) else (as_path, output)
@@ -182,6 +194,15 @@ async def fetch(
         reuse=tuple(_path(each).absolute() for each in _several(reuse, "reuse")),
         only=_several(only, "only"),
     )
+    options, report, access = options or Options(), on_progress or _ignore, None
+    await in_thread(destination.check)
+    if url:
+        access = SourceAccess(
+            url, destination.path or Path(), timeout or math.inf, destination.only
+        )
+        # The swarm is of just those files. A stream still has to be told to take the only one.
+        destination = replace(destination, only=("*",) * bool(writer and destination.only))
+        options = options if expects_company(options) else replace(options, mdns=False)
     request = FetchRequest(
         id=parsed,
         destination=destination,
@@ -191,25 +212,30 @@ async def fetch(
         hook=hook,
         follow=follow,
         keep=keep,
+        pulling=PullOptions(
+            access, "" if sha256 is None else sha256.strip().lower() or "?", hf_cache
+        ),
     )
     gf.kernel()
-    await in_thread(destination.check)
     place = secrets.token_hex() if writer else await in_thread(destination.place)
 
     async def completed(result: Result, _: object) -> None:
         if on_complete:
             on_complete(result)
 
-    async with (
-        open_host(options or Options(), origin=parsed.addresses) as host,
-        join_fleet(host, parsed, Role.FETCHER, contact) as fleet_session,
-    ):
-        own_status = OwnStatus(fleet_session, place)
+    async with AsyncExitStack() as stack:
+        opening = open_host(options, origin=parsed.addresses if parsed else ())
+        host, manifest = await stack.enter_async_context(opening), None
+        if access:
+            stack.callback(access.close)
+            parsed, manifest = await find_swarm(host, access, timeout, report)
+        assert parsed is not None
+        joining = join_fleet(host, parsed, Role.FETCHER, contact)
+        own_status = OwnStatus(fleet := await stack.enter_async_context(joining), place)
         with own_status.told():
             kind = Follower if isinstance(parsed, ChannelId) else Delivery
-            return await kind(
-                request, fleet_session, own_status, on_progress or _ignore, completed
-            ).run()
+            delivery = kind(replace(request, id=parsed), fleet, own_status, report, completed)
+            return await delivery.run(manifest)
 
 
 async def info(

@@ -40,10 +40,12 @@ def publish(
     It returns once the content is hashed. The daemon then serves it, so leave it as it is.
     """
     from sncpeer.daemon.client import ask_to_add
+    from sncpeer.remote.url import is_url
 
     if isinstance(exclude, str) or not os.fspath(path):
         raise UsageError("give a path, and a list for exclude")
-    request = {"do": "seed", "path": str(Path(path).absolute()), "channel": channel}
+    where = {"url": str(path)} if is_url(path) else {"path": str(Path(path).absolute())}
+    request = {"do": "seed", **where, "channel": channel}
     if base is not None:
         request["base"] = str(Path(base).absolute())
     added = ask_to_add(

@@ -67,6 +67,10 @@ MAX_ORDERS = 256  # open on a link, and again requests for offers
 MAX_SAMPLE_BYTES = MAX_CLASS_SIZE  # of coefficients that go with a rank
 MAX_PARTIAL_BLOCKS = 4096  # of a neighbour, whose ranks are remembered
 
+# Reading from a URL.
+MAX_SOURCE_STREAMS = 16  # requests under way
+MAX_CLAIMS_SENT = 4096  # in one message, which then still fits a frame
+
 # The fleet: the tree of links that carries every peer's status.
 MAX_FLEET = 10_000  # peers whose status is remembered
 MAX_STATUSES_SENT = 256  # in one message, which then still fits a frame

@@ -32,6 +32,7 @@ LAYERS = {
         protocol
         swarm
         fleet storage net discovery
+        remote
         node sim
         api daemon
         blocking
@@ -56,7 +57,7 @@ LAYERS = {
         holding
         window
         schedule
-        informed blind integrity uplink
+        informed blind integrity uplink claims
         peer""",
     "cli": """
         display

@@ -20,7 +20,7 @@ _FOR_PATHS = ("archive", "base", "exclude", "channel", "code", "until", "label",
 
 
 @click.command()
-@click.argument("what", metavar="PATH|ID", type=flags.PATH, required=False)
+@click.argument("what", metavar="PATH|ID|URL", type=flags.PATH, required=False)
 @flags.sending
 @flags.until("For a path: return only once so many peers have finished.")
 @flags.receiving
@@ -31,15 +31,20 @@ def add(what: str | None, wait: bool, timeout: float, **given: Any) -> None:
 
     A path takes the flags of `seed`, and an id those of `fetch`. A channel is always followed.
     ID may also be @FILE, or - for stdin. Default: $SNCPEER_ID.
+    A URL is seeded if a flag of `seed` is given, such as --channel, and is otherwise fetched.
     """
     from sncpeer.protocol.swarm_id import looks_like_id
+    from sncpeer.remote.url import is_url
 
     is_id = what is None or what == "-" or what.startswith("@") or looks_like_id(what)
     is_path = what is not None and (not is_id or os.path.lexists(what))
+    are_set = {
+        name for name, value in given.items() if value is not False and value not in (None, ())
+    }
+    if is_url(what):
+        is_path = bool(are_set.intersection(_FOR_PATHS))
     for parameter in click.get_current_context().command.params:
-        value = given.get(parameter.name or "")
-        is_set = value is not False and value not in (None, ())
-        if is_set and (parameter.name in _FOR_PATHS) != is_path:
+        if parameter.name in are_set and (parameter.name in _FOR_PATHS) != is_path:
             if what and is_path and flags.holds_an_id(what):
                 raise UsageError(flags.id_file_advice(what))
             its, this = ("an id", "a path") if is_path else ("a path", "an id")
@@ -57,7 +62,7 @@ def add(what: str | None, wait: bool, timeout: float, **given: Any) -> None:
         if what is not None and is_path:
             _add_path(what, given, timeout, display)
             return
-        added = _add_id(flags.read_id(what), given, timeout if wait else None, display)
+        added = _add_id(flags.read_id(what), given, wait, timeout, display)
     path = printable(added["path"])
     text = (
         f"Fetched {path}." if added["complete"] else f"Added {added['key']}; see `sncpeer status`."
@@ -66,7 +71,10 @@ def add(what: str | None, wait: bool, timeout: float, **given: Any) -> None:
 
 
 def _add_path(path: str, given: dict[str, Any], timeout: float, display: Display) -> None:
-    request = {"do": "seed", "path": _absolute(path)} | {name: given[name] for name in _FOR_PATHS}
+    from sncpeer.remote.url import is_url
+
+    where = {"url": path} if is_url(path) else {"path": _absolute(path)}
+    request = {"do": "seed", **where} | {name: given[name] for name in _FOR_PATHS}
     if given["base"] is not None:
         request["base"] = _absolute(given["base"])
     added = _ask(request, display)
@@ -77,8 +85,9 @@ def _add_path(path: str, given: dict[str, Any], timeout: float, display: Display
         _ask({"do": "until", "key": added["key"], **goal}, display)
 
 
-def _add_id(text: str, given: dict[str, Any], wait: float | None, display: Display) -> Any:
+def _add_id(text: str, given: dict[str, Any], wait: bool, timeout: float, display: Display) -> Any:
     from sncpeer.protocol.swarm_id import parse_id
+    from sncpeer.remote.url import is_url
 
     where, as_path = given["where"], given["as_path"]
     if where == "-":
@@ -87,13 +96,18 @@ def _add_id(text: str, given: dict[str, Any], wait: float | None, display: Displ
         raise UsageError("-o and --as both say where the result goes; give one of them")
     if as_path is not None and Path(as_path).name in ("", ".."):
         raise UsageError(f"--as {printable(as_path)} gives the result no name; end it in one")
-    request = {name: given[name] for name in ("force", "only", "hook", "follow", "keep")} | {
+    if given["hf_cache"] and (where or as_path):
+        raise UsageError("--hf-cache says where the result goes; leave out -o and --as")
+    names = "force", "only", "hook", "follow", "keep", "hf_cache"
+    request = {name: given[name] for name in names} | {
         "do": "fetch",
-        "id": parse_id(text).encode(),
+        **({"url": text, "id": ""} if is_url(text) else {"id": parse_id(text).encode()}),
+        "sha256": "" if given["sha256"] is None else given["sha256"].strip().lower() or "?",
+        "timeout": timeout,
         "output": _absolute(as_path or where or "."),
         "exact": as_path is not None,
         "reuse": [_absolute(path) for path in given["reuse"]],
-        "wait": wait,
+        "wait": timeout if wait else None,
     }
     return _ask(request, display)
 

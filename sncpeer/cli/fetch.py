@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 @click.command()
-@click.argument("swarm_id", metavar="ID", required=False)
+@click.argument("swarm_id", metavar="ID|URL", required=False)
 @flags.receiving
 @click.option(
     "--linger",
@@ -35,11 +35,14 @@ def fetch(swarm_id: str | None, where: str | None, as_json: bool, **given: Any) 
     """Fetch a file or folder. Run it again to resume.
 
     ID is the word that `sncpeer seed` printed, or @FILE, or - for stdin. Default: $SNCPEER_ID.
+
+    URL is hf://ORG/NAME, s3://BUCKET/PREFIX or https://... Machines that have the same
+    $SNCPEER_SECRET share the reading of it.
     """
     from sncpeer import api
 
     names = "as_path", "force", "reuse", "only", "hook", "follow", "keep", "linger", "timeout"
-    arguments = {name: given.pop(name) for name in names}
+    arguments = {name: given.pop(name) for name in (*names, "sha256", "hf_cache")}
     options, results = prepare(given), []
 
     def completed(result: "Result") -> None:
@@ -111,10 +114,15 @@ def _summary(result: "Result", is_stream: bool) -> str:
     what = f"{size} to stdout" if is_stream else f"{printable(result.path)} ({size})"
     version = format_version(result.version, result.label, result.published, result.channel)
     what += f", {version}," if result.version else ""
-    if result.bytes and not (result.received_bytes or result.reused_bytes or is_stream):
+    has_moved = result.received_bytes or result.reused_bytes or result.source_bytes
+    if result.bytes and not (has_moved or is_stream):
         return f"Verified {what.removesuffix(',')}; there was nothing to transfer."
     facts = []
-    if result.reused_bytes or result.saved_bytes > result.bytes / 100:
+    if result.source_bytes:
+        parts = {"reused {}": result.reused_bytes, "read {} from the source": result.source_bytes}
+        parts["received {} from peers"] = result.received_bytes
+        facts += [words.format(format_bytes(size)) for words, size in parts.items() if size]
+    elif result.reused_bytes or result.saved_bytes > result.bytes / 100:
         facts += [f"reused {format_bytes(result.reused_bytes)}"] * bool(result.reused_bytes)
         facts += [f"received {format_bytes(result.received_bytes)}"]
         facts += [f"saved {result.saved_bytes * 1000 // max(1, result.bytes) / 10:g}%"]

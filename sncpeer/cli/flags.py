@@ -76,6 +76,8 @@ receiving = _together(
     click.option("--exec", "hook", metavar="COMMAND", help="Run this after each new version."),
     click.option("--follow", is_flag=True, help="Stay, and fetch each of a channel's versions."),
     click.option("--keep", type=int, metavar="N", help="Keep so many earlier versions."),
+    click.option("--sha256", metavar="HEX", help="What the file's SHA-256 must be."),
+    click.option("--hf-cache", is_flag=True, help="Put it where huggingface_hub looks for it."),
 )
 # The settings of every peer. One that is not given is None or empty.
 shared = _together(

@@ -17,13 +17,13 @@ if TYPE_CHECKING:
 
 
 @click.command()
-@click.argument("path", type=flags.PATH)
+@click.argument("path", metavar="PATH|URL", type=flags.PATH)
 @click.option("--id-file", type=flags.PATH, metavar="FILE", help="Also write the id here.")
 @flags.until("End once so many peers have finished.")
 @flags.sending
 @flags.shared
 def seed(path: str, id_file: str | None, until: int | None, healthy: bool, **given: Any) -> None:
-    """Serve a file or folder until stopped, and print its id."""
+    """Serve a file, a folder or what is at a URL until stopped, and print its id."""
     from sncpeer import api
     from sncpeer.node.rollout.fleet_view import Goal
     from sncpeer.node.tasks import in_thread

@@ -17,7 +17,7 @@ _RETRY_SECONDS = 0.05
 _START_SECONDS = 5.0  # for which `add` waits for a daemon that may be starting
 # A daemon of an earlier release may still be running, and must refuse what it would only ignore.
 _SINCE_0_2 = ("archive", "exclude", "channel", "until", "exact", "reuse", "only", "hook")
-_SINCE_0_3 = ("label", "hold", "healthy", "keep", "base")
+_SINCE_0_3 = ("label", "hold", "healthy", "keep", "base", "url", "sha256", "hf_cache")
 
 
 def ask(

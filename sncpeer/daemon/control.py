@@ -10,7 +10,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Protocol
 
-from msgspec import ValidationError, convert
+from msgspec import ValidationError, convert, structs
 
 from sncpeer import errors, limits
 from sncpeer.daemon.socket_path import SOCKET_NAME, socket_path
@@ -19,6 +19,7 @@ from sncpeer.daemon.swarm import DaemonSwarm
 from sncpeer.daemon.swarms import Swarms
 from sncpeer.errors import NetworkError, SncpeerError, UsageError
 from sncpeer.node.rollout.fleet_view import Goal, troubles_of
+from sncpeer.node.rollout.from_url import find_swarm
 from sncpeer.node.rollout.hooks import RUNNING, hook_error
 from sncpeer.node.rollout.seed import SeedRequest
 from sncpeer.node.tasks import in_thread
@@ -27,7 +28,7 @@ from sncpeer.protocol.swarm_id import key_of, parse_id
 from sncpeer.storage import system
 from sncpeer.text import printable
 
-_DELIVERY = ("id", "force", "exact", "reuse", "only", "hook", "keep")
+_DELIVERY = ("id", "force", "exact", "reuse", "only", "hook", "keep", "url", "sha256", "hf_cache")
 _UNKNOWN = "the daemon does not know this request; restart it after an upgrade"
 
 
@@ -89,9 +90,15 @@ async def _act(swarms: Swarms, request: Any, report: _Report) -> object:
                 "listen": str(swarms.host.bound),
                 "swarms": [swarm.status() for swarm in swarms.by_key.values()],
             }
-        case {"do": "seed" | "seed with" | "seed 3", "path": str(path), **rest}:
-            offer, remarks = await swarms.seed(path, convert(rest, SeedRequest), report)
-            await _until_served(swarms, key_of(offer.id), limits.CLIENT_SECONDS, lambda *_: None)
+        case {"do": "seed" | "seed with" | "seed 3", **rest}:
+            url, path = (convert(rest.get(name, ""), str) for name in ("url", "path"))
+            if not (url or path):
+                raise UsageError(_UNKNOWN)
+            offer, remarks = await swarms.seed(path, url, convert(rest, SeedRequest), report)
+            if not url:
+                await _until_served(
+                    swarms, key_of(offer.id), limits.CLIENT_SECONDS, lambda *_: None
+                )
             return {
                 "id": offer.id.encode(),
                 "key": key_of(offer.id),
@@ -101,8 +108,13 @@ async def _act(swarms: Swarms, request: Any, report: _Report) -> object:
         case {"do": "fetch" | "fetch with" | "fetch 3", "output": str(path)}:
             fields = {name: request[name] for name in _DELIVERY if name in request}
             record = convert(fields | {"path": path, "fetched": True}, Record)
-            await in_thread(record.request(bool(request.get("follow"))).destination.check)
-            swarm = await swarms.fetch(record)
+            access, manifest = record.access(), None
+            await in_thread(record.request(bool(request.get("follow")), access).destination.check)
+            if access:
+                timeout = convert(request.get("timeout"), float)
+                swarm_id, manifest = await find_swarm(swarms.host, access, timeout, report)
+                record = structs.replace(record, id=swarm_id.encode())
+            swarm = await swarms.fetch(record, access, manifest)
             if isinstance(patience := request.get("wait"), int | float):
                 swarm = await _until_served(swarms, swarm.key, patience, report)
             return swarm.status()

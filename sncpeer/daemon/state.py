@@ -17,8 +17,13 @@ import msgspec
 from msgspec import structs
 
 from sncpeer.node.rollout.delivery import FetchRequest
+from sncpeer.node.rollout.seed import access_to_seed
+from sncpeer.node.transfer.fetch import DEFAULT_TIMEOUT
+from sncpeer.node.transfer.pull import PullOptions
+from sncpeer.node.transfer.source_access import SourceAccess
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.swarm_id import SwarmId, parse_id
+from sncpeer.remote.url import parse_url
 from sncpeer.storage import system
 from sncpeer.storage.state.home import read_text, write_private
 from sncpeer.storage.state.versions import read_manifest, write_manifest
@@ -47,6 +52,10 @@ class Record(msgspec.Struct, frozen=True, kw_only=True):
     zero_bytes: int = 0  # see `Source`
     base: str = ""  # the path of an earlier version
     exclude: tuple[str, ...] = ()  # what was left out of the content, and so of its base
+    url: str = ""  # which the content is read from. `only` or `exclude` has then picked its files
+    code: str | None = None  # of a URL that is seeded
+    sha256: str = ""
+    hf_cache: bool = False
 
     def with_flags_of(self, old: Self) -> Self:
         """Flags that are left out when a swarm is added again stay as they were."""
@@ -60,12 +69,21 @@ class Record(msgspec.Struct, frozen=True, kw_only=True):
 
     def destination(self) -> OutputOptions:
         reuse, exact = tuple(map(Path, self.reuse)), self.exact or self.complete
-        return OutputOptions(Path(self.path), exact, self.force, reuse, self.only)
+        path = None if self.hf_cache else Path(self.path)
+        return OutputOptions(path, exact, self.force, reuse, () if self.url else self.only)
 
-    def request(self, follow: bool) -> FetchRequest:
+    def access(self) -> SourceAccess | None:
+        if not self.url:
+            return None
+        if not self.fetched:
+            return access_to_seed(parse_url(self.url), self.exclude, self.code)
+        return SourceAccess(parse_url(self.url), Path(self.path), DEFAULT_TIMEOUT, self.only)
+
+    def request(self, follow: bool, access: SourceAccess | None) -> FetchRequest:
         return FetchRequest(
-            id=parse_id(self.id),
+            id=parse_id(self.id) if self.id else None,
             destination=self.destination(),
+            pulling=PullOptions(access, self.sha256, self.hf_cache),
             linger=math.inf,
             hook=self.hook,
             follow=follow,

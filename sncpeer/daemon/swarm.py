@@ -34,9 +34,11 @@ from sncpeer.node.rollout.seed import (
 )
 from sncpeer.node.tasks import STOP_SECONDS, blocking, in_thread, running, stop_if_cancelled
 from sncpeer.node.transfer.progress import REPORT_SECONDS, Progress, Result, version_facts
+from sncpeer.node.transfer.source_access import SourceAccess
 from sncpeer.protocol.channel import History
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.swarm_id import ChannelId, SwarmId, key_of, parse_id
+from sncpeer.remote.remote import OutOfReach
 from sncpeer.storage.blocks import BlockSink
 from sncpeer.storage.read import listing
 from sncpeer.storage.reuse.base import Base
@@ -67,9 +69,11 @@ class DaemonSwarm:
         swarms: SwarmSet,
         record: Record,
         publication: Publication | None = None,
+        access: SourceAccess | None = None,
     ) -> None:
         self.record = record
         self._publication = publication
+        self._access = access  # for the first try, which need not list the URL again
         self._id = parse_id(record.id)
         own = parse_id(record.published or record.id)
         self._swarm_id = own if isinstance(own, SwarmId) else None  # None if it follows a channel
@@ -242,13 +246,21 @@ class DaemonSwarm:
 
     def _may_pass(self, error: Exception) -> bool:
         """A disk may come back. What is in the way needs the user, and `force` would remove it."""
+        if self.record.url and not isinstance(error, DiskError):
+            return isinstance(error, OutOfReach)
         is_lost = isinstance(error, IntegrityError) and self._has_manifest
         return is_lost or (isinstance(error, DiskError) and not isinstance(error, InTheWay))
 
     async def _take_part(self, fleet_session: FleetSession, own_status: OwnStatus | None) -> None:
         record, source = self.record, await self._stored_source()
         self._has_manifest = source is not None
-        if source and self._swarm_id and record.complete and not (record.only or record.hook):
+        access, self._access = self._access or await in_thread(record.access), None
+        if source and self._swarm_id and access and access.reads_all:
+            offer = HashedContent(source, self._swarm_id, self._id, None, access)
+            async with serving(fleet_session, offer, self._report, minds_history=False) as task:
+                await task
+        is_plain = source and not (source.manifest.provenance or record.only or record.hook)
+        if source and self._swarm_id and record.complete and is_plain:
             # No need to hash it all again: each segment is verified before it is sent.
             await in_thread(source.check)
             if not record.inode:
@@ -259,11 +271,11 @@ class DaemonSwarm:
             async with serving(fleet_session, offer, self._report, minds_history=False) as task:
                 await task
         await self._mount.check(Path(record.path))
-        if record.published:
+        if record.published or (access and access.reads_all):
             raise InTheWay("this version's manifest is lost; add the path again")
         own_status = own_status or OwnStatus(fleet_session, self._place)
         common = (
-            record.request(self.follows),
+            record.request(self.follows, access),
             fleet_session,
             own_status,
             self._report,
@@ -348,5 +360,7 @@ class DaemonSwarm:
         self.record, self.error, self._source = record, None, None
         self._report(replace(self.progress, phase="serving", done=result.bytes, total=result.bytes))
         facts = {"swarm": self.key, "path": record.path, "reused_bytes": result.reused_bytes}
-        is_new = result.received_bytes or result.reused_bytes or sink.replaced
+        is_new = (
+            result.received_bytes or result.reused_bytes or result.source_bytes or sink.replaced
+        )
         log.info("fetched" if is_new else "verified", extra=facts | version_facts(result))

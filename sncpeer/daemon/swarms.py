@@ -17,7 +17,10 @@ from sncpeer.node.rollout.hooks import has_failed
 from sncpeer.node.rollout.seed import HashedContent, SeedRequest, hash_content, publish, remarks
 from sncpeer.node.tasks import STOP_SECONDS, Tasks, in_thread
 from sncpeer.node.transfer.progress import OnProgress, Progress, named
+from sncpeer.node.transfer.source_access import SourceAccess
+from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.swarm_id import key_of, parse_id
+from sncpeer.remote.url import parse_url
 from sncpeer.text import printable
 
 log = logging.getLogger("sncpeer.daemon")
@@ -40,10 +43,12 @@ class Swarms:
         await asyncio.gather(self._tasks.stop(), *(swarm.stop() for swarm in self.by_key.values()))
 
     async def seed(
-        self, path: str, request: SeedRequest, report: OnProgress
+        self, path: str, url: str, request: SeedRequest, report: OnProgress
     ) -> tuple[HashedContent, list[str]]:
-        """Also returns what the publisher may not have meant."""
-        offer = await hash_content(self.host, Path(path), request, report)
+        """A path or a URL. Also returns what the publisher may not have meant."""
+        offer = await hash_content(
+            self.host, parse_url(url) if url else Path(path), request, report
+        )
         record = Record(
             id=offer.id.encode(),
             path=str(offer.source.path),
@@ -52,8 +57,10 @@ class Swarms:
             zero_bytes=offer.source.zero_bytes,
             base=str(offer.source.base.path) if offer.source.base else "",
             exclude=tuple(request.exclude),
+            url=url,
+            code=request.code if url else None,
         )
-        record = await in_thread(record.identified)
+        record = record if url else await in_thread(record.identified)
         async with self._changing:
             key = key_of(offer.id)
             await self._make_room(key)
@@ -62,7 +69,9 @@ class Swarms:
             # Only now would a restart serve what it announces.
             publication = await in_thread(partial(publish, offer, request))
             lines = await in_thread(partial(remarks, offer, publication)) if publication else []
-            added = self._added(key, record, publication)
+            for other in [e for e in self.by_key.values() if url and e.record.path == record.path]:
+                await self._remove(other.key)  # an earlier version, whose copy this will replace
+            added = self._added(key, record, publication, offer.access)
 
         def checking(done: int, total: int) -> None:
             report(Progress(phase="checking", done=done, total=total))
@@ -73,7 +82,9 @@ class Swarms:
                 await swarm.examine(is_superseded=True, progress=checking)
         return offer, lines
 
-    async def fetch(self, record: Record) -> DaemonSwarm:
+    async def fetch(
+        self, record: Record, access: SourceAccess | None, manifest: Manifest | None
+    ) -> DaemonSwarm:
         """Adding a swarm again changes nothing, unless it has failed or is asked for anew."""
         async with self._changing:
             key = key_of(parse_id(record.id))
@@ -81,7 +92,7 @@ class Swarms:
             if swarm:
                 old, there = swarm.record, Path(swarm.record.path)
                 place = there.parent if old.complete and not record.exact else there
-                is_here = Path(record.path) in (there, place)
+                is_here = Path(record.path) in (there, place) or (record.hf_cache and old.hf_cache)
                 if not (is_here or swarm.error):
                     raise UsageError(
                         f"this swarm is here already, at {printable(there)}; remove it first"
@@ -89,14 +100,18 @@ class Swarms:
                 record = record.with_flags_of(old) if is_here else record
                 is_same = (old.only, old.hook, old.keep) == (record.only, record.hook, record.keep)
                 is_same &= not (swarm.follows and record.force != old.force)
+                is_same &= (old.sha256, old.hf_cache) == (record.sha256, record.hf_cache)
+                is_same &= not (record.url and old.id != record.id)  # the source has a new version
                 is_well = not (swarm.error or has_failed(swarm.progress.hook))
                 if is_well and (
                     old == record or (is_same and old.complete and await _is_there(there))
                 ):
                     return swarm
             await self._make_room(key)
+            if manifest:
+                await asyncio.to_thread(self._state.save_manifest, key, manifest)
             await asyncio.to_thread(self._state.save, key, record)
-            return self._added(key, record)
+            return self._added(key, record, None, access)
 
     async def remove(self, key: str) -> None:
         async with self._changing:
@@ -135,15 +150,20 @@ class Swarms:
             raise UsageError(f"the daemon has {limits.MAX_SWARMS} swarms already; remove some")
 
     def _added(
-        self, key: str, record: Record, publication: Publication | None = None
+        self, key: str, record: Record, publication: Publication | None, access: SourceAccess | None
     ) -> DaemonSwarm:
         history = publication.history if publication else None
         facts = named(history, history.newest) if history else {}
         log.info("added", extra={"swarm": key, "path": record.path, **facts})
-        return self._start(record, publication)
+        return self._start(record, publication, access)
 
-    def _start(self, record: Record, publication: Publication | None = None) -> DaemonSwarm:
-        swarm = DaemonSwarm(self.host, self._state, self, record, publication)
+    def _start(
+        self,
+        record: Record,
+        publication: Publication | None = None,
+        access: SourceAccess | None = None,
+    ) -> DaemonSwarm:
+        swarm = DaemonSwarm(self.host, self._state, self, record, publication, access)
         self.by_key[swarm.key] = swarm
         return swarm
 

@@ -135,6 +135,20 @@ async def in_thread(job: Callable[[], T]) -> T:
     return await blocking(lambda _: job(), lambda *_: None, None)
 
 
+async def detached(job: Callable[[], T]) -> T:
+    """For a job that waits for the network. If the caller is cancelled, it is left to end alone."""
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(job())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    await asyncio.shield(_start(run))
+    return outcome.result()
+
+
 def _start(run: Callable[[], None]) -> asyncio.Future[None]:
     loop = asyncio.get_running_loop()
     ended = loop.create_future()

@@ -15,6 +15,11 @@ def swarm_secret(user_key: bytes, digest: bytes) -> bytes:
     return _derive("swarm secret", digest + user_key, SECRET_BYTES)
 
 
+def url_secret(user_key: bytes, name: str) -> bytes:
+    """For the machines that fetch one URL, whichever version each finds there."""
+    return _derive("url secret", blake3(name.encode()).digest() + user_key, SECRET_BYTES)
+
+
 def channel_seed(user_key: bytes, name: str) -> bytes:
     """The private key that signs a channel's versions. It also stands in for the user's key."""
     encoded = name.encode()

@@ -1,7 +1,8 @@
 """The manifest: the content's names, its code, and a digest of each block.
 
 Version 1 holds no times and no owners, so the same content always has the same manifest. Version 2
-is for archives alone, and adds links, permissions and times. The id vouches for who made it, not
+is for archives alone, and adds links, permissions and times. Version 3 is for content at a URL,
+and has its provenance in the place of the digests. The id vouches for who made it, not
 for their good will: a `Manifest` exists only once all of it has been checked.
 docs/internals/formats.md gives the bytes.
 """
@@ -21,9 +22,10 @@ from sncpeer.errors import IntegrityError
 from sncpeer.protocol.archive import Columns
 from sncpeer.protocol.layout import Layout, ceil_div
 from sncpeer.protocol.names import Tree
+from sncpeer.protocol.provenance import Provenance
 from sncpeer.text import format_bytes, printable
 
-_PLAIN, _ARCHIVE = 1, 2  # versions
+_PLAIN, _ARCHIVE, _REMOTE = 1, 2, 3  # versions
 DIGEST_BYTES = 32
 
 Buffer = bytes | bytearray | memoryview | NDArray[np.uint8]
@@ -54,21 +56,34 @@ class _ArchiveFields(_Fields):
         return Columns(self.modes, self.times, self.targets, self.originals)
 
 
-_MODELS: dict[int, type[_Fields]] = {_PLAIN: _Fields, _ARCHIVE: _ArchiveFields}
+class _RemoteFields(_Fields):
+    provenance: Provenance
+
+
+_MODELS: dict[int, type[_Fields]] = {
+    _PLAIN: _Fields,
+    _ARCHIVE: _ArchiveFields,
+    _REMOTE: _RemoteFields,
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Manifest:
     tree: Tree = field(repr=False)
     layout: Layout = field(repr=False)
-    block_digests: bytes = field(repr=False)
+    block_digests: bytes | bytearray = field(repr=False)  # with a provenance, zeros until known
     encoded: bytes = field(repr=False)
     digest: bytes
+    provenance: Provenance | None = field(default=None, repr=False)
 
     @classmethod
     def build(cls, tree: Tree, layout: Layout, block_digests: bytes) -> Self:
         encoded = _encode(tree, layout, block_digests)
         return cls(tree, layout, block_digests, encoded, blake3(encoded).digest())
+
+    @classmethod
+    def without_digests(cls, tree: Tree, layout: Layout, provenance: Provenance) -> Self:
+        return cls.decode(_encode(tree, layout, b"", provenance))
 
     @classmethod
     def decode(cls, data: bytes | bytearray | memoryview) -> Self:
@@ -80,13 +95,17 @@ class Manifest:
             tree = Tree(fields.names, fields.parents, fields.kinds, fields.sizes, fields.more())
             layout = Layout(tree.total_bytes, parse_code(fields.code), fields.packet_bytes)
             check_limits(tree, layout)
-            if len(fields.digests) != layout.blocks * DIGEST_BYTES:
+            provenance = fields.provenance if isinstance(fields, _RemoteFields) else None
+            if provenance and len(provenance.checks) != len(tree):
+                raise ValueError("it does not have one check for each entry")
+            digests = bytearray(layout.blocks * DIGEST_BYTES) if provenance else fields.digests
+            if len(digests) != layout.blocks * DIGEST_BYTES:
                 raise ValueError("it does not have one digest for each block")
         except ValueError as error:
             raise IntegrityError(
                 f"the manifest is refused: {printable(str(error))}; ask the sender to seed again"
             ) from error
-        return cls(tree, layout, fields.digests, encoded, blake3(encoded).digest())
+        return cls(tree, layout, digests, encoded, blake3(encoded).digest(), provenance)
 
     @property
     def name(self) -> bytes:
@@ -124,7 +143,7 @@ class Manifest:
     def zero_blocks(self) -> list[int]:
         """The blocks that are all zeros, which their digests give away."""
         layout = self.layout
-        if not layout.blocks:
+        if self.provenance or not layout.blocks:
             return []
         zeros, last = memoryview(bytes(layout.block_bytes)), layout.blocks - 1
         digests = np.frombuffer(self.block_digests, np.uint64).reshape(layout.blocks, -1)
@@ -156,8 +175,10 @@ def check_limits(tree: Tree, layout: Layout) -> None:
         raise ValueError(f"its names and digests pass {format_bytes(limits.MAX_MANIFEST_BYTES)}")
 
 
-def _encode(tree: Tree, layout: Layout, block_digests: bytes) -> bytes:
-    version = _ARCHIVE if tree.archive else _PLAIN
+def _encode(
+    tree: Tree, layout: Layout, block_digests: bytes, provenance: Provenance | None = None
+) -> bytes:
+    version = _REMOTE if provenance else _ARCHIVE if tree.archive else _PLAIN
     fields = _MODELS[version](
         code=layout.code.spec,
         packet_bytes=layout.packet_bytes,
@@ -167,6 +188,7 @@ def _encode(tree: Tree, layout: Layout, block_digests: bytes) -> bytes:
         sizes=tree.sizes.tobytes(),
         digests=block_digests,
         **(tree.archive.columns._asdict() if tree.archive else {}),
+        **({"provenance": provenance} if provenance else {}),
     )
     return bytes([version]) + msgpack.encode(fields)
 

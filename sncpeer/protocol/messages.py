@@ -14,7 +14,7 @@ from sncpeer import limits
 from sncpeer.coding.checksum import SEED_BYTES
 from sncpeer.errors import ProtocolError
 from sncpeer.protocol import bits, fleet_messages
-from sncpeer.protocol.fields import Contact, Contacts, Message, PeerId, Port, Word
+from sncpeer.protocol.fields import Contact, Contacts, Message, Name, PeerId, Port, Word
 from sncpeer.protocol.packing import NEVER, PLAIN, Mode
 
 WIRE_VERSION = 1
@@ -31,6 +31,8 @@ Holders = Annotated[int, Meta(ge=1, le=limits.MAX_LINKS)]
 OfferRequest = tuple[Count, Block, Holders, Holders]
 Offset = Annotated[int, Meta(ge=0)]
 Packing = Annotated[int, Meta(ge=0, le=(1 << 63) - 1)]  # or a wish
+Ticket = Annotated[int, Meta(ge=0, lt=1 << 32)]
+Claim = Annotated[int, Meta(ge=0, lt=1 << 62)]
 Share = Annotated[float, Meta(ge=0, le=1)]
 Seed = Annotated[bytes, Meta(min_length=SEED_BYTES, max_length=SEED_BYTES)]
 
@@ -74,6 +76,7 @@ class Hello(Contact, frozen=True):
     mute: bool = False  # says nothing after subscribing
     zero_bytes: Offset = 0  # in pages of zeros, within the blocks that have other bytes too
     has_base: bool = False  # it can send differences from an earlier version
+    content: Annotated[bytes, Meta(max_length=36)] = b""  # its manifest's digest and length
 
 
 class Peers(Message, frozen=True):
@@ -169,6 +172,20 @@ class Update(Message, frozen=True, omit_defaults=True):
     shares: int | None = None  # across a border: a bit for each share that it imports
 
 
+class Claims(Message, frozen=True, omit_defaults=True):
+    """Who reads which blocks from a URL, and the digests of those that have been read."""
+
+    ticket: Ticket  # the sender's
+    claims: Annotated[
+        tuple[tuple[Block, Claim, bytes], ...], Meta(max_length=limits.MAX_CLAIMS_SENT)
+    ] = ()
+    names: Annotated[
+        tuple[tuple[Ticket, Name], ...], Meta(max_length=limits.MAX_STATUSES_SENT)
+    ] = ()
+    has_more: bool = False  # of the table with which a link begins
+    wants_more: bool = False
+
+
 class Suspects(Message, frozen=True):
     """Tells a holder who sends bad packets. Each list replaces the last."""
 
@@ -217,6 +234,7 @@ _KINDS: dict[type[Message], str] = {
     Subscribe: "subscribe",
     Blocks: "blocks",
     Update: "update",
+    Claims: "claims",
     Suspects: "suspects",
     Trouble: "trouble",
     Unsubscribe: "unsubscribe",

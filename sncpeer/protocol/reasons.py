@@ -14,6 +14,7 @@ class Refusal(StrEnum):
     EMPTY = "empty"  # neither has the manifest
     DUPLICATE = "duplicate"
     FULL = "full"
+    OTHER_CONTENT = "it has another version"  # of a URL
     # In the fleet's tree only:
     LEAVING = "leaving"
     RELATED = "related"  # the dialler is an ancestor or a child already

@@ -8,13 +8,20 @@ from sncpeer.protocol.layout import Layout
 
 _EARNED = 16  # messages, by each segment that a neighbour finishes
 # Keep-alives pile up while we are not reading, and the others come as fast as the link is.
-_UNCOUNTED = (messages.KeepAlive, messages.Update, messages.ManifestChunk, messages.Index)
+_UNCOUNTED = (
+    messages.KeepAlive,
+    messages.Update,
+    messages.ManifestChunk,
+    messages.Index,
+    messages.Claims,
+)
 _ANY_TIME = (
     messages.KeepAlive,
     messages.Peers,
     messages.ChecksumRequest,
     messages.Checksums,
     messages.Trouble,
+    messages.Claims,
     messages.ManifestChunk,  # another link has been quicker with it
     messages.Index,  # likewise
 )

@@ -13,8 +13,11 @@ from sncpeer.protocol.old_packets import OldPackets
 from sncpeer.protocol.packing import AUTO, NEVER, Mode
 from sncpeer.protocol.reasons import Reason
 from sncpeer.swarm.blind.schedule import BlindSchedule
+from sncpeer.swarm.claims.gossip import ClaimGossip
+from sncpeer.swarm.claims.reader import SourceReader
+from sncpeer.swarm.claims.table import ClaimTable
 from sncpeer.swarm.driver import Driver
-from sncpeer.swarm.encoder import Outgoing, flat
+from sncpeer.swarm.encoder import Outgoing, Rows, flat
 from sncpeer.swarm.holding.cache import Cache
 from sncpeer.swarm.holding.holdings import ContentInfo, Holdings
 from sncpeer.swarm.holding.packer import Packer
@@ -57,12 +60,15 @@ class Peer:
         streams: bool = False,
         compress: Mode = AUTO,
         old: OldPackets | None = None,
+        claims: ClaimTable | None = None,
+        reads_all: bool = False,
     ) -> None:
         """`held` has a byte for each block of the content, set if it is verified and on disk.
 
         `skipped` has one for each segment, set if it is not wanted. A peer that `streams` writes
         its blocks in order, and cannot read them back. `window` is the most segments' worth that
-        it may ever have open.
+        it may ever have open. Content from a URL has `claims`, and a peer that `reads_all` of that
+        itself counts as a holder from the start.
         """
         self.layout = content.layout
         self.neighbours: dict[Link, Neighbour] = {}
@@ -76,6 +82,8 @@ class Peer:
             content, held, skipped, streams, cache, driver, self._loaded
         )
         self.window = Window(holdings, driver, window)
+        self._to_read = holdings.wanted * reads_all
+        holdings.wanted &= ~self._to_read
         wishes = self._wishes = Wishes(compress if content.codec else NEVER, old or OldPackets())
         self._packer = Packer(holdings, wishes, cache, driver, self.act)
         self._receiver = Receiver(holdings, wishes, self._packer, driver, self, inactivation)
@@ -88,6 +96,10 @@ class Peer:
         self._checksum_server = ChecksumServer(
             context, self.neighbours.values(), self._pollution.lend
         )
+        self._gossip = gossip = ClaimGossip(context, claims) if claims else None
+        everybody = self.neighbours.values()
+        self.reader = SourceReader(context, gossip, everybody, self.act) if gossip else None
+        self._sent_bytes = self._received_bytes = 0
         self._ticked_at = self._hung_up_at = self._told_of_disk_at = driver.now()
         self._first_rank = self._rank()
         self._keeps_all = not (streams or 1 in skipped)
@@ -100,7 +112,7 @@ class Peer:
     @property
     def complete(self) -> bool:
         """Whether all that is wanted is verified and written."""
-        return self._receiver.complete
+        return self._receiver.complete and not self._to_read
 
     @property
     def gained_at(self) -> float:
@@ -143,7 +155,7 @@ class Peer:
 
     def wanted_bytes(self) -> int:
         """What `rank_bytes` will be in the end."""
-        blocks = (self._holdings.held | self._holdings.wanted).bit_count()
+        blocks = (self._holdings.held | self._holdings.wanted | self._to_read).bit_count()
         return self._bytes(blocks * self.layout.code.block_size)
 
     def gaps(self) -> list[Gap]:
@@ -180,6 +192,8 @@ class Peer:
     def disconnect(self, link: Link) -> None:
         if neighbour := self.neighbours.pop(link, None):
             self._uplink.lost(neighbour)
+            if self._gossip:
+                self._gossip.disconnect(link)
             self._schedule(link).disconnect(neighbour)
             if not self.neighbours:
                 self._packer.release_all()
@@ -217,6 +231,7 @@ class Peer:
             if not self._holdings.wanted:
                 self.window.count_frame()
             self._packer.sent(neighbour.sending)
+            self._sent_bytes += neighbour.sending
             self._uplink.drained(neighbour)
             self._schedule(link).drained(neighbour)
             self.act()
@@ -245,6 +260,7 @@ class Peer:
             raise ProtocolError("it sent packed packets unasked")
         self.window.count_frame()
         self.received_packets += count
+        self._received_bytes += count * self.layout.width(data.packing)
         self.coded_packets += count * (data.burst.coefficients is not None)
         asked_at = schedule.asked_at(neighbour, data)
         gained: int | None = None
@@ -269,6 +285,19 @@ class Peer:
             self.ban(link, "it sends only useless packets")
         self.act()
 
+    def supply(self, block: int, rows: Rows, digest: bytes) -> None:
+        """A block that `reader` has asked for, and still wants, has come from the source."""
+        assert self.reader is not None
+        self.reader.supplied(block, digest)
+        self._to_read &= ~(1 << block)
+        self._receiver.supply(block, rows)
+        self.act()
+
+    def read_ended(self, blocks: list[int]) -> None:
+        assert self.reader is not None
+        self.reader.ended(blocks)
+        self.act()
+
     def receive(self, link: Link, message: Message) -> None:
         """Act on a control message. Raises ProtocolError if the link should be dropped."""
         neighbour = self.neighbours[link]
@@ -276,6 +305,9 @@ class Peer:
         match message:
             case messages.Update():
                 pass
+            case messages.Claims() if self._gossip:
+                self._gossip.hear(link, message)
+                self._subscribe(neighbour)
             case messages.Peers():
                 self._membership.hear(message, self._driver.now())
             case messages.ChecksumRequest():
@@ -317,6 +349,8 @@ class Peer:
             self._told_of_disk_at = now
             for link in self.neighbours:
                 self._driver.send(link, messages.Trouble(cause="hung"))
+        if self.reader:
+            self.reader.tick(self._received_bytes, self._sent_bytes)
         self._pollution.tick()
         self._checksum_server.serve()
         self.review_suspects()
@@ -332,6 +366,9 @@ class Peer:
 
     def _act(self) -> None:
         self._will_act = False
+        if self._gossip and self.reader:
+            self.reader.act()
+            self._gossip.flush()
         self._informed.act()
         self._blind.act()
         self._uplink.fill()
@@ -386,6 +423,8 @@ class Peer:
 
     def _subscribe(self, neighbour: Neighbour) -> None:
         if neighbour.link.ready and not neighbour.greeted:
+            if self._gossip and not self._gossip.greet(neighbour.link):
+                return
             if self._holdings.wanted and not neighbour.link.informed:
                 self._receiver.want_all_plain(keeps_known=False)  # as that is all that it sends
             neighbour.greeted = True
@@ -396,12 +435,13 @@ class Peer:
         self.act()
 
     def _update_membership(self) -> None:
-        self._membership.sated = self.complete
-        self._membership.finishing = not (self._holdings.wanted or self.complete)
+        self._membership.sated = self.complete or bool(self._to_read)
+        self._membership.finishing = not (self._holdings.wanted or self._membership.sated)
         self._membership.holder = self._membership.sated and self._keeps_all
 
     def _is_stalled(self) -> bool:
-        return not self.complete and self._driver.now() - self.gained_at > limits.STALL_SECONDS
+        is_late = self._driver.now() - self.gained_at > limits.STALL_SECONDS
+        return is_late and not (self.complete or self._to_read)
 
     def _start_afresh(self, now: float) -> None:
         """A sender's window may be far past ours, and only a new subscription brings it back."""

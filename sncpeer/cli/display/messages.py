@@ -28,6 +28,8 @@ def set_up(level: str, log_format: str) -> None:
     root.handlers = [_Handler(log_format == "json")]
     log.setLevel(level.upper())
     # zeroconf warns of every interface that cannot multicast, which is nothing to act on.
+    for library in ("botocore", "hf_xet", "httpcore", "httpcore2", "httpx", "httpx2", "urllib3"):
+        logging.getLogger(library).setLevel("CRITICAL")  # their lines have URLs with signatures
     logging.getLogger("zeroconf").setLevel("WARNING" if level == "debug" else "CRITICAL")
 
 

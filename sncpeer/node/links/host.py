@@ -29,6 +29,7 @@ from sncpeer.node.options import Options, parse_memory
 from sncpeer.node.tasks import Tasks
 from sncpeer.protocol.address import DEFAULT_PORT, Address, parse_address
 from sncpeer.protocol.reasons import Reason
+from sncpeer.text import printable
 from sncpeer.units import parse_rate
 
 _COLLECT_SECONDS = 0.5  # after a swarm has ended, by when its threads have let go of it
@@ -49,6 +50,7 @@ class Host:
         self.bound = sockets.address_of(listener.getsockname())
         self.upload = _limit(options.upload_limit)
         self.shared = shared
+        self.name = options.name or printable(socket.gethostname())[: limits.MAX_NAME_LENGTH]
         self.clock = Clock()
         self.machine = mounts.text(Path("/etc/machine-id")).strip()
         self.memory = Memory.for_process(
@@ -56,7 +58,7 @@ class Host:
         )
         cores = usable_cores()
         self.workers = ThreadPoolExecutor(cores, "sncpeer-work")
-        download = _limit(options.download_limit)
+        download = self.download = _limit(options.download_limit)
         self.tls_factory = TlsFactory(self._credentials, download, options.congestion, cores)
         self._services: dict[str, Service] = {}  # by TLS server name
         self.failure: BaseException | None = None

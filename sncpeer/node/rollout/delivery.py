@@ -1,8 +1,9 @@
 """All that `fetch` does: get one swarm to its path, tell the fleet, and run the hook."""
 
 import math
+import re
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from sncpeer import limits
@@ -13,8 +14,10 @@ from sncpeer.node.rollout.own_status import OwnStatus
 from sncpeer.node.tasks import in_thread
 from sncpeer.node.transfer.fetch import DEFAULT_TIMEOUT, Fetch, check_timeout
 from sncpeer.node.transfer.progress import OnProgress, Progress, Result
+from sncpeer.node.transfer.pull import PullOptions
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.swarm_id import AnyId, ChannelId, SwarmId, key_of
+from sncpeer.remote.url import HubUrl
 from sncpeer.storage.blocks import BlockSink
 from sncpeer.storage.state.receipts import Receipts
 from sncpeer.storage.stream import BinaryWriter
@@ -25,7 +28,7 @@ from sncpeer.storage.write.destination import OutputOptions
 class FetchRequest:
     """It checks that its parts go together."""
 
-    id: AnyId
+    id: AnyId | None  # None while a URL has yet to be looked up
     destination: OutputOptions
     writer: BinaryWriter | None = None  # takes the place of the destination's path
     linger: float | None = None
@@ -33,6 +36,7 @@ class FetchRequest:
     hook: Hook | None = None
     follow: bool = False
     keep: int | None = None  # by default, as many versions as the last time
+    pulling: PullOptions = field(default_factory=PullOptions)
 
     def __post_init__(self) -> None:
         if self.linger is not None and not self.linger >= 0:
@@ -42,6 +46,7 @@ class FetchRequest:
             raise UsageError(
                 "the command of --exec is empty or not text; give one, or leave it out"
             )
+        self._check_pulling()
         if self.follow and not isinstance(self.id, ChannelId):
             raise UsageError(
                 "this id is of one version, so there is nothing to follow; "
@@ -57,9 +62,25 @@ class FetchRequest:
                 "have the sender seed with --channel, or leave out --keep"
             )
         given = {"--reuse": self.destination.reuse, "--exec": self.hook, "--follow": self.follow}
-        given |= {"--keep": bool(self.keep)}
+        given |= {"--keep": bool(self.keep), "--hf-cache": self.pulling.hf_cache}
         for flag in [flag for flag, value in given.items() if value] if self.writer else ():
             raise UsageError(f"{flag} needs a result on disk, and not a stream; fetch to a path")
+
+    def _check_pulling(self) -> None:
+        access, sha256, hf_cache = self.pulling.access, self.pulling.sha256, self.pulling.hf_cache
+        if sha256 and not re.fullmatch(r"[0-9a-f]{64}", sha256):
+            raise UsageError("--sha256 takes 64 hex digits; copy them from `sha256sum`")
+        if access and (self.follow or self.keep):
+            raise UsageError(
+                "a URL is fetched once; to have machines follow it, seed it with --channel"
+            )
+        if (sha256 or hf_cache) and isinstance(self.id, ChannelId):
+            flag = "--sha256" if sha256 else "--hf-cache"
+            raise UsageError(f"{flag} is for a URL or one version, and not a channel; leave it out")
+        if hf_cache and access and not isinstance(access.url, HubUrl):
+            raise UsageError("--hf-cache is for hf:// alone; leave it out, and give -o")
+        if hf_cache and self.destination.path:
+            raise UsageError("--hf-cache says where the result goes; leave out -o and --as")
 
 
 class Delivery:
@@ -76,7 +97,9 @@ class Delivery:
         self._request, self._fleet, self._own_status = request, fleet, own_status
         self._on_progress, self._on_complete = report, completed
         channel = key_of(request.id) if isinstance(request.id, ChannelId) else ""
-        self._receipts = Receipts(channel, hook=isinstance(request.hook, str))
+        # The hub's cache has no one path at which a hook could be owed, so there it always runs.
+        is_owable = isinstance(request.hook, str) and not request.pulling.hf_cache
+        self._receipts = Receipts(channel, hook=is_owable)
         self._destination = request.destination
         if channel or request.hook:
             self._destination = replace(request.destination, receipts=self._receipts)
@@ -132,6 +155,7 @@ class Delivery:
             completed=self._completed,
             fleet=self._fleet,
             on_output_taken=output_taken,
+            pulling=request.pulling,
         )
 
     def _report(self, progress: Progress) -> None:

@@ -62,7 +62,7 @@ class Follower(Delivery):
         """`failed` is called before a retry."""
         super().__init__(request, fleet, own_status, report, completed)
         self._mount, self._on_failure = MountGuard(), failed or self._say_why
-        own = Following(request.id.encode(), fleet.host.addresses)
+        own = Following(fleet.id.encode(), fleet.host.addresses)
         self._placed = Placed(own, request.keep, self._receipts)
         self._backoff, self._trouble = Backoff(), ""
         self._stays = False  # a follower that has had a version retries instead of ending

@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import socket
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -37,7 +36,7 @@ class OwnStatus:
         """`place` tells this fetch from others on the machine, and is the same after a restart."""
         self._fleet = fleet
         host, options = fleet.host, fleet.host.options
-        name = self.name = options.name or printable(socket.gethostname())[: limits.MAX_NAME_LENGTH]
+        name = self.name = host.name
         # Machines made from one image may share a host name, and an address may not last.
         machine = "" if options.name else host.machine
         key = blake3(os.fsencode("\0".join([name, place, machine]))).digest(KEY_BYTES)

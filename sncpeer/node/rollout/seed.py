@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import os
 import time
 from collections.abc import AsyncIterator, Sequence
@@ -10,6 +11,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+from blake3 import blake3
+
 from sncpeer.coding.spec import DEFAULT_CODE, parse_code
 from sncpeer.errors import SncpeerError, UsageError
 from sncpeer.fleet.channel_state import Publication
@@ -17,26 +20,33 @@ from sncpeer.node.links.host import Host
 from sncpeer.node.options import check_name
 from sncpeer.node.rollout.fleet_session import FleetSession
 from sncpeer.node.rollout.fleet_view import Goal, fleet_of
+from sncpeer.node.rollout.from_url import pin_reporting
 from sncpeer.node.tasks import blocking, in_thread, running
+from sncpeer.node.transfer.fetch import DEFAULT_TIMEOUT, Fetch
 from sncpeer.node.transfer.progress import (
     REPORT_SECONDS,
     OnProgress,
     Progress,
+    Result,
     named,
     named_held,
     snapshot,
 )
+from sncpeer.node.transfer.pull import PullOptions
 from sncpeer.node.transfer.session import Session
+from sncpeer.node.transfer.source_access import SourceAccess
 from sncpeer.protocol.channel import History, Version
 from sncpeer.protocol.keys import swarm_secret
 from sncpeer.protocol.names import Tree
 from sncpeer.protocol.packing import NEVER
 from sncpeer.protocol.publisher import Publisher
 from sncpeer.protocol.swarm_id import AnyId, ChannelId, SwarmId
+from sncpeer.remote.url import Url
 from sncpeer.storage.reuse.base import Base, check_base
 from sncpeer.storage.source import Source, scan
-from sncpeer.storage.state.home import user_key
+from sncpeer.storage.state.home import home, user_key
 from sncpeer.storage.state.versions import Versions, published_names
+from sncpeer.storage.write.destination import OutputOptions
 from sncpeer.text import format_bytes, format_version, listed, printable
 
 log = logging.getLogger("sncpeer")
@@ -81,42 +91,66 @@ class HashedContent:
     swarm_id: SwarmId
     id: AnyId  # that fetchers are given: the swarm's, or its channel's
     publisher: Publisher | None = None  # if it has yet to be published
+    access: SourceAccess | None = None  # if it is read from a URL, to the source's path
 
 
 async def hash_content(
-    host: Host, path: Path, request: SeedRequest, report: OnProgress
+    host: Host, what: Path | Url, request: SeedRequest, report: OnProgress
 ) -> HashedContent:
+    """Content at a URL is only listed."""
+    key, access = await in_thread(user_key), None
+    if isinstance(what, Path):
+        source = await _scan(host, what, request, report)
+    else:
+        if request.archive or request.base is not None:
+            flag = "--archive" if request.archive else "--base"
+            raise UsageError(f"{flag} is for a path, and this is a URL; leave it out")
+        access = await in_thread(partial(access_to_seed, what, request.exclude, request.code))
+        try:
+            source = Source(access.scratch, await pin_reporting(access, report))
+        except BaseException:
+            access.close()
+            raise
+    digest, size = source.manifest.digest, len(source.manifest.encoded)
+    hints = host.addresses, tuple(host.options.trackers)
+    if request.channel is None:
+        swarm_id = SwarmId(digest, size, swarm_secret(key, digest), *hints)
+        return HashedContent(source, swarm_id, swarm_id, None, access)
+    publisher = Publisher(key, request.channel)
+    swarm_id = SwarmId(digest, size, publisher.swarm_secret(digest), *hints)
+    channel = publisher.channel_id(*hints)
+    if not (source.base or access) and host.options.compress != NEVER:
+        earlier = await in_thread(partial(_earlier_version, channel, source))
+        source.base = Base(source.manifest, earlier, request.exclude) if earlier else None
+    return HashedContent(source, swarm_id, channel, publisher, access)
+
+
+async def _scan(host: Host, path: Path, request: SeedRequest, report: OnProgress) -> Source:
     def hashing(done: int, total: int) -> None:
         report(Progress(phase="hashing", name=printable(path.name), done=done, total=total))
 
-    if request.base is not None:
-        options = host.options
+    options, base = host.options, None if request.base is None else Path(request.base)
+    if base:
         if options.compress == NEVER or options.schedule == "paper" or not options.feedback:
             raise UsageError(
                 "a difference is sent compressed, to peers that say what they have; leave out "
                 "--base, or else --compress never, --no-feedback and --schedule paper"
             )
-        await in_thread(partial(check_base, Path(request.base), path))
-    key = await in_thread(user_key)
+        await in_thread(partial(check_base, base, path))
     code = await asyncio.to_thread(
         parse_code, DEFAULT_CODE if request.code is None else request.code
     )
     job = partial(scan, path, code, archive=request.archive, exclude=request.exclude)
     source = await blocking(job, hashing, REPORT_SECONDS)
-    digest, size = source.manifest.digest, len(source.manifest.encoded)
-    hints = host.addresses, tuple(host.options.trackers)
-    if request.base is not None:
-        source.base = Base(source.manifest, Path(request.base), request.exclude)
-    if request.channel is None:
-        swarm_id = SwarmId(digest, size, swarm_secret(key, digest), *hints)
-        return HashedContent(source, swarm_id, swarm_id)
-    publisher = Publisher(key, request.channel)
-    swarm_id = SwarmId(digest, size, publisher.swarm_secret(digest), *hints)
-    channel = publisher.channel_id(*hints)
-    if not source.base and host.options.compress != NEVER:
-        earlier = await in_thread(partial(_earlier_version, channel, source))
-        source.base = Base(source.manifest, earlier, request.exclude) if earlier else None
-    return HashedContent(source, swarm_id, channel, publisher)
+    source.base = Base(source.manifest, base, request.exclude) if base else None
+    return source
+
+
+def access_to_seed(url: Url, exclude: Sequence[str], code: str | None) -> SourceAccess:
+    """A seeder keeps what it reads in the state folder, one version of each URL. It blocks."""
+    name = blake3("\0".join([url.name, *exclude, code or ""]).encode()).hexdigest(16)
+    path = home() / "copies" / f"v1-{name}"
+    return SourceAccess(url, path, DEFAULT_TIMEOUT, exclude=exclude, code=code, reads_all=True)
 
 
 def _earlier_version(channel: ChannelId, source: Source) -> Path | None:
@@ -177,16 +211,46 @@ async def serving(
 ) -> AsyncIterator[asyncio.Task[None]]:
     """The task ends only if serving fails."""
     async with AsyncExitStack() as stack:
-        session = await stack.enter_async_context(Session(fleet.host, offer.swarm_id, fleet))
-        session.zero_bytes = offer.source.zero_bytes
-        session.begin(offer.source)
-
-        async def mind() -> None:
-            session.fail(await until_superseded(fleet, offer.swarm_id))
-
+        if offer.access:
+            work = _read_and_serve(fleet, offer, report)
+        else:
+            session = await stack.enter_async_context(Session(fleet.host, offer.swarm_id, fleet))
+            session.zero_bytes = offer.source.zero_bytes
+            session.begin(offer.source)
+            work = _serve(session, fleet, report)
+        task = await stack.enter_async_context(running(work))
         if minds_history and isinstance(offer.id, ChannelId):
-            await stack.enter_async_context(running(mind()))
-        yield await stack.enter_async_context(running(_serve(session, fleet, report)))
+            task = await stack.enter_async_context(running(_while_current(task, fleet, offer)))
+        yield task
+
+
+async def _while_current(
+    task: asyncio.Task[None], fleet: FleetSession, offer: HashedContent
+) -> None:
+    async with running(until_superseded(fleet, offer.swarm_id)) as later:
+        await asyncio.wait([task, later], return_when=asyncio.FIRST_COMPLETED)
+        if task.done():
+            return task.result()
+        task.cancel()
+        raise later.result()
+
+
+async def _read_and_serve(fleet: FleetSession, offer: HashedContent, report: OnProgress) -> None:
+    async def completed(result: Result, _: object) -> None:
+        log.info("kept a copy, to serve from", extra={"path": printable(result.path)})
+
+    await Fetch(
+        offer.swarm_id,
+        OutputOptions(offer.source.path, exact=True, force=True),
+        None,
+        linger=math.inf,
+        timeout=None,
+        report=lambda progress: report(with_history(progress, fleet)),
+        completed=completed,
+        fleet=fleet,
+        manifest=offer.source.manifest,
+        pulling=PullOptions(offer.access),
+    ).run(fleet.host)
 
 
 def is_reached(fleet: FleetSession, swarm_id: SwarmId, goal: Goal) -> bool:

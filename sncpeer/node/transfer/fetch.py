@@ -4,17 +4,18 @@ import logging
 import math
 import time
 from collections.abc import Awaitable, Callable
-from contextlib import AsyncExitStack
-from dataclasses import dataclass, replace
+from contextlib import AsyncExitStack, nullcontext
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from sncpeer import limits
 from sncpeer.errors import DiskError, IntegrityError, NetworkError, UsageError
 from sncpeer.node.links.host import Host
-from sncpeer.node.tasks import DiskHangs, blocking, in_thread
+from sncpeer.node.tasks import DiskHangs, OnBytes, blocking, in_thread
 from sncpeer.node.transfer import progress
 from sncpeer.node.transfer.progress import REPORT_SECONDS, OnProgress, Progress, Result, snapshot
+from sncpeer.node.transfer.pull import Mismatch, Pull, PullOptions
 from sncpeer.node.transfer.session import ContactExchange, Session
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.packing import NEVER
@@ -25,9 +26,11 @@ from sncpeer.storage.stream import BinaryWriter, StreamSink
 from sncpeer.storage.system import NoSpace
 from sncpeer.storage.write.concurrent_fetch import OutputTaken
 from sncpeer.storage.write.destination import Keeping, OutputOptions
+from sncpeer.swarm.peer import Peer
 from sncpeer.text import printable
 
 log = logging.getLogger("sncpeer")
+T = TypeVar("T")
 DEFAULT_TIMEOUT = 300.0
 _LEAST_DISK_SECONDS = 5.0  # a shorter time-out is meant for the network
 _DEFAULT_LINGER_SECONDS = 30.0  # at most, and only while a neighbour needs us
@@ -61,18 +64,25 @@ class Fetch:
     manifest: Manifest | None = None  # if it is known already
     learnt: Callable[[Manifest], Awaitable[None]] | None = None  # hears of it if it was not
     on_output_taken: Callable[[], None] = lambda: None  # by another fetch
+    pulling: PullOptions = field(default_factory=PullOptions)
 
     async def run(self, host: Host) -> Result:
         """Of several fetches to one path, one transfers, and the others wait and then verify."""
-        job = self
-        while True:
-            try:
-                return await job._attempt(host)
-            except OutputTaken as taken:
-                # We stay out of the swarm meanwhile, where we would only take up others' links.
-                self.on_output_taken()
-                await self._wait_for_other(taken)
-                job = replace(self, manifest=taken.manifest)
+        job, pull = self, None
+        try:
+            while True:
+                try:
+                    return await job._attempt(host, pull)
+                except OutputTaken as taken:
+                    # We stay out of the swarm meanwhile, where we would only take up links.
+                    self.on_output_taken()
+                    await self._wait_for_other(taken)
+                    job, pull = replace(self, manifest=taken.manifest), None
+                except Mismatch as mismatch:
+                    job, pull = replace(self, manifest=mismatch.pull.manifest), mismatch.pull
+        finally:
+            if access := self.pulling.access:
+                access.close()
 
     async def _wait_for_other(self, taken: OutputTaken) -> None:
         name, total = printable(taken.manifest.name), taken.manifest.layout.size
@@ -92,88 +102,109 @@ class Fetch:
 
         await blocking(taken.wait, report, REPORT_SECONDS)
 
-    async def _attempt(self, host: Host) -> Result:
+    async def _attempt(self, host: Host, pull: Pull | None) -> Result:
         async with AsyncExitStack() as files, Session(host, self.swarm_id, self.fleet) as session:
             started = time.monotonic()
             session.manifest = self.manifest
             await wait(
                 session, lambda: "connecting", lambda: session.manifest, self.timeout, self.report
             )
-            sink = await self._open(session)
+            assert session.manifest is not None
+            if session.manifest.provenance or self.pulling != PullOptions():
+                pull = pull or Pull(host, session.manifest, self.pulling)
+            sink = await self._open(session, pull)
             files.push_async_callback(in_thread, sink.close)
-            if sink.finished:
-                session.begin(sink, sink)
-            else:
-                if sink.sought and session.membership.informed:
-                    await self._search(session, sink)
-                await self._receive(session, sink)
+            if pull:
+                await pull.mend(sink, partial(self._checking, session))
+            if sink.sought and session.membership.informed:
+                await self._search(session, sink)
+            await self._receive(session, sink, pull)
             await self._put_in_place(session, sink)
             result = Result(
-                path=sink.path,
+                path=await pull.result_path(sink) if pull else sink.path,
                 bytes=sink.selection.tree.total_bytes,
                 seconds=time.monotonic() - started,
                 received_bytes=session.traffic.received,
                 reused_bytes=sink.reused_bytes,
                 overhead=progress.overhead(session),
                 saved_bytes=progress.saved_bytes(session, sink),
+                source_bytes=pull.source_bytes if pull else 0,
                 coded=progress.coded(session),
             )
             await self.completed(result, sink)
             await self._linger(session)
             return result
 
-    async def _open(self, session: Session) -> BlockSink:
-        assert session.manifest is not None
+    def _checking(self, session: Session, done: int, total: int) -> None:
+        self.report(snapshot(session, "checking", done, total))
+
+    async def _open(self, session: Session, pull: Pull | None) -> BlockSink:
+        manifest, destination, writer = session.manifest, self.destination, self.writer
+        assert manifest is not None
         if self.learnt and not self.manifest:
-            await self.learnt(session.manifest)
-        if self.writer:
-            return await in_thread(
-                partial(StreamSink, session.manifest, self.destination.only, self.writer)
-            )
+            await self.learnt(manifest)
+        if writer:
+            writer = await in_thread(partial(pull.checked, writer, destination)) if pull else writer
+            return await in_thread(partial(StreamSink, manifest, destination.only, writer))
+        if pull:
+            destination = await self._on_disk(session, partial(pull.prepare, destination))
+
+        def open_download(progress: OnBytes) -> Download:
+            options = replace(destination, zero_bytes=session.zero_bytes)
+            return Download.open(manifest, options, progress)
+
         told = session.zero_bytes
         try:
-            return await self._open_download(session, session.manifest)
+            return await self._on_disk(session, open_download, Download.close)
         except NoSpace:
+            if manifest.provenance:
+                raise
             # The content may be mostly zeros, which only a peer can tell us.
             now, links = session.driver.now, session.membership.links
             late = now() + limits.STALL_SECONDS
             await session.until(lambda: links or now() > late, lambda: None, REPORT_SECONDS)
             if session.zero_bytes == told:
                 raise
-        return await self._open_download(session, session.manifest)
+        return await self._on_disk(session, open_download, Download.close)
 
-    async def _open_download(self, session: Session, manifest: Manifest) -> Download:
-        destination = replace(self.destination, zero_bytes=session.zero_bytes)
-        return await blocking(
-            partial(Download.open, manifest, destination),
-            lambda done, total: self.report(snapshot(session, "checking", done, total)),
-            REPORT_SECONDS,
-            Download.close,
-            _disk_patience(self.timeout),
-        )
+    async def _on_disk(
+        self,
+        session: Session,
+        job: Callable[[OnBytes], T],
+        discard: Callable[[T], None] = lambda _: None,
+    ) -> T:
+        report, patience = partial(self._checking, session), _disk_patience(self.timeout)
+        return await blocking(job, report, REPORT_SECONDS, discard, patience)
 
     async def _search(self, session: Session, sink: BlockSink) -> None:
         """Find what older copies hold of the blocks that are lacking."""
         size, blocks = sink.manifest.layout.block_bytes, sink.sought
 
-        def report(done: int, total: int) -> None:
-            self.report(snapshot(session, "checking", done, total))
+        def look(count: int) -> None:
+            self._checking(session, count * size, len(blocks) * size)
 
         patience = min(self.timeout or math.inf, limits.MANIFEST_CHUNK_SECONDS)
-        await session.fetch_index(
-            blocks, patience, lambda count: report(count * size, len(blocks) * size), REPORT_SECONDS
-        )
-        job = partial(sink.search, session.index, session.host.options.compress != NEVER)
-        await blocking(job, report, REPORT_SECONDS, patience=_disk_patience(self.timeout))
+        await session.fetch_index(blocks, patience, look, REPORT_SECONDS)
+        takes_packed = session.host.options.compress != NEVER
+        await self._on_disk(session, partial(sink.search, session.index, takes_packed))
 
-    async def _receive(self, session: Session, sink: BlockSink) -> None:
-        layout = sink.manifest.layout
-        memory, now = session.host.memory, session.driver.now
+    async def _receive(self, session: Session, sink: BlockSink, pull: Pull | None) -> None:
+        peer = session.begin(
+            sink, sink, pull.claims if pull else None, bool(pull and pull.reads_all)
+        )
+        checking = partial(self._checking, session)
+        async with pull.running(session, sink, checking) if pull else nullcontext():
+            if not sink.finished:
+                await self._until_complete(session, peer, pull)
+
+    async def _until_complete(self, session: Session, peer: Peer, pull: Pull | None) -> None:
+        layout, memory, now = peer.layout, session.host.memory, session.driver.now
         most = min(layout.segments, limits.WINDOW + 1)
         with memory.share(layout.segment_bytes, most, now()) as share:
-            peer = session.begin(sink, sink)
 
             def phase() -> str:
+                if pull:
+                    pull.look(session, self.timeout)
                 held = peer.resize(share.slots)
                 share.most = min(layout.segments, peer.window.wish)
                 # What a hung disk holds cannot be had back, and must not hold the others up.

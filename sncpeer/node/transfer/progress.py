@@ -66,6 +66,7 @@ class Result:
     label: str = ""
     published: str = ""
     saved_bytes: int = 0  # of the content, that did not travel: reused, zeros, or compressed away
+    source_bytes: int = 0  # that were read from the URL
 
 
 OnProgress = Callable[[Progress], None]
@@ -161,6 +162,8 @@ def why_stalled(session: Session) -> str:
     peer, links = session.peer, len(session.membership.links)
     if is_polluted(session):
         return "peers are sending data that does not match the manifest"
+    if trouble := session.source_trouble():
+        return trouble
     if peer and peer.trouble in _TROUBLES:
         reason = _TROUBLES[peer.trouble]
     elif not links:
@@ -179,6 +182,8 @@ def why_stalled(session: Session) -> str:
 
 
 def advice(session: Session) -> str:
+    if session.source_trouble():
+        return "try again later, or raise --timeout"
     if session.peer and session.peer.trouble in _TROUBLES:
         return "see the sender's log, and try again once that is mended"
     if session.membership.links:

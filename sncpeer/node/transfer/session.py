@@ -32,9 +32,10 @@ from sncpeer.protocol.fields import PEER_ID_BYTES, Message
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.messages import Hello, Trouble
 from sncpeer.protocol.packing import NEVER
-from sncpeer.protocol.reasons import Cause, Reason
+from sncpeer.protocol.reasons import Cause, Reason, Refusal
 from sncpeer.protocol.swarm_id import AnyId, SwarmId
 from sncpeer.storage.blocks import BlockSink, BlockSource
+from sncpeer.swarm.claims.table import TICKET_BITS, ClaimTable
 from sncpeer.swarm.holding.holdings import ContentInfo
 from sncpeer.swarm.link import Link
 from sncpeer.swarm.neighbours.contacts import FoundBy, KnownPeer
@@ -62,6 +63,12 @@ class ContactExchange(Protocol):
         """The peers that it has links to, and since when."""
 
 
+def claims_for(host: Host, manifest: Manifest) -> ClaimTable | None:
+    if not isinstance(manifest.block_digests, bytearray):
+        return None
+    return ClaimTable(manifest.block_digests, secrets.randbits(TICKET_BITS), host.name)
+
+
 class Session(LinkOwner[Link, SwarmConnection]):
     def __init__(
         self, host: Host, swarm_id: SwarmId, fleet: ContactExchange | None, visitor: bool = False
@@ -70,6 +77,8 @@ class Session(LinkOwner[Link, SwarmConnection]):
         super().__init__(host, swarm_id.secret, 2 * limits.MAX_LINKS, visitor)
         self._fleet = fleet
         self.swarm_id = swarm_id
+        self._content = swarm_id.digest + swarm_id.manifest_bytes.to_bytes(4)
+        self.source_trouble: Callable[[], str] = lambda: ""  # why a URL is not being read
         self.driver = NodeDriver(host.workers, host.clock, self.connections, self.fail)
         self.traffic = Traffic()
         self.manifest_grew_at = self.driver.now()
@@ -130,11 +139,19 @@ class Session(LinkOwner[Link, SwarmConnection]):
         finally:
             download.is_over = True
 
-    def begin(self, source: BlockSource, sink: BlockSink | None = None) -> Peer:
+    def begin(
+        self,
+        source: BlockSource,
+        sink: BlockSink | None = None,
+        claims: ClaimTable | None = None,
+        reads_all: bool = False,
+    ) -> Peer:
         """Serve the blocks that `source` holds. With a `sink`, fetch the others into that."""
         manifest = self.manifest = source.manifest
         layout = manifest.layout
         self.driver.source, self.driver.sink = source, sink
+        if claims := claims or claims_for(self.host, manifest):
+            claims.start_from(bytes(source.held), self.driver.now())
         self.peer = Peer(
             ContentInfo(layout, manifest.matches, layout.packet_bytes, Zstd(time.thread_time)),
             bytes(source.held),
@@ -147,6 +164,8 @@ class Session(LinkOwner[Link, SwarmConnection]):
             streams=bool(sink and sink.streams),
             compress=self.host.options.compress,
             old=source.old,
+            claims=claims,
+            reads_all=reads_all,
         )
         packs = self.host.options.compress != NEVER
         self._index_server = IndexServer(source, self.index, self.driver, packs)
@@ -271,19 +290,26 @@ class Session(LinkOwner[Link, SwarmConnection]):
         self._refresh_contacts()
         hello = self.membership.hello(*self._reachable_at, self.driver.now(), answering, refusal)
         has_base = bool(self.peer and self.peer.has_base)
-        return structs.replace(hello, zero_bytes=self.zero_bytes, has_base=has_base)
+        facts = {"zero_bytes": self.zero_bytes, "has_base": has_base, "content": self._content}
+        return structs.replace(hello, **facts)
 
     def _admit(self, hello: Message, remote: Address, dialled: KnownPeer | None) -> Link | str:
         if not isinstance(hello, Hello):
             raise ProtocolError("it did not say hello")
-        self.zero_bytes = max(self.zero_bytes, hello.zero_bytes)
         addresses = addresses_of(hello.addresses, hello.port, remote)
+        if hello.content not in (b"", self._content):
+            self._met_other_content(hello.content, addresses or (remote,))
+            hello = structs.replace(hello, refusal=Refusal.OTHER_CONTENT)
+        self.zero_bytes = max(self.zero_bytes, hello.zero_bytes)
         if self._fleet and hello.peer_id != self.membership.peer_id and not hello.mute:
             self._fleet.meet(addresses)
         link = self.membership.admit(hello, addresses, dialled, self.driver.now())
         if isinstance(link, Link):
             link.has_base = hello.has_base
         return link
+
+    def _met_other_content(self, content: bytes, addresses: tuple[Address, ...]) -> None:
+        """Those who fetch one URL share a secret, even if they have found different versions."""
 
     async def _serve(self, connection: SwarmConnection, link: Link, failed: OnError) -> None:
         self._ticking.set()

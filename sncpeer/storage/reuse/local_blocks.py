@@ -85,7 +85,8 @@ class LocalBlocks:
             self._reused = {block for block in cloned if self._held[block]}
             if matched and self._selection.is_all:
                 places = *(each.path for each in kept), *self._partial.spares, self._partial.output
-                self._share(matched, [c for c in own if c and not c.path.is_symlink()], places)
+                shareable = [copy for copy in own if copy and not copy.path.is_symlink()]
+                self._share(matched, shareable, [*places, *destination.also_ours])
             if resuming:
                 self._recheck_shared()
             while self._partial.spares:
@@ -100,7 +101,8 @@ class LocalBlocks:
                 self._reused.update(self._copy(alone, self._lacking(alone)))
             lacking = [block for block in self._selection.blocks if not self._held[block]]
             needed, old = self._layout.bytes_in(lacking), sum(c.tree.total_bytes for c in copies)
-            if matched and is_worth_indexing(needed, old):
+            # No peer can index what has yet to be read from a URL.
+            if matched and is_worth_indexing(needed, old) and not self._manifest.provenance:
                 old_copies = OldCopies(copies, self._layout.packet_bytes)
                 used = list(self._used(matched, old_copies))
                 self.finder = PacketFinder(self._manifest, old_copies, used, lacking)

@@ -22,6 +22,8 @@ class Resolved(NamedTuple):
 
 def resolve(text: str, may_be_unknown: bool = False) -> Resolved:
     """`may_be_unknown`: with SNCPEER_SECRET, take any name for a channel's. It blocks."""
+    if "://" in text:
+        raise UsageError("a URL is for `fetch`, `seed` and `add` alone; give an id")
     if looks_like_id(text) or not text or "\0" in text:
         return Resolved(parse_id(text))
     publisher = None

@@ -22,6 +22,7 @@ from sncpeer.protocol.fleet_messages import Status
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.swarm_id import ChannelId, SwarmId, key_of, parse_id
 from sncpeer.storage import system
+from sncpeer.storage.state.digests import load_digests
 from sncpeer.storage.state.home import home, read_text, write_private
 
 
@@ -68,7 +69,7 @@ class Versions:
         for path in sorted(self._folder.glob("*.manifest"), key=lambda p: p.stem != first.hex()):
             with suppress(OSError, IntegrityError):
                 if (manifest := Manifest.decode(path.read_bytes())).digest.hex() == path.stem:
-                    yield manifest
+                    yield load_digests(manifest)
 
     def keep_manifest(self, manifest: Manifest) -> None:
         write_manifest(self._manifest_path(manifest.digest), manifest)
@@ -157,7 +158,8 @@ def read_manifest(path: Path, swarm_id: SwarmId) -> Manifest | None:
             data = file.read(swarm_id.manifest_bytes)
     except OSError:
         return None
-    return Manifest.decode(data) if blake3(data).digest() == swarm_id.digest else None
+    is_whole = blake3(data).digest() == swarm_id.digest
+    return load_digests(Manifest.decode(data)) if is_whole else None
 
 
 def write_manifest(path: Path, manifest: Manifest) -> None:

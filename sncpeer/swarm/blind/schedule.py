@@ -212,7 +212,11 @@ class BlindSchedule(Schedule[BlindNeighbour]):
     def next_frame(self) -> tuple[BlindNeighbour, Outgoing] | None:
         # Links take turns, but one that is known to be behind goes first.
         for neighbour in sorted(self.neighbours, key=self._reached):
-            if neighbour.subscribed and not (neighbour.sending or neighbour.idle):
+            if (
+                neighbour.subscribed
+                and neighbour.greeted
+                and not (neighbour.sending or neighbour.idle)
+            ):
                 if frame := self._next_frame(neighbour):
                     self.neighbours.remove(neighbour)
                     self.neighbours.append(neighbour)

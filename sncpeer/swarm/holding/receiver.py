@@ -101,6 +101,12 @@ class Receiver:
         self._listener.changed(segment.index, class_index)
         return gained
 
+    def supply(self, block: int, rows: Rows) -> None:
+        """It has come whole, and not from a neighbour."""
+        index, class_index = divmod(block, self._code.blocks)
+        self.spared_bytes += self._holdings.layout.block_bytes
+        self._keep(self.open(index), class_index, rows)
+
     def restart(self, segment: Segment, keep: list[Arrival]) -> None:
         """Throw away all that is not verified, except for `keep`."""
         classes, segment.classes = segment.classes, {}

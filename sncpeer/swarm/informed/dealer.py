@@ -56,7 +56,7 @@ class Dealer(Part[InformedNeighbour]):
         for each in self._relays:
             held |= each.ranks.held
             wanted |= each.ranks.wanted
-        self._deck = wanted & ~held
+        self._deck = wanted & ~held & self._holdings.held
         self._choose_relays()
         if not self.neighbours:  # the next crowd's deal begins afresh
             self._idled, self._idle_since, self._round_trip = 0.0, None, 0.0
