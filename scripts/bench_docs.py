@@ -166,6 +166,7 @@ TABLES = {
     "bytes": fewer_bytes,
     "bytes-crowd": partial(fewer_bytes, flags=[*CROWD_CHANGES, "--peers", 34, "--mbit", 40, *OURS]),
     "bytes-unshaped": partial(fewer_bytes, flags=["model", "jsonl", "random", "--mbit", 0, *BOTH]),
+    "pull": partial(repeated, "bench_pull.py", "--repeats"),
     "search": lambda _: printed_table("bench_search.py", 1, 10),
     "encryption": partial(repeated, "bench_tls.py", "--repeats"),
     "rest": rest,

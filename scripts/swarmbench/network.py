@@ -48,10 +48,10 @@ class Namespace:
         stack.callback(swarms.kill)
         swarms.expect()
         self.pid = swarms.pid
-        self._enter = ["nsenter", f"--net=/proc/{self.pid}/ns/net"]
+        self.enter = ["nsenter", f"--net=/proc/{self.pid}/ns/net"]
 
     def run(self, command: str, stdin: str = "") -> None:
-        argv = [*self._enter, *command.split()]
+        argv = [*self.enter, *command.split()]
         done = subprocess.run(argv, input=stdin, text=True, capture_output=True)
         if done.returncode:
             raise BenchError(f"`{command}` failed: {' '.join(done.stderr.split())}")
@@ -72,7 +72,7 @@ class Namespace:
     def start(
         self, name: str, command: Sequence[str], env: Mapping[str, str] | None = None
     ) -> Child:
-        child = Child([*self._enter, *command], self._logs / f"{name}.log", env)
+        child = Child([*self.enter, *command], self._logs / f"{name}.log", env)
         self._stack.callback(child.kill)
         return child
 

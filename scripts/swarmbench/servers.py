@@ -18,7 +18,8 @@ def nginx(work: Path, root: Path, address: str, port: int) -> list[str]:
     kinds = "client_body", "proxy", "fastcgi", "uwsgi", "scgi"
     temporary = "".join(f"{kind}_temp_path {work}/{kind};" for kind in kinds)
     (work / "nginx.conf").write_text(
-        f"daemon off; master_process off; pid {work}/nginx.pid; events {{ worker_connections 900; }}"
+        f"daemon off; master_process off; user root root; pid {work}/nginx.pid;"
+        "events { worker_connections 900; }"
         f"http {{ {temporary} sendfile on; log_format sent '$body_bytes_sent';"
         f"access_log {work}/sent.log sent; server {{ listen {address}:{port}; root {root}; }} }}"
     )

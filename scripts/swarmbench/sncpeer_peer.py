@@ -16,6 +16,7 @@ LATE_IMPORTS = [
     "sncpeer.node.settings",
     "sncpeer.net.tls_native",
     "sncpeer.net.channel_native",
+    "sncpeer.remote.web",
     "uvloop",
     "difflib",
     "encodings.idna",

@@ -111,9 +111,8 @@ class Bucket(Remote):
         if field and head.get("ChecksumType") == "COMPOSITE":
             parts = parts or file.tag.strip('"').partition("-")[2]
         if parts:
-            size = ask(PartNumber=1)["ContentLength"]
-            is_even = size and str(ceil_div(file.size, size)) == parts
-            algorithm = f"{algorithm}/{size}" if is_even else ""
+            size = _part_size(file.size, parts, ask(PartNumber=1)["ContentLength"])
+            algorithm = f"{algorithm}/{size}" if size else ""
         check = f"{algorithm}:{base64.b64decode(value).hex() if field else value}"
         return file._replace(check=check * (is_check(check) and bool(field or not is_encrypted)))
 
@@ -168,6 +167,14 @@ class Bucket(Remote):
         return OutOfReach(
             f"cannot read {self.shown}: {cause}; check your AWS credentials, profile and endpoint"
         )
+
+
+def _part_size(size: int, parts: str, told: int) -> int:
+    """Or 0. Some servers tell the whole object's size, but uploaders count in whole MiB."""
+    for sizes in ([told], range(limits.MIB, min(size, 5 << 30), limits.MIB)):
+        if len(fitting := [e for e in sizes if e and str(ceil_div(size, e)) == parts]) == 1:
+            return fitting[0]
+    return 0
 
 
 def _md5(etag: str) -> str:

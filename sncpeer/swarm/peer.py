@@ -97,8 +97,12 @@ class Peer:
             context, self.neighbours.values(), self._pollution.lend
         )
         self._gossip = gossip = ClaimGossip(context, claims) if claims else None
-        everybody = self.neighbours.values()
-        self.reader = SourceReader(context, gossip, everybody, self.act) if gossip else None
+        self.reader: SourceReader | None = None
+        if gossip:
+            unpassed = self._informed.unpassed
+            self.reader = SourceReader(
+                context, gossip, self.neighbours.values(), unpassed, self.act
+            )
         self._sent_bytes = self._received_bytes = 0
         self._ticked_at = self._hung_up_at = self._told_of_disk_at = driver.now()
         self._first_rank = self._rank()
@@ -289,6 +293,8 @@ class Peer:
         """A block that `reader` has asked for, and still wants, has come from the source."""
         assert self.reader is not None
         self.reader.supplied(block, digest)
+        if not self._to_read:  # a seeder deals instead
+            self._informed.brought(block)
         self._to_read &= ~(1 << block)
         self._receiver.supply(block, rows)
         self.act()

@@ -25,6 +25,9 @@ class Request(BaseHTTPRequestHandler):
         with suppress(OSError):
             self.server.answer(self)
 
+    def do_HEAD(self):
+        self.do_GET()
+
     def reply(self, status, body=b"", headers=(), cut=None, rate=None):
         self.send_response(status)
         for name, value in ({"Content-Length": len(body)} | dict(headers)).items():

@@ -106,7 +106,7 @@ def test_a_hub_that_sends_other_bytes_than_it_lists_is_caught(run, hub, tmp_path
     hub.lies["tokenizer.json"] = bytes(70_000)
     run.fetch(URL, "copy", env=hub.env).fails(5, "tokenizer.json does not match")
     hub.lies.clear()
-    assert run.fetch(URL, "copy", env=hub.env).wait().result()["source_bytes"] < 1 << 20
+    assert run.fetch(URL, "copy", env=hub.env).wait().result()["source_bytes"] < len(DATA) / 4
     assert files_in(tmp_path / "copy") == FILES
 
 

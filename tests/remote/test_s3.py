@@ -1,6 +1,9 @@
 """AWS's client against a real S3 server."""
 
+import base64
+import hashlib
 import subprocess
+import zlib
 from contextlib import suppress
 
 import pytest
@@ -8,6 +11,7 @@ from botocore.exceptions import BotoCoreError, ClientError
 
 from scripts.swarmbench import servers
 from sncpeer.errors import UsageError
+from sncpeer.protocol.provenance import FileHasher
 from sncpeer.remote.pinned import pin
 from sncpeer.remote.remote import Changed, Listing, RemoteFile
 from sncpeer.remote.s3 import Bucket
@@ -72,7 +76,44 @@ def test_objects_and_prefixes(run, machine, s3, tmp_path, monkeypatch):
     client.put_object(Bucket="bucket", Key="parts", Body=DATA)
     with pytest.raises(Changed):
         list(pinned.remote.read(pinned.files[0], 0, 10))
-    assert pin(Bucket(parse_url("s3://bucket/parts"), 10)).files[0].check.startswith("crc32:")
+    assert (
+        pin(Bucket(parse_url("s3://bucket/parts"), 10))
+        .files[0]
+        .check.startswith(("md5:", "crc32:"))
+    )
+
+
+def digest_header(digest):
+    return base64.b64encode(digest).decode()
+
+
+PARTS = hashlib.sha256(DATA[: 5 << 20]).digest() + hashlib.sha256(DATA[5 << 20 :]).digest()
+CHECKSUMS = {
+    "sha256": {"x-amz-checksum-sha256": digest_header(hashlib.sha256(DATA).digest())},
+    "crc32": {"x-amz-checksum-crc32": digest_header(zlib.crc32(DATA).to_bytes(4))},
+    "md5": {"ETag": f'"{hashlib.md5(DATA).hexdigest()}"'},
+    "sha256/5242880": {
+        "x-amz-checksum-sha256": digest_header(hashlib.sha256(PARTS).digest()) + "-2"
+    },
+    "": {"ETag": f'"{"0" * 32}"', "x-amz-server-side-encryption": "aws:kms"},
+}
+
+
+@pytest.mark.parametrize("kind", CHECKSUMS)
+def test_each_kind_of_checksum_that_aws_gives_is_checked(web, monkeypatch, kind):
+    def answer(request):
+        size = 5 << 20 if "partNumber=1" in request.path else len(DATA)
+        if request.number == 1:
+            return request.reply(503, headers={"Retry-After": "0"})
+        return request.reply(200, headers={"ETag": '"1"', "Content-Length": size} | CHECKSUMS[kind])
+
+    for name, value in servers.s3_settings("127.0.0.1", web(answer).server_port).items():
+        monkeypatch.setenv(name, value)
+    check = pin(Bucket(parse_url("s3://bucket/key"), 10)).files[0].check
+    assert check.partition(":")[0] == kind
+    for data in (DATA, DATA[:-1] + b"?") if check else ():
+        (hasher := FileHasher(check, len(data))).update(memoryview(data))
+        assert hasher.matches() == (data is DATA)
 
 
 class Keys:

@@ -207,7 +207,7 @@ class Pull:
             while not _has_met_all(session, session.driver.now() - began):  # noqa: ASYNC110
                 await asyncio.sleep(REPORT_SECONDS / 5)
         self._streams = SourceStreams(pinned, self._local, peer, self._host.download, failed)
-        reader.start(self._streams.read, has_company)
+        reader.start(self._streams.read, has_company, self.reads_all)
         peer.act()
 
     async def _keep_saving(self) -> None:

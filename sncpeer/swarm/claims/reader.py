@@ -23,6 +23,8 @@ from sncpeer.swarm.schedule import Context, Neighbour
 _RUN_BYTES = 8 * limits.MIB  # in one request, while there is plenty left
 _ROUND_TRIPS = 3  # to the usual neighbour, in which a claim crosses the swarm
 _LATE = 3  # times what a read usually takes
+_AGEING = 1.01  # of the quickest read, with each block
+_MOST_UNPASSED = 2  # blocks, so that one can leave while the next waits
 _CRAWL = 8  # times slower than our links have been
 
 
@@ -40,8 +42,11 @@ class SourceReader:
         context: Context,
         gossip: ClaimGossip,
         neighbours: Collection[Neighbour],
+        unpassed: Collection[int],
         act: Callable[[], None],
     ) -> None:
+        """`unpassed` has the blocks that we have read and not yet sent once."""
+        self._unpassed = unpassed
         self._holdings, self._window, self._driver = (
             context.holdings,
             context.window,
@@ -53,21 +58,25 @@ class SourceReader:
         self._alarm = Alarm(self._driver, act)
         self._read: Callable[[list[int]], None] | None = None
         self._is_stale = False  # there may be something to claim
+        self._state = 0, 0  # how many blocks were unpassed at the last look, and unwritten
         self._claimed: list[_Claimed] = []
         self._reading: dict[int, set[int]] = {}  # blocks that are to come, by their read's first
+        self._is_seeder = self._has_company = False
         self._allowed = math.inf  # blocks at once
+        self._quickest = math.inf  # seconds, of our own reads
         self._took: deque[float] = deque(maxlen=32)  # seconds, for anybody's latest reads
         self._began = np.zeros(len(self._table.claims))  # anybody's read of each block
         self._traffic: deque[tuple[float, int, int]] = deque()  # when; bytes received and sent
         self._best_rate, self._crawls = 0.0, False
 
-    def start(self, read: Callable[[list[int]], None], has_company: bool) -> None:
+    def start(self, read: Callable[[list[int]], None], has_company: bool, is_seeder: bool) -> None:
         """`read` must lead to `Peer.supply` for each of the blocks in turn, and then to `ended`.
 
         Among others we begin slowly, since they may not all have found each other yet.
         """
         self._read, self._is_stale = read, True
-        self._allowed = 1 if has_company else math.inf
+        self._allowed = 1 if has_company or is_seeder else math.inf
+        self._is_seeder, self._has_company = is_seeder, has_company
         self._table.add_names([(self._table.ticket, self._table.name)])
 
     def stop(self) -> None:
@@ -81,12 +90,20 @@ class SourceReader:
         return not self._holdings.verified[block]
 
     def supplied(self, block: int, digest: bytes) -> None:
+        self._pace(self._driver.now() - self._began.item(block))
         self._note_read(block)
         self._table.set_digest(block, digest)
         self._gossip.announce(block, self._table.next_claim(block, Stage.READ))
-        self._allowed += 1
         for blocks in self._reading.values():
             blocks.discard(block)
+
+    def _pace(self, seconds: float) -> None:
+        """Nothing that a seeder has half read can be sent. So once more requests only make each
+        slower, it has no more of them.
+        """
+        self._quickest = min(seconds, self._quickest * _AGEING)
+        is_queued = self._is_seeder and seconds > _LATE * self._quickest
+        self._allowed = max(2, self._allowed + (-1 if is_queued else 1))
 
     def ended(self, blocks: list[int]) -> None:
         self._release(self._reading.pop(blocks[0]))
@@ -108,6 +125,8 @@ class SourceReader:
 
     def act(self) -> None:
         now = self._driver.now()
+        state = len(self._unpassed), len(self._holdings.pinned)
+        self._is_stale, self._state = self._is_stale or state != self._state, state
         for claimed in [each for each in self._claimed if each.settles_at <= now]:
             self._claimed.remove(claimed)
             self._begin(claimed)
@@ -124,7 +143,7 @@ class SourceReader:
 
     def _witnesses(self) -> list[Link]:
         """The neighbours through which another's claim could come."""
-        is_alone = len(self._table.names) == 1 and self._allowed == math.inf
+        is_alone = len(self._table.names) == 1 and not self._has_company
         return [] if is_alone else [each.link for each in self._neighbours if each.subscribed]
 
     def _heard(self, link: Link, block: int, old: int, new: int) -> None:
@@ -181,7 +200,9 @@ class SourceReader:
         if not len(able) or len(ours) >= max(1, share):
             return []
         longest = max(1, _RUN_BYTES // self._holdings.layout.block_bytes)
-        length = int(max(1, min(longest, room, share / limits.MAX_SOURCE_STREAMS)))
+        length = int(
+            max(1, min(longest, room, min(share, self._allowed) / limits.MAX_SOURCE_STREAMS))
+        )
         # From near the front, so that files fill up in order and can be checked meanwhile.
         front = min(len(able), 2 * (readers - 1) * limits.MAX_SOURCE_STREAMS * length + 1)
         run = able[self._random.randrange(front) // length * length :][:length].tolist()
@@ -194,9 +215,14 @@ class SourceReader:
         lacking[ours] = False
         if holdings.streams:
             lacking[self._window.limit :] = False
-        if len(free := np.flatnonzero(lacking & (stages == Stage.FREE))) or not self._neighbours:
+        free, is_read = np.flatnonzero(lacking & (stages == Stage.FREE)), stages == Stage.READ
+        if not self._neighbours:
             return free if len(free) else np.flatnonzero(lacking)
+        if len(free):
+            # A peer whose uplink is behind with what it has read leaves the rest to others.
+            is_behind = len(self._table.names) > 1 and len(self._unpassed) > _MOST_UNPASSED
+            return free[:0] if is_behind and not self._crawls else free
         age, usual = now - self._table.since, median(self._took or [limits.STALL_SECONDS])
-        is_late = (stages < Stage.READ) & (age > max(limits.STALL_SECONDS, _LATE * usual))
-        is_stuck = (stages == Stage.READ) & (age > limits.SILENCE_SECONDS) & self._crawls
+        is_late = ~is_read & (age > max(limits.SILENCE_SECONDS, _LATE * usual))
+        is_stuck = is_read & (age > limits.SILENCE_SECONDS) & self._crawls
         return np.flatnonzero(lacking & (is_late | is_stuck))

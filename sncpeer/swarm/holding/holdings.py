@@ -169,7 +169,8 @@ class Holdings:
         """Whether a verified block is in memory. If not, it is read as soon as may be."""
         if block >= self.layout.blocks or self.rows(block) is not None:
             return True
-        if block not in self._reads and len(self._reads) < _READS and not self.is_gone(block):
+        is_on_disk = self.verified[block] and not self.is_gone(block)
+        if is_on_disk and block not in self._reads and len(self._reads) < _READS:
             self._read(block, lambda _: None)
         return False
 

@@ -41,7 +41,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         self._dealer = Dealer(context, self.neighbours)
         self._orderer = Orderer(context, self.neighbours, receiver, act)
         self._positions, self._relay = self._orderer.positions, self._orderer.relay
-        self._zones = self._orderer.zones
+        self._zones, self.unpassed = self._orderer.zones, self._relay.unpassed
         self._promises = Promises(context, self.neighbours, self._sender)
 
     # Links begin and end.
@@ -241,6 +241,11 @@ class InformedSchedule(Schedule[InformedNeighbour]):
                 self._orderer.look_at_holders()
             if not self._holdings.wanted:
                 self._links_changed()
+
+    def brought(self, block: int) -> None:
+        """We are the first in the swarm to have it, so it goes ahead of the rest, as if dealt."""
+        if any(each.ranks.wanted >> block & 1 for each in self.neighbours):
+            self._relay.received(block, self._size)
 
     def retracted(self, segment: int) -> None:
         for block in self._layout.blocks_of(segment):

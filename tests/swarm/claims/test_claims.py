@@ -26,7 +26,8 @@ class Reader(Machine):
             self.later(0.5, self._begin)
 
     def _begin(self):
-        self.peer.reader.start(self._request, has_company=not self._options.get("reads_all"))
+        is_seeder = self._options.get("reads_all", False)
+        self.peer.reader.start(self._request, not is_seeder, is_seeder)
         self.peer.act()
 
     def _request(self, blocks, place=0):
@@ -81,9 +82,12 @@ def test_a_latecomer_and_a_peer_without_a_route_read_nothing():
 def test_what_a_dead_peer_had_claimed_or_read_is_read_again(seed):
     world = World(16, seed=seed)
     *hosts, doomed = fleet(world, 8, source=0.5)
-    world.at(world.bound / 6, doomed.kill)
+    world.run(world.bound / 6)
+    while not (lost := set(doomed.peer._informed.unpassed)):
+        world.run(world.now + 0.01)
+    doomed.kill()
     assert world.finish(hosts) < 1.6 * world.bound
-    assert 1 < copies(world, [*hosts, doomed]) < 1.25
+    assert 1 + len(lost) / world.layout.blocks <= copies(world, [*hosts, doomed]) < 1.25
 
 
 @pytest.mark.parametrize("slow", [{"source": 0.01}, {"uplink": 0.01}])
