@@ -103,7 +103,7 @@ class Peer:
             self.reader = SourceReader(
                 context, gossip, self.neighbours.values(), unpassed, self.act
             )
-        self._sent_bytes = self._received_bytes = 0
+        self._crossed_bytes = 0  # of payloads, either way
         self._ticked_at = self._hung_up_at = self._told_of_disk_at = driver.now()
         self._first_rank = self._rank()
         self._keeps_all = not (streams or 1 in skipped)
@@ -235,7 +235,7 @@ class Peer:
             if not self._holdings.wanted:
                 self.window.count_frame()
             self._packer.sent(neighbour.sending)
-            self._sent_bytes += neighbour.sending
+            self._crossed_bytes += neighbour.sending
             self._uplink.drained(neighbour)
             self._schedule(link).drained(neighbour)
             self.act()
@@ -264,7 +264,7 @@ class Peer:
             raise ProtocolError("it sent packed packets unasked")
         self.window.count_frame()
         self.received_packets += count
-        self._received_bytes += count * self.layout.width(data.packing)
+        self._crossed_bytes += count * self.layout.width(data.packing)
         self.coded_packets += count * (data.burst.coefficients is not None)
         asked_at = schedule.asked_at(neighbour, data)
         gained: int | None = None
@@ -356,7 +356,7 @@ class Peer:
             for link in self.neighbours:
                 self._driver.send(link, messages.Trouble(cause="hung"))
         if self.reader:
-            self.reader.tick(self._received_bytes, self._sent_bytes)
+            self.reader.tick(self._crossed_bytes)
         self._pollution.tick()
         self._checksum_server.serve()
         self.review_suspects()

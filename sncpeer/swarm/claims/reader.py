@@ -66,7 +66,7 @@ class SourceReader:
         self._quickest = math.inf  # seconds, of our own reads
         self._took: deque[float] = deque(maxlen=32)  # seconds, for anybody's latest reads
         self._began = np.zeros(len(self._table.claims))  # anybody's read of each block
-        self._traffic: deque[tuple[float, int, int]] = deque()  # when; bytes received and sent
+        self._traffic: deque[tuple[float, int]] = deque()  # times, and the bytes until then
         self._best_rate, self._crawls = 0.0, False
 
     def start(self, read: Callable[[list[int]], None], has_company: bool, is_seeder: bool) -> None:
@@ -109,18 +109,18 @@ class SourceReader:
         self._release(self._reading.pop(blocks[0]))
         self._is_stale = True
 
-    def tick(self, received: int, sent: int) -> None:
-        """With the bytes that have crossed our links so far."""
+    def tick(self, crossed: int) -> None:
+        """With the bytes that have crossed our links so far, either way."""
         now, traffic = self._driver.now(), self._traffic
-        traffic.append((now, received, sent))
+        traffic.append((now, crossed))
         self._is_stale = True
         while len(traffic) > 1 and now - traffic[1][0] >= limits.SILENCE_SECONDS:
             traffic.popleft()
         if len(traffic) > 1 and (seconds := now - traffic[0][0]) > 0:
-            gained, given = received - traffic[0][1], sent - traffic[0][2]
+            # While we are sending, neighbours are catching up, and may yet bring what we lack.
             span = max(seconds, limits.SILENCE_SECONDS)
-            self._best_rate = max(self._best_rate, gained / span, given / span)
-            is_slow = _CRAWL * gained / seconds <= self._best_rate
+            self._best_rate = max(self._best_rate, rate := (crossed - traffic[0][1]) / span)
+            is_slow = _CRAWL * rate <= self._best_rate
             self._crawls = is_slow and seconds == span and not self._is_held_up()
 
     def act(self) -> None:
