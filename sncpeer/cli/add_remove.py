@@ -123,7 +123,7 @@ def _ask(request: dict[str, Any], display: Display) -> Any:
 
 
 @click.command()
-@click.argument("what", metavar="PATH|KEY|ID", type=flags.PATH)
+@click.argument("what", metavar="PATH|KEY|ID|URL", type=flags.PATH)
 def remove(what: str) -> None:
     """Have the daemon leave a swarm. No data is deleted.
 

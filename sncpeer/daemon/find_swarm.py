@@ -1,4 +1,4 @@
-"""Which of the daemon's swarms a user means by a path, a channel's name, or the start of a key."""
+"""Which of the daemon's swarms a user means by a path, a URL, a channel's name or a key."""
 
 import os
 import re
@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from sncpeer.errors import UsageError
+from sncpeer.remote.url import is_url, parse_url
 from sncpeer.text import printable
 
 _KEY_START = re.compile(r"[0-9a-f]{4,16}")  # fewer digits match by accident too easily
@@ -18,6 +19,8 @@ def key_named(word: str, swarms: list[dict[str, Any]]) -> str:
     # Following links asks the disk, and one that hangs may be why the swarm is being removed.
     keys |= _at(word, swarms, os.path.abspath)
     keys = keys or {s["key"] for s in swarms if s.get("channel") == word}
+    if is_url(word):
+        keys = {s["key"] for s in swarms if s.get("url") == parse_url(word).shown}
     keys = keys or _at(word, swarms, os.path.realpath)
     if len(keys) == 1:
         return str(keys.pop())

@@ -39,6 +39,7 @@ from sncpeer.protocol.channel import History
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.swarm_id import ChannelId, SwarmId, key_of, parse_id
 from sncpeer.remote.remote import OutOfReach
+from sncpeer.remote.url import parse_url
 from sncpeer.storage.blocks import BlockSink
 from sncpeer.storage.read import listing
 from sncpeer.storage.reuse.base import Base
@@ -159,6 +160,7 @@ class DaemonSwarm:
             "key": self.key,
             "id": self.record.id,
             "path": str(self._live_path or self.record.path),
+            "url": parse_url(self.record.url).shown if self.record.url else "",
             "complete": self.is_complete,
             "error": str(self.error or ""),
             **asdict(self.current_progress()),

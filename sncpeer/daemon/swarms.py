@@ -101,7 +101,12 @@ class Swarms:
                 is_same = (old.only, old.hook, old.keep) == (record.only, record.hook, record.keep)
                 is_same &= not (swarm.follows and record.force != old.force)
                 is_same &= (old.sha256, old.hf_cache) == (record.sha256, record.hf_cache)
-                is_same &= not (record.url and old.id != record.id)  # the source has a new version
+                is_new = bool(record.url) and old.id != record.id  # the source's version
+                is_same &= not is_new
+                if is_new and is_here and old.complete and not (record.force or record.hf_cache):
+                    raise UsageError(
+                        f"the source has a new version; add --force to replace {printable(there)}"
+                    )
                 is_well = not (swarm.error or has_failed(swarm.progress.hook))
                 if is_well and (
                     old == record or (is_same and old.complete and await _is_there(there))

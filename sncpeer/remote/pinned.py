@@ -73,7 +73,9 @@ def pin(
         tree, files = _tree(listing, remote.shown)
         layout = Layout.for_content(tree.total_bytes, parse_code(code or DEFAULT_CODE))
         check_limits(tree, layout)
-        tags = blake3(msgspec.msgpack.encode([file.tag for file in files.values()])).hexdigest()
+        # An ETag tells apart only the versions of one URL: nginx makes it of the time and the size.
+        marks = [remote.name, *(file.tag for file in files.values())]
+        tags = blake3(msgspec.msgpack.encode(marks)).hexdigest()
         fields = {
             "version": listing.commit or tags,
             "checks": [files[entry].check if entry in files else "" for entry in range(len(tree))],

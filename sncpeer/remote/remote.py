@@ -65,8 +65,8 @@ Wanted = Callable[[str], bool]  # of a file's path
 
 class Remote(ABC):
     def __init__(self, url: Url, patience: float) -> None:
-        """`patience` is the most seconds to wait for a source that says when to come back."""
-        self.shown = url.shown
+        """`patience` is the most seconds for which a request is made again."""
+        self.shown, self.name = url.shown, url.name
         self.has_answered = False
         self.saved_bytes = 0  # of a file that has to be read whole, before it can be listed
         self.trouble = ""  # why a request is being made again
@@ -127,7 +127,8 @@ class _Retries:
         remote, asked = self._remote, error.seconds
         cause = f"cannot read {remote.shown}: {error.cause}"
         self._count += asked is None
-        if self._count >= (_TRIES if remote.has_answered else _TRIES_UNANSWERED):
+        is_late = time.monotonic() - self._began > remote._patience
+        if is_late or self._count >= (_TRIES if remote.has_answered else _TRIES_UNANSWERED):
             raise OutOfReach(f"{cause}; check the URL and the network, and try again")
         if asked is not None:
             cause += f", and it asks for a wait of {asked:.0f} s"

@@ -33,7 +33,9 @@ class WebFile(Remote):
         super().__init__(url, patience)
         self._url, self._scratch = url.parts.geturl(), scratch
         name = unquote(url.parts.path.rpartition("/")[2], errors="replace")
-        self._name = name if name.strip(".") and not {"/", "\0"} & set(name) else "download"
+        self._name = (
+            name if name.strip(".") and "/" not in name and name.isprintable() else "download"
+        )
         self._client = HttpClient(self._url, basic_authorization(self._url), self.shown)
         self._saved: IO[bytes] | None = None
 

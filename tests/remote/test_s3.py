@@ -117,7 +117,7 @@ def test_each_kind_of_checksum_that_aws_gives_is_checked(web, monkeypatch, kind)
 
 
 class Keys:
-    shown = "s3://bucket"
+    shown = name = "s3://bucket"
 
     def __init__(self, *keys):
         self._keys = keys

@@ -69,6 +69,27 @@ def test_a_source_that_changes_gives_an_error_and_no_mixture(run, web, tmp_path,
         assert (tmp_path / "copy").read_bytes() == later
 
 
+@pytest.mark.parametrize("later", ["/v2/f", "/v1/f?id=2"])
+def test_two_urls_with_one_etag_are_not_taken_for_each_other(run, web, tmp_path, later):
+    url = web(lambda r: r.send_range(r.path.encode().ljust(99), {"ETag": '"same"'})).url
+    for path in ("/v1/f", later):
+        run.deliver(url + path, "copy", "--force").wait()
+        assert (tmp_path / "copy").read_text().strip() == path
+
+
+def test_what_cannot_be_compared_is_not_said_to_differ(run, web, tmp_path):
+    url = web(lambda r: r.send_range(b"text")).url + "/f"
+    (tmp_path / "f").write_bytes(b"text")
+    run.fetch(url, tmp_path).fails(4, "gives no digest", "--force")
+    run.fetch(url, tmp_path, "--sha256", hashlib.sha256(b"text").hexdigest()).wait()
+
+
+def test_tries_end_with_the_time_out(run, web):
+    server = web(lambda r: r.reply(200, DATA, cut=3))
+    run.fetch(server.url + "/f", "copy", "--timeout", "1").fails(3, "cannot read")
+    assert len(server.requests) < 6
+
+
 def test_it_waits_as_long_as_it_is_told_to_and_no_longer_than_its_time_out(run, web):
     times = []
 
@@ -124,7 +145,7 @@ def test_sha256_is_checked_for_a_url_an_id_and_a_pipe(run, web, tmp_path):
         run.fetch(what, f"copy{number}", "--sha256", "0" * 64).fails(5, "does not match --sha256")
         assert not (tmp_path / f"copy{number}").exists()
         run.fetch(what, f"copy{number}", "--sha256", good.upper()).wait()
-        run.fetch(what, f"copy{number}", "--sha256", "0" * 64).fails(5, "does not match")
+        run.fetch(what, f"copy{number}", "--sha256", "0" * 64).fails(5, "check that digest")
         assert run.look("fetch", what, "-o", "-", "--sha256", good).wait().out == "text"
         run.look("fetch", what, "-o", "-", "--sha256", "0" * 64).wait(5)
     run.fetch(url, "copy", "--sha256", "abc").fails(2, "64 hex digits")
@@ -145,12 +166,14 @@ def test_a_daemon_goes_on_after_a_restart_and_takes_a_new_version_when_asked(run
     daemon.kill()
     rate = None
     daemon = run("daemon", "--listen", "127.0.0.1:0")
-    wait_for((tmp_path / "copy").exists)
+    wait_for(lambda: "fetched" in daemon.err)
     assert (tmp_path / "copy").read_bytes() == DATA
     data = b"later"
+    run("add", server.url + SIGNED, "--as", "copy").fails(2, "add --force")
     run("add", server.url + SIGNED, "--as", "copy", "--force", "--wait").wait()
     assert (tmp_path / "copy").read_bytes() == data
     assert "sesame" not in daemon.err + run("status", "--json").wait().out
+    run("remove", server.url + SIGNED).wait()
 
 
 @pytest.mark.parametrize(

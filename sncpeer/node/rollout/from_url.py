@@ -77,7 +77,9 @@ async def pin_reporting(access: SourceAccess, report: OnProgress) -> Manifest:
 def connecting(access: SourceAccess) -> Progress:
     saved = access.remote.saved_bytes if access.remote else 0
     phase = "fetching" if saved else "connecting"
-    return Progress(phase=phase, name=access.url.shown, done=saved, stall=access.trouble)
+    return Progress(
+        phase=phase, name=access.url.shown * (not access.trouble), done=saved, stall=access.trouble
+    )
 
 
 def _silence(access: SourceAccess) -> SncpeerError:

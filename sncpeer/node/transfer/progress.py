@@ -102,7 +102,7 @@ def saved_bytes(session: Session, sink: BlockSink) -> int:
         return 0
     zeros = sink.manifest.layout.bytes_in(filter(sink.selection.wants, sink.manifest.zero_blocks))
     saved = sink.reused_bytes + zeros + session.peer.compressed_bytes
-    return min(saved, sink.selection.tree.total_bytes)
+    return max(0, min(saved, sink.selection.tree.total_bytes - session.traffic.received))
 
 
 def coded(session: Session) -> float:
@@ -168,6 +168,8 @@ def why_stalled(session: Session) -> str:
         reason = _TROUBLES[peer.trouble]
     elif not links:
         reason = session.dialler.why_alone
+    elif peer and session.manifest and session.manifest.provenance:
+        return "no peer in reach has read the rest from the source yet"
     elif peer:
         reason = f"no holder of the rest is among the {links} peer{'s' * (links > 1)} in reach"
     else:

@@ -97,7 +97,10 @@ class Pull:
                 roots = [output, output / os.fsdecode(self.manifest.name), *destination.reuse]
                 for block, digest in self._local.find(roots, progress):
                     claims.set_digest(block, digest)
-        return destination
+        tree = self.manifest.tree
+        files = (piece.entry for piece in tree.pieces(0, tree.total_bytes))
+        is_comparable = not self.claims or all(entry in self._checks for entry in files)
+        return replace(destination, is_comparable=is_comparable)
 
     def checked(self, writer: BinaryWriter, destination: OutputOptions) -> BinaryWriter:
         """It blocks."""
@@ -237,9 +240,10 @@ class Pull:
             return
         self._bad, self._tries = bad, self._tries + 1
         theirs = [block for block in self._blocks(bad) if block not in self._own]
-        readers = sorted(set(map(self.claims.reader_of, theirs))) if self.claims else []
-        may_try = readers and self._tries < _MOST_TRIES and not (sink.streams or sink.finished)
-        if self.claims and not (may_try and self._can_read):
+        readers = self.claims.readers_of(theirs) if self.claims else []
+        may_try = theirs and self.claims and self._tries < _MOST_TRIES
+        may_try = may_try and not (sink.streams or sink.finished)
+        if self.claims and not (sink.finished or (may_try and self._can_read)):
             for block in self._blocks(bad):
                 self.claims.set_digest(block, b"")
             await self._save()
@@ -271,7 +275,7 @@ class Pull:
             for block, rows, digest in BlockReader(pinned, None, count).blocks(blocks, blank):
                 progress(layout.span(block).start, layout.size)
                 if digest != claims.digest(block):
-                    culprits.add(printable(claims.reader_of(block)))
+                    culprits.update(map(printable, claims.readers_of([block])))
                     claims.set_digest(block, digest)
                     claims.set_claim(block, claims.next_claim(block, Stage.READ), 0)
                     sink.write_blocks(block, rows)

@@ -18,7 +18,7 @@ from sncpeer.storage.state.home import given_key
 class SourceAccess:
     url: Url
     scratch: Path  # a folder on the disk that the content goes to
-    patience: float  # seconds, for a source that says to come back later
+    patience: float  # seconds, for which a request is made again
     only: Sequence[str] = ()
     exclude: Sequence[str] = ()
     code: str | None = None

@@ -5,7 +5,6 @@ find those runs in their own copies by rolling checksums, so names and offsets n
 """
 
 import os
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
@@ -42,6 +41,8 @@ def check_base(path: Path, content: Path) -> None:
 
 
 class Base:
+    """One thread at a time may use it."""
+
     def __init__(self, manifest: Manifest, path: Path, exclude: Sequence[str] = ()) -> None:
         """Nothing is read until a fetcher asks. If it has gone by then, there is no base."""
         self.path, self._exclude = path, exclude
@@ -49,11 +50,10 @@ class Base:
         self._laid: dict[int, tuple[Places, bytes]] = {}  # by block, with their checksums
         self._shift = 0  # that was last found to be right
         self._misses = 0  # packets in a row for which none was
-        self._lock = threading.Lock()
 
     def lay(self, block: int, rows: Rows, into: Rows) -> bytes:
         """Find and read the base of a block with these packets. Returns its checksums, if any."""
-        with self._lock, self._opened() as old:
+        with self._opened() as old:
             if old and block not in self._laid:
                 read_packets(
                     partial(read_leniently, old), places := self._places(old, block, rows), into

@@ -29,6 +29,7 @@ class OutputOptions:
     only: tuple[str, ...] = ()
     receipts: Receipts | None = None
     keeping: Keeping = Keeping()
+    is_comparable: bool = True  # enough digests are known to tell whether a copy differs
     also_ours: tuple[Path, ...] = ()  # folders in which its files may have second names
     zero_bytes: int = 0  # that a peer says need no room, besides whole blocks of zeros
 

@@ -144,6 +144,8 @@ def check_vacant(tree: Tree, path: Path, destination: OutputOptions) -> os.stat_
 def different(path: Path, destination: OutputOptions, is_output_folder: bool = False) -> InTheWay:
     follows = destination.receipts and destination.receipts.channel
     how = "was not put there by this channel, or has changed since" if follows else "is different"
+    if not (follows or destination.is_comparable):
+        how = "the source gives no digest to check it against"
     flags = "--as and --force" if is_output_folder else "--force"
     text = f"{printable(path)} exists and {how}; replace it with {flags}, or choose another output"
     return NotOurs(text, path) if follows else InTheWay(text)

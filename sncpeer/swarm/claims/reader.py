@@ -47,12 +47,8 @@ class SourceReader:
     ) -> None:
         """`unpassed` has the blocks that we have read and not yet sent once."""
         self._unpassed = unpassed
-        self._holdings, self._window, self._driver = (
-            context.holdings,
-            context.window,
-            context.driver,
-        )
-        self._random, self._neighbours = context.random, neighbours
+        self._holdings, self._window = context.holdings, context.window
+        self._driver, self._random, self._neighbours = context.driver, context.random, neighbours
         self._gossip, self._table = gossip, gossip.table
         gossip.heard = self._heard
         self._alarm = Alarm(self._driver, act)
@@ -141,9 +137,14 @@ class SourceReader:
                 self._begin(claimed)
         self._alarm.set(min((each.settles_at for each in self._claimed), default=math.inf))
 
+    @property
+    def _readers(self) -> int:
+        """A seeder takes nothing from others, and so reads whatever they have claimed."""
+        return 1 if self._is_seeder else len(self._table.names)
+
     def _witnesses(self) -> list[Link]:
         """The neighbours through which another's claim could come."""
-        is_alone = len(self._table.names) == 1 and not self._has_company
+        is_alone = self._readers == 1 and not self._has_company
         return [] if is_alone else [each.link for each in self._neighbours if each.subscribed]
 
     def _heard(self, link: Link, block: int, old: int, new: int) -> None:
@@ -195,7 +196,7 @@ class SourceReader:
             return []
         able = self._claimable(now, [*ours, *self._reading])
         # Each takes on half of its share of what is left, so that all end together.
-        readers = len(self._table.names)
+        readers = self._readers
         share = (len(able) + readers * len(ours)) / (2 * readers - 1)
         if not len(able) or len(ours) >= max(1, share):
             return []
@@ -216,11 +217,13 @@ class SourceReader:
         if holdings.streams:
             lacking[self._window.limit :] = False
         free, is_read = np.flatnonzero(lacking & (stages == Stage.FREE)), stages == Stage.READ
+        if self._is_seeder:
+            return np.flatnonzero(lacking)
         if not self._neighbours:
             return free if len(free) else np.flatnonzero(lacking)
         if len(free):
             # A peer whose uplink is behind with what it has read leaves the rest to others.
-            is_behind = len(self._table.names) > 1 and len(self._unpassed) > _MOST_UNPASSED
+            is_behind = self._readers > 1 and len(self._unpassed) > _MOST_UNPASSED
             return free[:0] if is_behind and not self._crawls else free
         age, usual = now - self._table.since, median(self._took or [limits.STALL_SECONDS])
         is_late = ~is_read & (age > max(limits.SILENCE_SECONDS, _LATE * usual))

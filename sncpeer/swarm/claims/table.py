@@ -79,8 +79,10 @@ class ClaimTable:
         self.names.update(new := new[: limits.MAX_FLEET - len(self.names)])
         return new
 
-    def reader_of(self, block: int) -> str:
-        return self.names.get(ticket_of(self.claims.item(block)), "an unknown peer")
+    def readers_of(self, blocks: Iterable[int]) -> list[str]:
+        """The names of the other peers that have read any of them."""
+        tickets = {ticket_of(self.claims.item(block)) for block in blocks} - {self.ticket}
+        return sorted({self.names.get(ticket, "an unknown peer") for ticket in tickets})
 
     def start_from(self, held: bytes, now: float) -> None:
         """A digest that an earlier run knew is of no use without its block."""

@@ -198,9 +198,12 @@ class InformedSchedule(Schedule[InformedNeighbour]):
                 self._orderer.look_at_holders()
             if holdings.verified[block]:
                 ranks.forget(block)
-                if not any(each.ranks.wanted >> block & 1 for each in self.neighbours):
+                if not self._is_wanted(block):
                     holdings.release(block)
                     self._packer.release(block)
+
+    def _is_wanted(self, block: int) -> bool:
+        return any(each.ranks.wanted >> block & 1 for each in self.neighbours)
 
     def _ordered(self, neighbour: InformedNeighbour, packets: Packets) -> None:
         block = self._check(packets.block)
@@ -237,6 +240,8 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         if self._holdings.verified[block]:
             for each in self.neighbours:
                 each.ranks.forget(block)
+            if not self._is_wanted(block):
+                self._packer.release(block)
             if self._relay.finished_block():
                 self._orderer.look_at_holders()
             if not self._holdings.wanted:
@@ -244,7 +249,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
 
     def brought(self, block: int) -> None:
         """We are the first in the swarm to have it, so it goes ahead of the rest, as if dealt."""
-        if any(each.ranks.wanted >> block & 1 for each in self.neighbours):
+        if self._is_wanted(block):
             self._relay.received(block, self._size)
 
     def retracted(self, segment: int) -> None:

@@ -113,3 +113,12 @@ def test_a_long_table_comes_in_pages(monkeypatch):
     late = [world.add(hosts[0], kind=Reader, start=world.bound / n) for n in (4, 0.5)]
     world.finish(hosts + late)
     assert late[1].read_blocks == 0 and copies(world, hosts + late) < 1.1
+
+
+def test_a_seeder_that_starts_afresh_does_not_wait_for_what_others_have():
+    world = World(4)
+    first = world.add(kind=Reader, reads_all=True)
+    world.at(world.bound / 2, first.kill)
+    second = world.add(kind=Reader, reads_all=True, start=world.bound / 2)
+    hosts = [world.add(first, second, kind=Reader, source=0) for _ in range(2)]
+    assert world.finish([second, *hosts]) < 1.5 * world.bound + 2
