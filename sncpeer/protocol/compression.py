@@ -38,7 +38,7 @@ except ImportError:
     transpose = transpose_with_numpy
 
 
-class Estimate(NamedTuple):
+class Forecast(NamedTuple):
     share: float  # of the block's size that would be left
     method: int
 
@@ -93,18 +93,18 @@ class Zstd:
         return packed.packing == packing.packing_of(width, method, _tag(packed.rows))
 
 
-def estimate(rows: Matrix, base: Matrix | None = None) -> Estimate:
+def estimate(rows: Matrix, base: Matrix | None = None) -> Forecast:
     """The method that does best on a sample. A delta is chosen only if it is the shorter."""
     sample = _sample(rows)
     best = _best_planes(sample)
     if base is not None:
         share, planes = _best_planes(sample - _sample(base))
-        best = min(best, Estimate(share, planes + DELTA))
+        best = min(best, Forecast(share, planes + DELTA))
     return best
 
 
-def _best_planes(sample: Matrix) -> Estimate:
-    shares = [Estimate(len(_compress(sample, planes)) / sample.size, planes) for planes in PLANES]
+def _best_planes(sample: Matrix) -> Forecast:
+    shares = [Forecast(len(_compress(sample, planes)) / sample.size, planes) for planes in PLANES]
     best = min(shares)
     return best if best.share < _PLANES_GAIN * shares[0].share else shares[0]
 

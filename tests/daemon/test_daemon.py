@@ -150,7 +150,7 @@ def test_a_slow_fetch_does_not_keep_the_memory_from_another(run, tmp_path):
     sources = [tmp_path / name for name in "ab"]
     for source in sources:
         source.write_bytes(source.name.encode() * 96 * MIB)
-    _, first = run.seed(sources[0], "--upload-limit", "100kB", code=None)
+    _, first = run.seed(sources[0], "--upload-limit=100kB", "--compress=never", code=None)
     _, second = run.seed(sources[1], code=None)
     run("add", first, "-o", "first").wait()
     wait_for(lambda: swarms()["first"]["phase"] == "fetching")

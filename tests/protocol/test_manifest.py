@@ -48,7 +48,7 @@ def test_a_block_matches_only_whole_and_with_a_zero_tail():
 
 REFUSED = {
     "no version": b"",
-    "upgrade": b"\3" + SAMPLE[1:],
+    "upgrade": b"\4" + SAMPLE[1:],
     "trailing characters": SAMPLE + b"\0",
     "Expected `object`, got `array`": b"\1\xdd\xff\xff\xff\xff",
     "unknown field `a`": b"\1" + b"\x81\xa1a" * 5000 + b"\0",

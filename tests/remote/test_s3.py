@@ -50,8 +50,7 @@ def s3(tmp_path):
 def test_objects_and_prefixes(run, machine, s3, tmp_path, monkeypatch):
     """One test, as the server takes seconds to start."""
     client, env = s3
-    files = FILES | {f"many/{number:04}": b"%d" % number for number in range(1001)}
-    for name, data in (files | {"folder/": b""}).items():
+    for name, data in (FILES | {"folder/": b""}).items():
         client.put_object(Bucket="bucket", Key=f"model/{name}", Body=data)
     client.put_object(Bucket="bucket", Key="model-2/other", Body=b"not under that prefix")
     servers.upload_in_parts(client, "bucket", "parts", DATA + DATA, 5 << 20)
@@ -59,7 +58,7 @@ def test_objects_and_prefixes(run, machine, s3, tmp_path, monkeypatch):
     first = machine(0, "s3://bucket/model", env=env)
     outsider = machine(1, "s3://bucket/model/", env=env | {"AWS_SECRET_ACCESS_KEY": "wrong"})
     assert (outsider.result()["source_bytes"], first.result()["received_bytes"]) == (0, 0)
-    assert files_in(tmp_path / "m0") == files_in(tmp_path / "m1") == files
+    assert files_in(tmp_path / "m0") == files_in(tmp_path / "m1") == FILES
     run.fetch("s3://bucket/parts", tmp_path, env=env).wait()
     assert (tmp_path / "parts").read_bytes() == DATA + DATA
     run.fetch("s3://bucket/nothing", "a", env=env).fails(2, "there is nothing at")
@@ -71,6 +70,10 @@ def test_objects_and_prefixes(run, machine, s3, tmp_path, monkeypatch):
 
     for name, value in env.items():
         monkeypatch.setenv(name, value)
+    paged = Bucket(parse_url("s3://bucket/model"), 10)
+    event = "provide-client-params.s3.ListObjectsV2"
+    paged._client.meta.events.register(event, lambda params, **_: params.update(MaxKeys=2))
+    assert {file.path for file in pin(paged).files.values()} == set(FILES)
     pinned = pin(Bucket(parse_url("s3://bucket/parts"), 10))
     assert pinned.files[0].check.startswith(f"md5/{5 << 20}:")
     client.put_object(Bucket="bucket", Key="parts", Body=DATA)

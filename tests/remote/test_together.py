@@ -89,7 +89,7 @@ def test_a_seeder_has_an_id_before_it_has_the_content(run, hub, tmp_path):
     wanted = {name: data for name, data in FILES.items() if "onnx" not in name}
     assert json.loads(run.look("info", swarm_id, "--json").wait().out)["bytes"] > len(DATA)
     seeder.kill()
-    hub.rate, hub.storage.sent = 2e5, 0
+    hub.rate, hub.storage.sent = 1e6, 0
     seeder, swarm_id = run.seed(URL, "--until", "3", "--exclude", "onnx/", env=hub.env)
     fetches = [run.fetch(swarm_id, "a"), run.fetch(swarm_id, "b", "--only", "*.json")]
     for each in (*fetches, run.look("fetch", swarm_id, "--hf-cache"), seeder):
@@ -101,7 +101,7 @@ def test_a_seeder_has_an_id_before_it_has_the_content(run, hub, tmp_path):
 
 
 def test_a_peer_without_feedback_finishes_from_a_seeder_that_is_still_reading(run, hub, tmp_path):
-    hub.rate = 2e5
+    hub.rate = 1e6
     run.fetch(run.seed(URL, env=hub.env)[1], "copy", "--no-feedback").wait()
     assert files_in(tmp_path / "copy") == FILES
 

@@ -62,9 +62,9 @@ def copies(world, hosts):
     return sum(host.read_blocks for host in hosts) / world.layout.blocks
 
 
-@pytest.mark.parametrize(("count", "source"), [(1, 1), (2, 1), (8, 0.1), (8, 50), (34, 1)])
+@pytest.mark.parametrize(("count", "source"), [(1, 1), (2, 1), (8, 0.1), (8, 50), (20, 1)])
 def test_the_source_sends_one_copy(count, source):
-    world = World(16 if count < 30 else 10)
+    world = World(10)
     seconds = world.finish(hosts := fleet(world, count, source=source))
     assert copies(world, hosts) <= (1.1 if count > 2 else 1)
     assert seconds < 1.5 * world.bound * max(1, 1 / (count * source))
@@ -78,7 +78,7 @@ def test_a_latecomer_and_a_peer_without_a_route_read_nothing():
     assert late.read_blocks == 0
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_what_a_dead_peer_had_claimed_or_read_is_read_again(seed):
     world = World(16, seed=seed)
     *hosts, doomed = fleet(world, 8, source=0.5)

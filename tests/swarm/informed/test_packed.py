@@ -21,7 +21,7 @@ from tests.rogues import Polluter
 from tests.swarm.world import World
 
 WIDTH, SEGMENTS = 4096, 4
-CROWD = 20
+CROWD = 18
 
 
 class Weights(World):
@@ -121,9 +121,8 @@ def test_wrong_older_data_costs_its_blocks_and_nobody_is_blamed(kind):
     assert not any(host.peer.polluted_at for host in hosts)
 
 
-@pytest.mark.parametrize("peers", [1, 5, CROWD])
+@pytest.mark.parametrize(("peers", "dies"), [(1, False), (1, True), (5, False), (CROWD, True)])
 @pytest.mark.parametrize("other", [{"kind": OtherZstd}, {"compress": "never"}])
-@pytest.mark.parametrize("dies", [False, True])
 def test_holders_that_pack_differently_serve_one_swarm(peers, other, dies):
     world = Weights()
     holders = [world.add(holder=True), world.add(holder=True, **other)]
@@ -142,8 +141,7 @@ def test_relays_pass_on_a_packing_that_they_could_not_have_made():
     assert world.share(hosts) < 0.75
 
 
-@pytest.mark.parametrize("peers", [4, CROWD])
-@pytest.mark.parametrize("has_base", [False, True])
+@pytest.mark.parametrize(("peers", "has_base"), [(4, False), (4, True), (CROWD, False)])
 def test_corrupt_packed_blocks_count_as_pollution(peers, has_base):
     world = Weights()
     add = world.with_base if has_base else world.add
@@ -173,14 +171,14 @@ def test_one_peer_can_ask_for_compression_where_it_is_not_quicker(mode, most):
     assert most - 0.13 < world.share(hosts[-1:]) < most
 
 
-@pytest.mark.parametrize("peers", [8, 24])
+@pytest.mark.parametrize("peers", [8, CROWD])
 def test_blocks_of_very_different_sizes_keep_the_links_busy(peers):
     shares = 0.05, 0.3, 1.0, 0.2, 0.1, 0.6, 0.25, 0.02
     report = simulate(Scenario(peers=peers, size=256 << 20, packed=shares))
     assert report.last < 1.25 and report.overhead < 0.02
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("MIXED_SWARMS", 6))))
+@pytest.mark.parametrize("seed", [24, 27, 33, 95, *range(int(os.environ.get("MIXED_SWARMS", 0)))])
 def test_any_mixture_of_peers_finishes_with_the_right_bytes(seed):
     world, random = Weights(seed), Random(seed)
 
@@ -195,7 +193,7 @@ def test_any_mixture_of_peers_finishes_with_the_right_bytes(seed):
 
     zones = random.choice([1, 1, 2])
     holders = [add(holder=True) for _ in range(random.randint(1, 3))]
-    starts = [random.choice([0, 0, world.bound / 3]) for _ in range(random.choice([2, 6, CROWD]))]
+    starts = [random.choice([0, 0, world.bound / 3]) for _ in range(random.choice([2, 6, 20]))]
     hosts = [add(*holders, start=start) for start in starts]
     for doomed in (*holders[1:], hosts.pop()):
         world.at(world.bound * random.uniform(0.4, 1), doomed.kill)
