@@ -27,7 +27,7 @@ from sncpeer.node.transfer.source_access import SourceAccess, expects_company
 from sncpeer.node.transfer.source_streams import BlockReader, SourceStreams
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.provenance import FileCheck, FileHasher
-from sncpeer.remote.pinned import needs_extra
+from sncpeer.remote.pinned import Pinned, needs_extra
 from sncpeer.remote.remote import Changed, OutOfReach
 from sncpeer.remote.url import HubUrl
 from sncpeer.storage.blocks import BlockSink
@@ -180,8 +180,6 @@ class Pull:
         """A result that was there already has passed the source's checks before."""
         if sink.streams or (sink.finished and not self._options.sha256):
             return {}
-        if self._tries:
-            return {entry: self._checks[entry] for entry in self._bad}
         found = self._local.found if self._local and sink.finished else {}
         return {entry: checks for entry, checks in self._checks.items() if entry not in found}
 
@@ -200,11 +198,9 @@ class Pull:
                 session.driver.news.set()
 
         try:
-            pinned = await access.pin()
-        except SncpeerError:
-            return
-        if pinned.manifest.digest != self.manifest.digest:
-            failed(Changed(access.url.shown))
+            pinned = await self._pin(access)
+        except SncpeerError as error:
+            access.failure = error
             return
         if has_company := expects_company(self._host.options) and not self.reads_all:
             while not _has_met_all(session, session.driver.now() - began):  # noqa: ASYNC110
@@ -212,6 +208,12 @@ class Pull:
         self._streams = SourceStreams(pinned, self._local, peer, self._host.download, failed)
         reader.start(self._streams.read, has_company, self.reads_all)
         peer.act()
+
+    async def _pin(self, access: SourceAccess) -> Pinned:
+        """After a restart it is listed again, and may no longer be what we are fetching."""
+        if (pinned := await access.pin()).manifest.digest != self.manifest.digest:
+            raise Changed(access.url.shown)
+        return pinned
 
     async def _keep_saving(self) -> None:
         while self.claims:
@@ -265,7 +267,7 @@ class Pull:
         if not (self._bad and claims and self._access and self._can_read):
             return
         blocks = [block for block in self._blocks(self._bad) if block not in self._own]
-        pinned, culprits = await self._access.pin(), set[str]()
+        pinned, culprits = await self._pin(self._access), set[str]()
 
         def count(size: int) -> None:
             self._earlier_bytes += size
