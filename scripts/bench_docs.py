@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Take the figures of docs/benchmarks.md and rewrite its tables. Needs Linux and root.
 
-    scripts/bench                       every table, which takes about three hours on two cores
+    scripts/bench                       every table, which takes about five hours on two cores
     scripts/bench swarms --repeats 1    one table
 
 Swarm runs are added to --results as they end, and those that are there already are not repeated.
