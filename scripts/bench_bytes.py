@@ -29,7 +29,7 @@ from typing import NamedTuple
 from swarmbench import content, libtorrent_runner, machine, network, program, versions
 from swarmbench.cases import MIB, Case
 from swarmbench.network import Host
-from swarmbench.process import BenchError, Child, module
+from swarmbench.process import BenchError, Child, module, run_script
 from swarmbench.program import Program
 
 PORT = 7420
@@ -205,9 +205,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except (BenchError, OSError) as error:
-        sys.exit(f"bench_bytes: {error}")
-    except KeyboardInterrupt:
-        sys.exit(130)
+    run_script(main)

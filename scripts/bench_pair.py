@@ -12,7 +12,6 @@ import argparse
 import signal
 import statistics
 import subprocess
-import sys
 import tempfile
 import time
 from contextlib import ExitStack
@@ -23,7 +22,7 @@ from typing import NamedTuple
 from swarmbench import content, libtorrent_runner, machine, program
 from swarmbench.cases import MIB
 from swarmbench.libtorrent_runner import Settings
-from swarmbench.process import PYTHON, BenchError, Child, environment, module
+from swarmbench.process import PYTHON, BenchError, Child, environment, module, run_script
 from swarmbench.program import Program
 
 LOOPBACK = "127.0.0.1"
@@ -141,9 +140,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except (BenchError, OSError, subprocess.CalledProcessError) as error:
-        sys.exit(f"bench_pair: {error}")
-    except KeyboardInterrupt:
-        sys.exit(130)
+    run_script(main)

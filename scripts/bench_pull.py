@@ -24,7 +24,7 @@ from pathlib import Path
 from swarmbench import content, machine, network, servers, versions
 from swarmbench.cases import MIB, Case
 from swarmbench.network import Host
-from swarmbench.process import BenchError, Child, module
+from swarmbench.process import BenchError, Child, module, run_script
 from swarmbench.program import COMMAND
 
 SIZE, PORT = 256 * MIB, 8080
@@ -216,9 +216,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except (BenchError, OSError, subprocess.CalledProcessError) as error:
-        sys.exit(f"bench_pull: {error}")
-    except KeyboardInterrupt:
-        sys.exit(130)
+    run_script(main)

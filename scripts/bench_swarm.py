@@ -25,7 +25,7 @@ from pathlib import Path
 from swarmbench import content, machine, program, race, report
 from swarmbench.cases import CASES, Case
 from swarmbench.libtorrent_runner import LibtorrentRunner, parse_setting
-from swarmbench.process import BenchError
+from swarmbench.process import BenchError, run_script
 from swarmbench.sncpeer_runner import SncpeerRunner
 
 SYSTEMS = ["sncpeer", "libtorrent"]
@@ -171,9 +171,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    try:
-        sys.exit(main())
-    except (BenchError, OSError) as error:
-        sys.exit(f"bench_swarm: {error}")
-    except KeyboardInterrupt:
-        sys.exit(130)
+    run_script(main)

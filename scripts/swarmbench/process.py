@@ -10,7 +10,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -38,6 +38,16 @@ class Cpu(NamedTuple):
 
     def since(self, before: "Cpu") -> "Cpu":
         return Cpu(self.total - before.total, self.main_thread - before.main_thread)
+
+
+def run_script(main: Callable[[], int | None]) -> None:
+    """Exit with what `main` returns, or with one line that says why it failed."""
+    try:
+        sys.exit(main())
+    except (BenchError, OSError, subprocess.CalledProcessError) as error:
+        sys.exit(f"{Path(sys.argv[0]).stem}: {error}")
+    except KeyboardInterrupt:
+        sys.exit(130)
 
 
 def module(name: str, *arguments: object) -> list[str]:
