@@ -24,10 +24,11 @@ from pathlib import Path
 from swarmbench import content, machine, network, servers, versions
 from swarmbench.cases import MIB, Case
 from swarmbench.network import Host
-from swarmbench.process import BenchError, Child, module, run_script
+from swarmbench.process import BenchError, Child, environment, module, run_script
 from swarmbench.program import COMMAND
 
 SIZE, PORT = 256 * MIB, 8080
+KERNEL = {name: os.environ[name] for name in ["SNCPEER_KERNEL"] if name in os.environ}
 Figures = tuple[float, float, float]  # our seconds, those to compare with, and the source's copies
 
 
@@ -41,6 +42,7 @@ class Rig:
 
     def peer(self, host: Host, *arguments: object) -> Child:
         env = {"SNCPEER_HOME": str(self.work / f"home{host.number}"), "SNCPEER_SECRET": "shared"}
+        env |= KERNEL
         return host.start(f"peer{host.number}", module("sncpeer_peer", *arguments), env)
 
     def fetchers(self, hosts: list[Host]) -> list[Child]:
@@ -120,7 +122,7 @@ def timed(host: Host | None, command: list[object], env: dict[str, str]) -> floa
     """From its start, imports included."""
     enter, began = host.enter if host else [], time.monotonic()
     subprocess.run(
-        [*enter, *map(str, command)], env=os.environ | env, check=True, capture_output=True
+        [*enter, *map(str, command)], env=environment(env | KERNEL), check=True, capture_output=True
     )
     return time.monotonic() - began
 

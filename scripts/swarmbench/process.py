@@ -57,7 +57,8 @@ def module(name: str, *arguments: object) -> list[str]:
 
 def environment(own: Mapping[str, str]) -> dict[str, str]:
     """A child's variables. The user's own settings must not leak into a measurement."""
-    merged = {k: v for k, v in os.environ.items() if not k.startswith("SNCPEER_")} | dict(own)
+    unwanted = "SNCPEER_", "PYTHONDONTWRITEBYTECODE"  # an installed package has its bytecode
+    merged = {k: v for k, v in os.environ.items() if not k.startswith(unwanted)} | dict(own)
     path = os.pathsep.join(filter(None, [str(SCRIPTS), merged.get("PYTHONPATH")]))
     return merged | {"PYTHONPATH": path}
 

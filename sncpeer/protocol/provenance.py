@@ -6,12 +6,17 @@ manifest, and come later from whichever peer has read the block.
 
 import hashlib
 import re
-import zlib
 from typing import Annotated, NamedTuple, Protocol
 
 from msgspec import Meta, Struct
 
-_CHECK = re.compile(r"(sha256|sha1|git|md5|crc32)(?:/([1-9][0-9]{5,12}))?:([0-9a-f]{8,64})")
+_CRCS = {
+    "crc32": ("CRC32-ISO-HDLC", 4),
+    "crc32c": ("CRC32-ISCSI", 4),
+    "crc64nvme": ("CRC64-NVME", 8),
+}
+_ALGORITHMS = "|".join(["sha256", "sha1", "git", "md5", *_CRCS])
+_CHECK = re.compile(rf"({_ALGORITHMS})(?:/([1-9][0-9]{{5,12}}))?:([0-9a-f]{{8,64}})")
 _NAME = r"[\w][\w.-]{0,199}"
 
 
@@ -54,15 +59,17 @@ class _Hash(Protocol):
     def digest(self) -> bytes: ...
 
 
-class _Crc32:
-    def __init__(self) -> None:
-        self._value = 0
+class _Crc:
+    def __init__(self, model: str, size: int) -> None:
+        import anycrc  # few fetches need it
+
+        self._model, self._size, self._value = anycrc.Model(model), size, 0
 
     def update(self, data: bytes | memoryview) -> None:
-        self._value = zlib.crc32(data, self._value)
+        self._value = self._model.calc(data, self._value)
 
     def digest(self) -> bytes:
-        return self._value.to_bytes(4)
+        return self._value.to_bytes(self._size)
 
 
 class FileHasher:
@@ -95,4 +102,4 @@ class FileHasher:
 
     def _new(self) -> _Hash:
         name = self._check.algorithm.replace("git", "sha1")
-        return _Crc32() if name == "crc32" else hashlib.new(name, usedforsecurity=False)
+        return _Crc(*_CRCS[name]) if name in _CRCS else hashlib.new(name, usedforsecurity=False)

@@ -4,6 +4,7 @@ import email.utils
 import os
 import re
 import ssl
+import threading
 import time
 import urllib.request
 from collections.abc import Iterator, Mapping
@@ -49,7 +50,8 @@ class HttpClient:
         """`authorization` is sent to the scheme, host and port of that URL, and nowhere else."""
         self._home, self._authorization, self._shown = _site(url), authorization, shown
         self._proxies = urllib.request.getproxies_environment()
-        self._pools: dict[str, urllib3.PoolManager] = {}  # by proxy
+        self._pools: dict[tuple[str, str], urllib3.PoolManager] = {}  # by scheme and proxy
+        self._lock = threading.Lock()
 
     @contextmanager
     def get(self, url: str, headers: Mapping[str, str]) -> Iterator[Answer]:
@@ -57,7 +59,7 @@ class HttpClient:
         try:
             url, response = self._follow(url, headers)
             try:
-                if response.status in (408, 429, 500, 502, 503, 504):
+                if may_pass(response.status):
                     raise TryAgain(explained(response.status), retry_after(response.headers))
                 chunks = response.stream(CHUNK_BYTES, decode_content=False)
                 yield Answer(response.status, response.headers, url, chunks)
@@ -67,7 +69,7 @@ class HttpClient:
             raise TryAgain(cause_of(error)) from None
 
     def close(self) -> None:
-        for pool in self._pools.values():
+        for pool in list(self._pools.values()):
             pool.clear()
 
     def _follow(self, url: str, headers: Mapping[str, str]) -> tuple[str, BaseHTTPResponse]:
@@ -98,29 +100,42 @@ class HttpClient:
         proxy = self._proxies.get(scheme) or self._proxies.get("all") or ""
         if proxy and urllib.request.proxy_bypass_environment(f"{host}:{port}"):  # type: ignore[attr-defined]
             proxy = ""
-        if proxy not in self._pools:
-            self._pools[proxy] = _pool_for(proxy)
-        return self._pools[proxy]
+        with self._lock:
+            if (scheme, proxy) not in self._pools:
+                self._pools[scheme, proxy] = _pool_for(scheme, proxy)
+            return self._pools[scheme, proxy]
 
 
-def _pool_for(proxy: str) -> urllib3.PoolManager:
+def _pool_for(scheme: str, proxy: str) -> urllib3.PoolManager:
     settings = {
         "maxsize": limits.MAX_SOURCE_STREAMS,
         "retries": False,
         "timeout": urllib3.Timeout(connect=CONNECT_SECONDS, read=SILENCE_SECONDS),
-        "ca_certs": os.environ.get("REQUESTS_CA_BUNDLE") or os.environ.get("CURL_CA_BUNDLE"),
     }
+    if scheme == "https":
+        settings["ssl_context"] = _tls_context()
     if not proxy:
         return urllib3.PoolManager(**settings)  # type: ignore[arg-type]
     proxy = proxy if "://" in proxy else f"http://{proxy}"
     try:
         login = basic_authorization(proxy)
         headers = {"Proxy-Authorization": login} if login else None
+        if proxy.lower().startswith("https:"):
+            settings["proxy_ssl_context"] = _tls_context()
         return urllib3.ProxyManager(proxy, proxy_headers=headers, **settings)  # type: ignore[arg-type]
     except ValueError:
         raise UsageError(
             "the proxy in the environment is no http:// or https:// URL; mend that variable"
         ) from None
+
+
+def _tls_context() -> ssl.SSLContext:
+    """One for all connections: the trusted certificates are slow to load."""
+    variable = next(filter(os.environ.get, ("REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE")), "")
+    try:
+        return ssl.create_default_context(cafile=os.environ.get(variable))
+    except OSError:
+        raise UsageError(f"{variable} names no file of certificates; mend that variable") from None
 
 
 def _finish(response: BaseHTTPResponse) -> None:
@@ -143,6 +158,11 @@ def basic_authorization(url: str) -> str | None:
     login = f"{unquote(parts.username or '')}:{unquote(parts.password or '')}"
     headers = urllib3.make_headers(basic_auth=login.encode().decode("latin-1"))
     return headers["authorization"] if parts.username else None
+
+
+def may_pass(status: int) -> bool:
+    """CDNs have server errors of their own, such as 520. Only 501 and 505 are known to last."""
+    return status in (408, 429) or (status >= 500 and status not in (501, 505))
 
 
 def explained(status: int) -> str:

@@ -13,7 +13,7 @@ from huggingface_hub import constants, errors
 
 from sncpeer.errors import UsageError
 from sncpeer.protocol.provenance import is_check
-from sncpeer.remote.http_client import HttpClient, cause_of, explained, retry_after
+from sncpeer.remote.http_client import HttpClient, cause_of, explained, may_pass, retry_after
 from sncpeer.remote.remote import (
     SILENCE_SECONDS,
     Changed,
@@ -92,7 +92,7 @@ class HubRepository(Remote):
             return Missing(f"{self.shown} does not exist; check the revision after the @")
         if isinstance(error, errors.GatedRepoError):
             return self._gated()
-        if status in (408, 429) or status >= 500:
+        if may_pass(status):
             return TryAgain(explained(status), retry_after(error.response.headers))
         cause = f"{self.shown} does not exist, or is private ({explained(status)})"
         kind = Missing if status == 404 else OutOfReach

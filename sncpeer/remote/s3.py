@@ -17,7 +17,7 @@ from sncpeer import limits
 from sncpeer.errors import UsageError
 from sncpeer.protocol.layout import ceil_div
 from sncpeer.protocol.provenance import is_check
-from sncpeer.remote.http_client import cause_of, explained, retry_after
+from sncpeer.remote.http_client import cause_of, explained, may_pass, retry_after
 from sncpeer.remote.remote import (
     CHUNK_BYTES,
     CONNECT_SECONDS,
@@ -35,7 +35,9 @@ from sncpeer.remote.url import BucketUrl
 from sncpeer.text import printable
 
 _MOST_ASKED = 256  # of the largest objects, whose checksums take a request each
-_CHECKSUMS = {"ChecksumSHA256": "sha256", "ChecksumSHA1": "sha1", "ChecksumCRC32": "crc32"}
+_CHECKSUMS = {
+    f"Checksum{name.upper()}": name for name in ("sha256", "sha1", "crc64nvme", "crc32c", "crc32")
+}
 _BROKEN = exceptions.ConnectionError, exceptions.HTTPClientError, exceptions.IncompleteReadError
 Fields = dict[str, Any]
 
@@ -158,7 +160,7 @@ class Bucket(Remote):
         metadata, code = response["ResponseMetadata"], response.get("Error", {}).get("Code", "")
         status = metadata.get("HTTPStatusCode", 0)
         cause = explained(status) + (f" ({code})" if re.fullmatch(r"[A-Za-z]{1,40}", code) else "")
-        if status in (408, 429) or status >= 500 or code == "RequestTimeout":
+        if may_pass(status) or code == "RequestTimeout":
             return TryAgain(cause, retry_after(metadata.get("HTTPHeaders", {})))
         if status in (412, 416):
             return Changed(self.shown)

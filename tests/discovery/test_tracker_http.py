@@ -1,20 +1,16 @@
 import asyncio
-import datetime
 import ipaddress
 import random
-import ssl
 from urllib.parse import parse_qs, urlsplit
 
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 
 from sncpeer import limits
 from sncpeer.discovery import tracker, tracker_http
 from sncpeer.discovery.tracker_http import parse_reply
 from sncpeer.discovery.tracker_messages import Reply, TrackerError
 from sncpeer.protocol.address import Address
+from tests.certificates import server_tls
 from tests.discovery.helpers import KEY, need_ipv6, running, until
 
 PEER = Address("192.0.2.1", 7)
@@ -97,18 +93,7 @@ def test_a_lonely_peer_asks_again_early_unless_the_tracker_forbids_it(monkeypatc
 
 
 def test_https_checks_the_certificate(run, tmp_path, monkeypatch, caplog):
-    key, name = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string("CN=test")
-    valid = datetime.datetime(2020, 1, 1), datetime.datetime(2999, 1, 1)
-    hosts = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
-    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, *valid)
-    certificate = builder.add_extension(hosts, False).sign(key, hashes.SHA256())
-    pem, path = serialization.Encoding.PEM, tmp_path / "tracker.pem"
-    private = key.private_bytes(
-        pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-    )
-    path.write_bytes(certificate.public_bytes(pem) + private)
-    tls, found = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), []
-    tls.load_cert_chain(path)
+    tls, found = server_tls(path := tmp_path / "tracker.pem"), []
 
     def reasons():
         return [record.reason for record in caplog.records if hasattr(record, "reason")]

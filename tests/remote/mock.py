@@ -67,8 +67,11 @@ class Server(ThreadingHTTPServer):
 
 
 @contextmanager
-def serving(answer):
+def serving(answer, tls=None):
     with Server(answer) as server:
+        if tls:
+            server.socket = tls.wrap_socket(server.socket, server_side=True)
+            server.url = server.url.replace("http", "https")
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
         try:
             yield server

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from tests.processes import ROOT
+from tests.processes import LOOPBACK, ROOT, wait_for
 from tests.remote.conftest import DATA, FILES, files_in
 
 URL = "hf://org/model"
@@ -78,6 +78,37 @@ def test_the_cache_is_the_librarys_and_a_new_revision_reads_only_what_changed(ru
     assert files_in(tmp_path / second["path"]) == later
     now = (tmp_path / second["path"] / "model.safetensors").stat()
     assert (now.st_ino, now.st_nlink) == (weights.st_ino, 1)
+
+
+@pytest.mark.parametrize("is_daemon", [False, True])
+def test_the_cache_follows_a_channel_through_a_hold_and_a_rollback(run, hub, tmp_path, is_daemon):
+    def has(files):
+        cache = tmp_path / "hf/hub/models--org--model"
+        commit = (cache / "refs/main").read_text() if (cache / "refs/main").exists() else "none"
+        return files_in(cache / "snapshots" / commit) == files
+
+    def hook_ran(count):
+        return (log := tmp_path / "hook.log").exists() and log.read_text().count("\n") == count
+
+    run("daemon", *LOOPBACK, env=hub.env)
+    channel = run("add", URL, "--channel", "llm").wait().line()
+    flags = "--hf-cache", "--follow", "--exec", f"echo ran >> {tmp_path}/hook.log"
+    home = {"SNCPEER_HOME": str(tmp_path / "follower")}
+    if is_daemon:
+        run("daemon", *LOOPBACK, env=home)
+        run("add", channel, *flags, env=home).wait()
+    else:
+        run.look("fetch", channel, *flags, env=home)
+    wait_for(lambda: has(FILES) and hook_ran(1))
+    hub.push(later := FILES | {"model.safetensors": DATA[::-1], "added": b"new"})
+    run("add", URL, "--channel", "llm", "--hold", "--until", "1").wait()
+    assert has(FILES)
+    run.look("promote", "llm").wait()
+    wait_for(lambda: has(later) and hook_ran(2))
+    run.look("rollback", "llm").wait()
+    wait_for(lambda: has(FILES) and hook_ran(3))
+    assert files_in(tmp_path / snapshot("org/model")) == FILES
+    run.look("fetch", channel, "--hf-cache", "--keep", "1").fails(2, "keeps every version")
 
 
 def test_a_damaged_blob_is_fetched_again(run, hub, tmp_path):

@@ -119,6 +119,22 @@ def test_each_kind_of_checksum_that_aws_gives_is_checked(web, monkeypatch, kind)
         assert hasher.matches() == (data is DATA)
 
 
+@pytest.mark.parametrize(
+    ("kind", "value"),
+    [("crc32", "cbf43926"), ("crc32c", "e3069283"), ("crc64nvme", "ae8b14860a799888")],
+)
+def test_each_crc_gives_its_published_check_value(web, monkeypatch, kind, value):
+    headers = {"ETag": f'"{"0" * 32}-2"', "Content-Length": 9, "x-amz-checksum-type": "FULL_OBJECT"}
+    headers[f"x-amz-checksum-{kind}"] = digest_header(bytes.fromhex(value))
+    server = web(lambda request: request.reply(200, headers=headers))
+    for name, setting in servers.s3_settings("127.0.0.1", server.server_port).items():
+        monkeypatch.setenv(name, setting)
+    hasher = FileHasher(check := pin(Bucket(parse_url("s3://bucket/key"), 10)).files[0].check, 9)
+    for part in (b"1234", b"", b"56789"):
+        hasher.update(memoryview(part))
+    assert check == f"{kind}:{value}" and hasher.matches()
+
+
 class Keys:
     shown = name = "s3://bucket"
 

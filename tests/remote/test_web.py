@@ -8,8 +8,10 @@ import pytest
 
 from sncpeer.errors import UsageError
 from sncpeer.remote.url import parse_url
+from tests.certificates import server_tls
 from tests.processes import wait_for
 from tests.remote.conftest import DATA
+from tests.remote.mock import serving
 
 SIGNED = "/model.bin?X-Amz-Signature=sesame"
 MODIFIED = {"Last-Modified": "Mon, 01 Jun 2026 00:00:00 GMT"}
@@ -21,6 +23,7 @@ HABITS = {
     "gives no length": lambda r: r.reply(200, DATA, {"Content-Length": None}),
     "breaks off": lambda r: r.send_range(DATA, cut=300_000 if r.number % 2 else None),
     "fails now and then": lambda r: r.reply(503) if r.number % 4 == 1 else r.send_range(DATA),
+    "has a CDN that fails": lambda r: r.reply(522) if r.number % 4 == 1 else r.send_range(DATA),
 }
 
 
@@ -136,6 +139,16 @@ def test_the_proxy_of_the_environment_is_used(run, web, tmp_path):
     proxy, url = web(lambda r: r.send_range(DATA)), web(lambda r: r.reply(500)).url + "/f"
     run.fetch(url, "copy", env={"http_proxy": proxy.url, "no_proxy": ""}).wait()
     assert {path for path, _ in proxy.requests} == {url}
+
+
+def test_https_takes_only_a_certificate_that_is_trusted(run, tmp_path):
+    with serving(lambda r: r.send_range(DATA), server_tls(pem := tmp_path / "own.pem")) as server:
+        usual = dict.fromkeys(("REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE"), "")
+        run.fetch(server.url, "a", env=usual).fails(3, "certificate is not trusted")
+        run.fetch(server.url, "b", env=usual | {"CURL_CA_BUNDLE": "no"}).fails(2, "CURL_CA_BUNDLE")
+        for name in ("REQUESTS_CA_BUNDLE", "SSL_CERT_FILE"):
+            run.fetch(server.url, name, env=usual | {name: str(pem)}).wait()
+            assert (tmp_path / name).read_bytes() == DATA
 
 
 def test_sha256_is_checked_for_a_url_an_id_and_a_pipe(run, web, tmp_path):

@@ -74,9 +74,10 @@ class FetchRequest:
             raise UsageError(
                 "a URL is fetched once; to have machines follow it, seed it with --channel"
             )
-        if (sha256 or hf_cache) and isinstance(self.id, ChannelId):
-            flag = "--sha256" if sha256 else "--hf-cache"
-            raise UsageError(f"{flag} is for a URL or one version, and not a channel; leave it out")
+        if sha256 and isinstance(self.id, ChannelId):
+            raise UsageError("--sha256 is for one version, and not a channel; leave it out")
+        if hf_cache and self.keep:
+            raise UsageError("the Hugging Face cache keeps every version; leave out --keep")
         if hf_cache and access and not isinstance(access.url, HubUrl):
             raise UsageError("--hf-cache is for hf:// alone; leave it out, and give -o")
         if hf_cache and self.destination.path:
@@ -97,9 +98,11 @@ class Delivery:
         self._request, self._fleet, self._own_status = request, fleet, own_status
         self._on_progress, self._on_complete = report, completed
         channel = key_of(request.id) if isinstance(request.id, ChannelId) else ""
-        # The hub's cache has no one path at which a hook could be owed, so there it always runs.
-        is_owable = isinstance(request.hook, str) and not request.pulling.hf_cache
-        self._receipts = Receipts(channel, hook=is_owable)
+        self._receipts = Receipts(channel, hook=isinstance(request.hook, str))
+        if (
+            request.pulling.hf_cache
+        ):  # it has no one path to note anything of, so a hook always runs
+            self._receipts = Receipts()
         self._destination = request.destination
         if channel or request.hook:
             self._destination = replace(request.destination, receipts=self._receipts)

@@ -18,7 +18,7 @@ from sncpeer.node.rollout.delivery import Delivery, FetchRequest
 from sncpeer.node.rollout.fleet_session import FleetSession
 from sncpeer.node.rollout.mount_guard import MountGuard
 from sncpeer.node.rollout.own_status import OwnStatus
-from sncpeer.node.rollout.placed import Placed
+from sncpeer.node.rollout.placed import Placed, PlacedInHubCache
 from sncpeer.node.rollout.seed import serve_copy
 from sncpeer.node.tasks import blocking, in_thread, running, stop_if_cancelled
 from sncpeer.node.transfer.progress import (
@@ -48,6 +48,7 @@ class Follower(Delivery):
     """It is the `Gate` of its own fetches."""
 
     _versions: Versions
+    _placed: Placed
     _version: Version  # that is being worked on
 
     def __init__(
@@ -62,8 +63,6 @@ class Follower(Delivery):
         """`failed` is called before a retry."""
         super().__init__(request, fleet, own_status, report, completed)
         self._mount, self._on_failure = MountGuard(), failed or self._say_why
-        own = Following(fleet.id.encode(), fleet.host.addresses)
-        self._placed = Placed(own, request.keep, self._receipts)
         self._backoff, self._trouble = Backoff(), ""
         self._stays = False  # a follower that has had a version retries instead of ending
         self._verified = 0  # the number of the version that we have seen to be in place
@@ -94,6 +93,10 @@ class Follower(Delivery):
         request, fleet, path = self._request, self._fleet, self._destination.path
         assert isinstance(request.id, ChannelId)
         self._versions = await in_thread(partial(Versions, request.id))
+        own = Following(fleet.id.encode(), fleet.host.addresses)
+        self._placed = Placed(own, request.keep, self._receipts)
+        if request.pulling.hf_cache:
+            self._placed = PlacedInHubCache(own, self._versions)
         known = self._own(await in_thread(self._versions.latest))
         if path is not None and await in_thread(
             lambda: self._placed.recall(path.absolute(), known)
@@ -183,7 +186,8 @@ class Follower(Delivery):
             await asyncio.sleep(self._backoff.pause(now() - began))
 
     async def _try_version(self) -> Result:
-        await self._mount.check(self._destination.path or Path())
+        if self._destination.path or not self._request.pulling.hf_cache:
+            await self._mount.check(self._destination.path or Path())
         await in_thread(partial(self._versions.keep, self._history))
         async with AsyncExitStack() as stack:
             live, path = self._history.live, self._destination.path
@@ -232,7 +236,9 @@ class Follower(Delivery):
 
     def _keeping(self) -> Keeping:
         noted, history = self._placed.noted, self._history
-        is_kept = noted.keep or noted.digest in self._needed()
+        is_kept = not self._request.pulling.hf_cache and (
+            noted.keep or noted.digest in self._needed()
+        )
         is_replaced = noted.digest != self._version.digest
         has_held = self._request.follow and history.held not in (None, self._version)
         return Keeping(noted.keep, noted.digest if is_kept and is_replaced else b"", has_held)

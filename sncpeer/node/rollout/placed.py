@@ -15,6 +15,7 @@ from sncpeer.storage.state.receipts import Following, Receipts, read_following, 
 from sncpeer.storage.state.versions import Versions
 from sncpeer.storage.write import kept
 from sncpeer.storage.write.concurrent_fetch import InTheWay
+from sncpeer.storage.write.hub_cache import snapshot_of
 from sncpeer.storage.write.output import NotOurs
 from sncpeer.storage.write.selection import Selection
 from sncpeer.text import listed, printable
@@ -83,3 +84,30 @@ class Placed:
             f"{printable(path)} has changed since this channel put it there: {listed(changes)}; "
             "undo that, or replace it with --force"
         )
+
+
+class PlacedInHubCache(Placed):
+    """That cache has a folder for each version, and only its user removes any."""
+
+    def __init__(self, own: Following, versions: Versions) -> None:
+        super().__init__(own, 0, Receipts())
+        self._versions = versions
+        self._folders: dict[bytes, Path] = {}  # by digest
+
+    def note(self, path: Path, version: Version, selection: Selection) -> None:
+        facts = {"number": version.number, "label": version.label, "digest": version.digest}
+        self.noted = structs.replace(self.noted, **facts)
+        cache = path.parents[2]
+        self._folders = {
+            each.digest: snapshot_of(cache, each.provenance)
+            for each in self._versions.manifests(first=version.digest)
+            if each.provenance
+        }
+        self.look(path)
+
+    def look(self, path: Path) -> bool:
+        self.kept = [digest for digest, folder in self._folders.items() if folder.is_dir()]
+        return os.path.lexists(path)
+
+    def prune(self, path: Path, needed: Container[bytes]) -> None:
+        self.look(path)

@@ -14,8 +14,12 @@ from pathlib import Path
 from sncpeer.errors import UsageError
 from sncpeer.protocol.manifest import Manifest
 from sncpeer.protocol.names import Tree
-from sncpeer.protocol.provenance import FileCheck
+from sncpeer.protocol.provenance import FileCheck, Provenance
 from sncpeer.storage import system
+
+
+def snapshot_of(cache: Path, provenance: Provenance) -> Path:
+    return cache / provenance.repository / "snapshots" / provenance.version
 
 
 class HubCache:
@@ -27,7 +31,7 @@ class HubCache:
         self._provenance, self._folder = provenance, cache / provenance.repository
         self.blobs = self._folder / "blobs"
         self.staging = self._folder / ".sncpeer" / "content"
-        self.snapshot = self._folder / "snapshots" / provenance.version
+        self.snapshot = snapshot_of(cache, provenance)
         digests = {tree.path(e): FileCheck.parse(provenance.checks[e]).digest for e in files}
         self._blob_of = {path: self.blobs / digest for path, digest in digests.items()}
 
