@@ -119,7 +119,8 @@ def seeded(mbit: float, work: Path) -> Figures:
 
 
 def timed(host: Host | None, command: list[object], env: dict[str, str]) -> float:
-    """From its start, imports included."""
+    """From its start, imports included. It does not pay for what another has left unwritten."""
+    os.sync()
     enter, began = host.enter if host else [], time.monotonic()
     subprocess.run(
         [*enter, *map(str, command)], env=environment(env | KERNEL), check=True, capture_output=True
@@ -137,7 +138,6 @@ def s3(mbit: float, work: Path) -> Figures:
         s5cmd = [servers.program("s5cmd"), "--endpoint-url", env["AWS_ENDPOINT_URL"]]
         timed(server, [*s5cmd, "--retry-count", 30, "mb", "s3://bucket"], env)
         timed(server, [*s5cmd, "--retry-count", 30, "cp", source, "s3://bucket/file"], env)
-        os.sync()
         before = server.sent().payload
         ours = timed(host, [*COMMAND, "fetch", "s3://bucket/file", "-o", folder / "ours"], env)
         copies = (server.sent().payload - before) / (4 * SIZE)

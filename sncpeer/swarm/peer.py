@@ -166,6 +166,10 @@ class Peer:
         """What the first unfinished segments lack."""
         return [self._gap(index) for index in self._holdings.unfinished(limits.WINDOW)]
 
+    def peek(self, block: int) -> Rows | None:
+        """A verified block, if it is in memory. Any thread may call this."""
+        return self._holdings.peek(block)
+
     def owes(self) -> bool:
         """Whether a neighbour is waiting for packets that we have yet to pass on."""
         return any(self._schedule(link).owes(each) for link, each in self.neighbours.items())

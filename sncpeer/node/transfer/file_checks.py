@@ -1,35 +1,45 @@
 """Checking each file against the source's own digest of it, while the rest is still arriving."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from sncpeer.protocol.provenance import FileHasher
 from sncpeer.storage.blocks import BlockSource
-from sncpeer.storage.read.content import OnBytes
+from sncpeer.storage.read.content import OnBytes, Rows
 from sncpeer.storage.stream import BinaryWriter
 
 Checks = Mapping[int, Sequence[str]]  # by entry
 _LOOK_SECONDS = 0.02
 
 
-def mismatches(source: BlockSource, checks: Checks, progress: OnBytes) -> list[int]:
+def mismatches(
+    source: BlockSource, in_memory: Callable[[int], Rows | None], checks: Checks, progress: OnBytes
+) -> list[int]:
     """The files that do not match. It waits for each block in turn, so run it on a thread."""
     manifest, bad = source.manifest, []
     tree, layout = manifest.tree, manifest.layout
-    rows, loaded = np.empty((layout.code.block_size, layout.packet_bytes), np.uint8), -1
+    buffer = rows = np.empty((layout.code.block_size, layout.packet_bytes), np.uint8)
+    loaded = -1
+
+    def load(block: int) -> Rows:
+        while True:
+            progress(layout.span(block).start, layout.size)
+            if (kept := in_memory(block)) is not None:
+                return kept
+            if source.held[block]:
+                source.read_block(block, buffer)
+                return buffer
+            time.sleep(_LOOK_SECONDS)
+
     for entry in sorted(checks):
         start, size = tree.start(entry), tree.size(entry)
         hashers = [FileHasher(check, size) for check in checks[entry]]
         for block in manifest.blocks_of_file(entry):
             span = layout.span(block)
-            progress(span.start, layout.size)
-            while not source.held[block]:
-                time.sleep(_LOOK_SECONDS)
-                progress(span.start, layout.size)
             if block != loaded:
-                source.read_block(loaded := block, rows)
+                rows = load(loaded := block)
             for hasher in hashers:
                 data = rows.reshape(-1).data
                 hasher.update(data[max(0, start - span.start) : start + size - span.start])

@@ -144,7 +144,8 @@ class Pull:
             if is_waiting:
                 report(done, total)
 
-        job = partial(mismatches, sink, self._unchecked(sink))
+        assert session.peer is not None
+        job = partial(mismatches, sink, session.peer.peek, self._unchecked(sink))
         try:
             async with (
                 running(self._read(session, sink)) as reading,

@@ -1,6 +1,7 @@
 """The threads that read blocks from a URL, one for each request under way."""
 
 import asyncio
+import math
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future
@@ -107,7 +108,7 @@ class SourceStreams:
 
     def _take(self) -> Rows:
         with self._lock:
-            self._buffers.trim(0)
+            self._buffers.trim(limits.MAX_SOURCE_STREAMS * math.prod(self._shape))
             return self._buffers.take(*self._shape)
 
     def _count(self, size: int) -> None:

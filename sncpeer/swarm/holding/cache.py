@@ -20,6 +20,10 @@ class Cache:
         self._blocks.move_to_end((owner, block))
         return entry[0]
 
+    def peek(self, owner: object, block: int) -> Rows | None:
+        """It changes nothing, and so is safe on any thread."""
+        return entry[0] if (entry := self._blocks.get((owner, block))) else None
+
     def put(self, owner: object, block: int, rows: Rows, size: int) -> None:
         self.discard(owner, block)
         self._blocks[owner, block] = rows, size

@@ -165,6 +165,10 @@ class Holdings:
         rows = self.pinned.get(block)
         return self._cache.get(self, block) if rows is None else rows
 
+    def peek(self, block: int) -> Rows | None:
+        rows = self.pinned.get(block)
+        return self._cache.peek(self, block) if rows is None else rows
+
     def load(self, block: int) -> bool:
         """Whether a verified block is in memory. If not, it is read as soon as may be."""
         if block >= self.layout.blocks or self.rows(block) is not None:
