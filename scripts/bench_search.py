@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """How fast one core searches an old copy, and in how much memory: `bench_search.py 1 10`, in GiB.
 
-The old copy is a file in the page cache, as far as that holds it. The time includes reading it.
+The old copy is a file in the page cache, as far as that holds it. Rates are of CPU time.
 """
 
 import argparse
@@ -20,6 +20,7 @@ from sncpeer.storage.reuse.rolling import NOWHERE, Search, sums_from_bytes, sums
 
 WIDTH, CHUNK = 64 << 10, 8 << 20
 KINDS = ("shifted", "unrelated", "repetitive")
+COLUMNS = "old data", "GiB", "GB/s", "with reading", "read from disk", "packets found", "memory, MB"
 
 
 def chunks(kind: str, count: int) -> Iterator[np.ndarray]:
@@ -43,14 +44,19 @@ def measure(kind: str, gib: float, folder: str) -> str:
         os.fsync(old.fileno())
         began, wanted = time.process_time(), sums_from_bytes(bytes(sums))
         search, buffer = Search(wanted, WIDTH), memoryview(bytearray(CHUNK + 2 * WIDTH))
+        reading, blocks = 0.0, resource.getrusage(resource.RUSAGE_SELF).ru_inblock
         for start in range(0, count * CHUNK, CHUNK):
-            search.look_in(buffer[: os.preadv(old.fileno(), [buffer], start)], start)
+            reading -= time.process_time()
+            size = os.preadv(old.fileno(), [buffer], start)
+            reading += time.process_time()
+            search.look_in(buffer[:size], start)
         seconds = time.process_time() - began
     found = np.mean(search.places(wanted) != NOWHERE)
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
-    return (
-        f"| {kind} | {gib:g} | {count * CHUNK / seconds / 1e9:.2f} | {found:.1%} | {memory:.0f} |"
-    )
+    usage, size = resource.getrusage(resource.RUSAGE_SELF), count * CHUNK
+    rates = f"{size / (seconds - reading) / 1e9:.2f} | {size / seconds / 1e9:.2f}"
+    uncached = (usage.ru_inblock - blocks) * 512 / size
+    memory = usage.ru_maxrss / 1000
+    return f"| {kind} | {gib:g} | {rates} | {uncached:.0%} | {found:.1%} | {memory:.0f} |"
 
 
 def main() -> None:
@@ -62,8 +68,7 @@ def main() -> None:
     if options.kind:
         print(measure(options.kind, options.sizes[0], options.work))
         return
-    print("| old data | GiB | GB/s | packets found | the process, MB |\n|---|---|---|---|---|")
-    sys.stdout.flush()
+    print(f"| {' | '.join(COLUMNS)} |\n{'|---' * len(COLUMNS)}|", flush=True)
     for kind in KINDS:
         for gib in options.sizes:  # each in a process of its own, for its peak of memory
             flags = "--kind", kind, "--work", options.work
