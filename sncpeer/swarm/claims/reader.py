@@ -58,7 +58,7 @@ class SourceReader:
         self._claimed: list[_Claimed] = []
         self._reading: dict[int, set[int]] = {}  # blocks that are to come, by their read's first
         self._is_seeder = self._has_company = False
-        self._allowed = math.inf  # blocks at once
+        self._allowed = math.inf  # requests at once; past their limit, it lengthens them
         self._quickest = math.inf  # seconds, of our own reads
         self._took: deque[float] = deque(maxlen=32)  # seconds, for anybody's latest reads
         self._began = np.zeros(len(self._table.claims))  # anybody's read of each block
@@ -91,6 +91,8 @@ class SourceReader:
         self._table.set_digest(block, digest)
         self._gossip.announce(block, self._table.next_claim(block, Stage.READ))
         for blocks in self._reading.values():
+            if self._is_seeder and {block, block + 1} <= blocks:  # its turn begins only now
+                self._began[block + 1] = self._driver.now()
             blocks.discard(block)
 
     def _pace(self, seconds: float) -> None:
@@ -191,8 +193,8 @@ class SourceReader:
         self._is_stale = False
         jobs = [*(each.claims for each in self._claimed), *self._reading.values()]
         ours = {block for job in jobs for block in job}
-        room = min(self._allowed, self._window.blocks - len(self._holdings.pinned)) - len(ours)
-        if len(jobs) >= limits.MAX_SOURCE_STREAMS or room < 1:
+        room = self._window.blocks - len(self._holdings.pinned) - len(ours)
+        if len(jobs) >= min(self._allowed, limits.MAX_SOURCE_STREAMS) or room < 1:
             return []
         able = self._claimable(now, [*ours, *self._reading])
         # Each takes on half of its share of what is left, so that all end together.
@@ -201,9 +203,9 @@ class SourceReader:
         if not len(able) or len(ours) >= max(1, share):
             return []
         longest = max(1, _RUN_BYTES // self._holdings.layout.block_bytes)
-        length = int(
-            max(1, min(longest, room, min(share, self._allowed) / limits.MAX_SOURCE_STREAMS))
-        )
+        # Short runs can change hands. A seeder's never do, and each request costs it a round trip.
+        most = share if self._is_seeder else min(share, self._allowed)
+        length = int(max(1, min(longest, room, most / limits.MAX_SOURCE_STREAMS)))
         # From near the front, so that files fill up in order and can be checked meanwhile.
         front = min(len(able), 2 * (readers - 1) * limits.MAX_SOURCE_STREAMS * length + 1)
         run = able[self._random.randrange(front) // length * length :][:length].tolist()
