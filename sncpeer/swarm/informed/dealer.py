@@ -81,6 +81,8 @@ class Dealer(Part[InformedNeighbour]):
 
     def held(self, neighbour: InformedNeighbour, block: int) -> None:
         """The neighbour has verified a block."""
+        if neighbour.was_behind and not self._is_behind(neighbour):
+            neighbour.was_behind, neighbour.outbox["has_offers"] = False, True
         if self._begun >> block & 1 and neighbour in self._relays:
             for each in self.neighbours:
                 each.offered.pop(block, None)
@@ -90,7 +92,8 @@ class Dealer(Part[InformedNeighbour]):
         """The next packets that nobody has been given, of a block that it has a use for."""
         amount, limit, place, holders = request
         limit = min(limit, self._layout.blocks)
-        while amount and neighbour in self._relays:
+        neighbour.was_behind = self._is_behind(neighbour)
+        while amount and neighbour in self._relays and not neighbour.was_behind:
             able = self._deck & neighbour.ranks.wanted & neighbour.dealable & bits.span(0, limit)
             if not able:
                 break
@@ -112,6 +115,20 @@ class Dealer(Part[InformedNeighbour]):
         if self._has_offered and not self._deck:
             self._has_offered, self._idled = False, 0.0
         return NO_OFFER
+
+    def _is_behind(self, relay: InformedNeighbour) -> bool:
+        """Whether it lacks a segment more than another does, of what the swarm has already.
+
+        A latecomer in a crowd may have only latecomers for neighbours, whose windows are full of
+        older blocks. All would then wait for what was dealt to it.
+        """
+
+        def backlog(each: InformedNeighbour) -> int:
+            return (each.ranks.wanted & ~self._deck).bit_count()
+
+        excess = backlog(relay) - self._code.blocks if self._membership.crowded else 0
+        able = (each for each in self._relays if each.ranks.wanted & self._deck)
+        return excess > 0 and any(backlog(each) < excess for each in able)
 
     def give(self, neighbour: InformedNeighbour, packets: Packets) -> None:
         if self._deck >> packets.block & 1:

@@ -66,6 +66,7 @@ class InformedNeighbour(Neighbour):
     offered_at: float = math.inf  # the first offer that it has yet to take up
     takes_up_in: float = 0.0  # seconds, the last time that it did
     was_refused: bool = False  # an offer
+    was_behind: bool = False  # too far to be a relay, when it last asked for one
     offered: dict[int, int] = field(default_factory=dict)  # members that we dealt to it, by block
     suspects: frozenset[bytes] = frozenset()  # those that it says send bad packets
 

@@ -155,19 +155,23 @@ class Orderer(Part[InformedNeighbour]):
         return min(fitting, key=lambda order: is_wish(order.packets.packing), default=None)
 
     def answered(self, neighbour: InformedNeighbour, order: Order, dry: bool, gained: int) -> None:
-        speed, was_slow = neighbour.speed, neighbour.speed.is_slow
+        speed, was_slow, has_woken = neighbour.speed, neighbour.speed.is_slow, False
         if not order.promised:
             latencies = [e.speed.latency for e in self.neighbours if e.speed.rate and not e.deals]
             usual = median_low(latencies or [math.inf])
             speed.answered(order, dry, usual, self._window.frame, self._driver.now())
+            # The first answers are the quickest, so a link that was judged by those may be usual.
+            for each in self.neighbours:
+                if each.speed.is_slow and usual >= each.speed.slow_beside:
+                    each.speed.rests_until, has_woken = 0, True
         neighbour.orders.remove(order)
         self.positions.recount(order.packets.block)
         if order.dealt:
             self.relay.received(order.packets.block, gained)
-        if speed.is_slow != was_slow:
+        if slow_changed := has_woken or speed.is_slow != was_slow:
             self.zones.review()
         was_short = order.packets.amount < self._window.least  # and so held others back
-        if gained < order.packets.amount or speed.is_slow != was_slow or was_short:
+        if gained < order.packets.amount or slow_changed or was_short:
             self.look_again()
         self.look_at(neighbour)
         if (ours := self.positions.get(order.packets.block)) and is_packed(ours.packing):

@@ -57,6 +57,7 @@ class LinkSpeed:
     extra_orders: float = 0.0  # orders to keep waiting there, as its sender has been running dry
     in_flight: float = 0.0  # the packets that it takes to cover a round trip
     rests_until: float = 0.0  # it is so slow that it is asked only if no other link is
+    slow_beside: float = 0.0  # and it seems so only while the usual latency is less than this
     depth: int = 1  # orders to keep open
 
     @property
@@ -81,8 +82,8 @@ class LinkSpeed:
             self.frame = max(1, self.frame // 2)
             # What a thin uplink sends us holds up its own orders, so it is better left in peace.
             waits = 1 if dry else _SLOW  # for other orders, which is no sign of that
-            is_thin = took > _SLOW * usual * waits * order.packets.amount / 2
-            self.rests_until = now + _REST * took if is_thin else 0
+            self.slow_beside = took / _SLOW / max(1, waits * order.packets.amount / 2)
+            self.rests_until = now + _REST * took if usual < self.slow_beside else 0
         elif order.state is OrderState.OPEN and (order.dealt or now - order.placed_at <= 2 * usual):
             self.frame, self.rests_until = growth * self.frame, 0
         self.frame = min(self.frame, longest)

@@ -16,8 +16,8 @@ from sncpeer.swarm.informed.neighbour import InformedNeighbour, QueuedOrder
 from sncpeer.swarm.schedule import Context, Part
 
 FIRST_COPY, ANOTHER_COPY = 0, 1  # priorities: a whole swarm is waiting for the first
-# An order waits as if it had come later, by this part of how much later its peer began. Latecomers
-# can get all that they lack at once, and would otherwise slow down those that came first.
+# Any other order waits as if it had come later, by this part of how much later its peer began.
+# Latecomers can get all that they lack at once, and would slow down those that came first.
 _SENIORITY = 0.2
 _ENOUGH = 3  # orders that are waiting or being answered
 _MOST_UNTOLD = 32  # blocks, after which even a neighbour with no use for the news is told
@@ -125,7 +125,7 @@ class Sender(Part[InformedNeighbour]):
     def queue(
         self, neighbour: InformedNeighbour, packets: Packets, priority: int, now: float
     ) -> None:
-        due = now + _SENIORITY * neighbour.began_at
+        due = now if priority == FIRST_COPY else now + _SENIORITY * neighbour.began_at
         insort(neighbour.their_orders, QueuedOrder(priority, due, next(self._numbers), packets))
 
     def decline(self, neighbour: InformedNeighbour, packets: Packets) -> None:
@@ -161,14 +161,9 @@ class Sender(Part[InformedNeighbour]):
                 if not (answer := self._answer(packets)):
                     break
                 del neighbour.their_orders[0]
-                has_more = (
-                    neighbour.their_orders and neighbour.their_orders[0].priority == FIRST_COPY
-                )
-                if has_more and not self._membership.crowded:
-                    # Relays take turns, so that one that has just come is soon at work. In a crowd
-                    # one more relay matters little, and turns would undo seniority.
-                    due = max([each.their_orders[0].due for each in waiting if each.their_orders])
-                    neighbour.their_orders[0] = neighbour.their_orders[0]._replace(due=due)
+                if (rest := neighbour.their_orders) and rest[0].priority == FIRST_COPY:
+                    # Relays take turns, so that one that has just come is soon at work.
+                    rest[0] = rest[0]._replace(due=self._driver.now())
                 for each in waiting[place : place + 2]:
                     self._read_ahead(each)
                 if neighbour.untold or neighbour.untold_promises:
