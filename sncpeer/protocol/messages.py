@@ -4,7 +4,6 @@ Unknown fields and unknown kinds are ignored, which is how a later version adds 
 without breaking this one.
 """
 
-import sys
 from collections.abc import Iterable
 from typing import Annotated, NamedTuple
 
@@ -143,7 +142,6 @@ class Blocks(Message, frozen=True):
     first: Block
     held: bytes
     wanted: bytes
-    age: Annotated[float, Meta(ge=0, le=sys.float_info.max)] = 0  # seconds since it began to fetch
     compress: Mode = NEVER
     based: bytes = b""  # those whose base it has
     # Blocks of which it has these members from older data.

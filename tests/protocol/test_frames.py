@@ -53,7 +53,7 @@ FROM_0_2 = [
 INFORMED = [
     messages.Hello(peer_id=PEER, new=True, informed=True),
     messages.ManifestRequest(start=16384, stop=32768),
-    messages.Blocks(first=0, held=b"\1", wanted=b"\6", age=1.5),
+    messages.Blocks(first=0, held=b"\1", wanted=b"\6"),
     messages.Update(
         ranks=(Rank(1, 2, b"\5"), Rank(2, 1, b"", b"\1\2\3\4")),
         promises=(Packets(3, 2, 0),),
@@ -195,7 +195,7 @@ def test_unknown_kinds_and_fields_are_ignored():
         ["hello", {"peer_id": PEER, "addresses": [["a", 1]] * 9}],
         ["peers", {"contacts": [{"peer_id": PEER, "addresses": []}] * 33}],
         ["peers", {"contacts": [{"peer_id": PEER, "addresses": [["a", 0]]}]}],
-        ["blocks", {"first": 0, "held": b"", "wanted": b"", "age": float("inf")}],
+        ["blocks", {"first": 0, "held": b"", "wanted": b"", "compress": "often"}],
         ["update", {"orders": [[0, 5000, None]]}],
         ["update", {"ranks": [[-1, 1, b"", b""]]}],
         [1, 2],

@@ -126,6 +126,21 @@ def test_in_a_crowd_latecomers_do_not_hold_up_those_that_began_first():
     assert simulate(replace(row, mib=256).scenario(*LINKS[1], seed=0)).last < row.most
 
 
+@pytest.mark.parametrize(("delay", "seed"), [(0.025, 5), (0.04, 2)])
+def test_where_all_uplinks_are_thin_none_idles_and_most_peers_finish_early(delay, seed):
+    thin = replace(SMALL, rate=7.5e6, uplinks=(0.25,), delay=delay, seed=seed, **LARGER)
+    report = simulate(thin)
+    assert report.last < 1.05
+    assert statistics.mean(report.times) < 0.9 * report.bound
+
+
+def test_a_peer_that_has_drawn_only_thin_neighbours_finds_others():
+    uneven = Scenario(peers=30, uplinks=(0.2, 0.2, 0.2, 4), rate=1.25e8, delay=2e-4, **LARGER)
+    report = simulate(uneven)
+    assert report.last < 1.2  # with the links that it began with, one peer takes 1.43
+    assert report.overhead < 0.03
+
+
 def test_a_thin_uplink_is_not_filled_with_promises():
     thin = Scenario(peers=3, size=64 << 20, rate=7.5e6, uplinks=(1 / 60, 1, 1), delay=0.025)
     assert simulate(thin).origin_copies < 1.2

@@ -14,5 +14,6 @@ A block is a set of packets, and a peer's *rank* in it is how many independent o
 
 Where all are linked to all, a relay passes on what it was dealt without waiting for orders
 (`promises.py`). One peer of a zone orders each block from outside, and the rest get it from there
-(`zones.py`). Nothing here waits for a fixed time. `schedule.py` joins the parts.
+(`zones.py`). A peer that falls behind in a crowd tries other neighbours (`lag.py`). Nothing here
+waits for a fixed time. `schedule.py` joins the parts.
 """

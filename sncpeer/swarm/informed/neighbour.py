@@ -20,7 +20,7 @@ class QueuedOrder(NamedTuple):
     """A neighbour's order, in our queue. They are served in the order in which they sort."""
 
     priority: int
-    due: float  # when it came, but later for a latecomer
+    place: int  # its number, or more if it is to give way
     number: int
     packets: Packets
 
@@ -51,7 +51,6 @@ class InformedNeighbour(Neighbour):
     suspects_told: frozenset[bytes] = frozenset()
 
     # What it gets from us.
-    began_at: float = 0.0  # its fetch, by our clock
     their_orders: list[QueuedOrder] = field(default_factory=list)
     promised: list[Packets] = field(default_factory=list)  # and still on their way to us
     untold_promises: list[Packets] = field(default_factory=list)
@@ -76,6 +75,11 @@ class InformedNeighbour(Neighbour):
     def send_ranks(self) -> None:
         """Have an update go, although there may be nothing to say but ranks."""
         self.outbox.setdefault("ranks", [])
+
+    @property
+    def lacks(self) -> int:
+        """So many of the blocks that it wants."""
+        return self.ranks.wanted.bit_count()
 
     @property
     def serves_zone(self) -> bool:

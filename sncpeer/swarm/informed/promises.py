@@ -60,18 +60,18 @@ class Promises(Part[InformedNeighbour]):
 
     def _in_step(self) -> list[InformedNeighbour]:
         """A peer that is a segment behind has plenty to order, and would hold the others up."""
-        lacking = {e: e.ranks.wanted.bit_count() for e in self.neighbours if e.subscribed}
+        lacking = {e: e.lacks for e in self.neighbours if e.subscribed}
         ours = self._holdings.wanted.bit_count()
         most = min([ours, *filter(None, lacking.values())]) + self._code.blocks
         return [each for each, count in lacking.items() if max(count, ours) <= most]
 
-    def review(self, now: float) -> None:
+    def review(self) -> None:
         """Queue what is no longer on its way to us. The sender declines it if it has not come."""
         orders = (order for each in self.neighbours for order in each.orders if order.dealt)
         coming = {order.packets for order in orders if order.state is OrderState.OPEN}
         for each in self.neighbours:
             for packets in [packets for packets in each.promised if packets not in coming]:
                 each.promised.remove(packets)
-                self._sender.queue(each, packets, FIRST_COPY, now)
+                self._sender.queue(each, packets, FIRST_COPY)
                 if packets in each.untold_promises:
                     each.send_ranks()

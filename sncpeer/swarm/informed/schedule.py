@@ -17,6 +17,7 @@ from sncpeer.swarm.holding.packer import Packer
 from sncpeer.swarm.holding.receiver import Receiver
 from sncpeer.swarm.informed.choice import BlockRank, Ranks
 from sncpeer.swarm.informed.dealer import Dealer
+from sncpeer.swarm.informed.lag import Lag
 from sncpeer.swarm.informed.neighbour import InformedNeighbour
 from sncpeer.swarm.informed.orderer import Orderer
 from sncpeer.swarm.informed.orders import Order, OrderState
@@ -34,7 +35,6 @@ class InformedSchedule(Schedule[InformedNeighbour]):
     ) -> None:
         super().__init__(context, [])
         self._packer = packer
-        self._began_at = self._driver.now()
         self._answered: Order | None = None  # by the frame that is being taken in
         self._alarm = Alarm(self._driver, act)
         self._sender = Sender(context, self.neighbours, packer)
@@ -43,6 +43,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         self._positions, self._relay = self._orderer.positions, self._orderer.relay
         self._zones, self.unpassed = self._orderer.zones, self._relay.unpassed
         self._promises = Promises(context, self.neighbours, self._sender)
+        self._lag = Lag(context, self.neighbours)
 
     # Links begin and end.
 
@@ -57,7 +58,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
 
     def subscribe(self, neighbour: InformedNeighbour) -> None:
         holdings, link = self._holdings, neighbour.link
-        age, old = self._driver.now() - self._began_at, self._wishes.old
+        old = self._wishes.old
         neighbour.told_mode, neighbour.told_base = self._wishes.mode, bool(old.based)
         unfinished = (
             (b, bits.to_bytes(m)) for b, m in old.known.items() if not holdings.verified[b]
@@ -68,7 +69,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
                 bits.to_bytes(each >> first & bits.span(0, _MAP_BITS))
                 for each in (holdings.held, holdings.wanted, old.based)
             )
-            message = messages.Blocks(first, held, wanted, age, self._wishes.mode, based, known)
+            message = messages.Blocks(first, held, wanted, self._wishes.mode, based, known)
             self._driver.send(link, message)
             known = ()
         terms = messages.Terms(share=0)
@@ -114,7 +115,6 @@ class InformedSchedule(Schedule[InformedNeighbour]):
                 }
                 self._hear_mode(neighbour, message.compress)
                 ranks.clear()
-                neighbour.began_at = self._driver.now() - message.age
             case messages.Subscribe():
                 neighbour.streams = message.streams
                 neighbour.speed.latency = 2 * (self._driver.now() - neighbour.link.opened_at)
@@ -208,11 +208,10 @@ class InformedSchedule(Schedule[InformedNeighbour]):
     def _ordered(self, neighbour: InformedNeighbour, packets: Packets) -> None:
         block = self._check(packets.block)
         offered = packets.members and not packets.members & ~neighbour.offered.get(block, 0)
-        now = self._driver.now()
         if offered:
-            self._dealer.ordered(neighbour, now)
+            self._dealer.ordered(neighbour, self._driver.now())
         is_first = offered or block in self._relay.unpassed
-        self._sender.take(neighbour, packets, FIRST_COPY if is_first else ANOTHER_COPY, now)
+        self._sender.take(neighbour, packets, FIRST_COPY if is_first else ANOTHER_COPY)
 
     # Packets.
 
@@ -229,6 +228,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         self._promises.count(received=order.packets.amount)
         if not order.promised:
             self._window.cover(sum([each.speed.in_flight for each in self.neighbours]))
+            self._lag.review()
 
     def changed(self, segment: int, class_index: int) -> None:
         if class_index >= self._layout.code.blocks:
@@ -299,7 +299,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
     def act(self) -> None:
         self._orderer.act()
         if any(each.promised for each in self.neighbours):
-            self._promises.review(self._driver.now())
+            self._promises.review()
 
     def drained(self, neighbour: InformedNeighbour) -> None:
         self._orderer.drained(neighbour)

@@ -16,9 +16,6 @@ from sncpeer.swarm.informed.neighbour import InformedNeighbour, QueuedOrder
 from sncpeer.swarm.schedule import Context, Part
 
 FIRST_COPY, ANOTHER_COPY = 0, 1  # priorities: a whole swarm is waiting for the first
-# Any other order waits as if it had come later, by this part of how much later its peer began.
-# Latecomers can get all that they lack at once, and would slow down those that came first.
-_SENIORITY = 0.2
 _ENOUGH = 3  # orders that are waiting or being answered
 _MOST_UNTOLD = 32  # blocks, after which even a neighbour with no use for the news is told
 _MOST_TOLD = limits.MAX_CONTROL_BYTES // (2 * limits.MAX_SAMPLE_BYTES)
@@ -109,9 +106,7 @@ class Sender(Part[InformedNeighbour]):
 
     # Orders.
 
-    def take(
-        self, neighbour: InformedNeighbour, packets: Packets, priority: int, now: float
-    ) -> None:
+    def take(self, neighbour: InformedNeighbour, packets: Packets, priority: int) -> None:
         layout, first = self._layout, packets.first
         most = max_burst(layout, 0) if first is None else max_run(layout)
         if not 0 < packets.amount <= min(most, self._size - (first or 0)):
@@ -120,13 +115,19 @@ class Sender(Part[InformedNeighbour]):
             raise ProtocolError("it ordered a packing that cannot be")
         if len(neighbour.their_orders) >= limits.MAX_ORDERS:
             raise ProtocolError("it has too many orders open")
-        self.queue(neighbour, packets, priority, now)
+        self.queue(neighbour, packets, priority)
 
-    def queue(
-        self, neighbour: InformedNeighbour, packets: Packets, priority: int, now: float
-    ) -> None:
-        due = now if priority == FIRST_COPY else now + _SENIORITY * neighbour.began_at
-        insort(neighbour.their_orders, QueuedOrder(priority, due, next(self._numbers), packets))
+    def queue(self, neighbour: InformedNeighbour, packets: Packets, priority: int) -> None:
+        """Those nearest to their end go first, so that latecomers do not slow the others down.
+
+        An order gives way for one round for each neighbour that lacks less, and so none starves.
+        """
+        place = number = next(self._numbers)
+        if priority != FIRST_COPY:
+            lacks = neighbour.lacks
+            ahead = sum([0 < each.lacks < lacks for each in self.neighbours])
+            place += ahead * len(self.neighbours)
+        insort(neighbour.their_orders, QueuedOrder(priority, place, number, packets))
 
     def decline(self, neighbour: InformedNeighbour, packets: Packets) -> None:
         """Unless it has been answered already."""
@@ -163,7 +164,7 @@ class Sender(Part[InformedNeighbour]):
                 del neighbour.their_orders[0]
                 if (rest := neighbour.their_orders) and rest[0].priority == FIRST_COPY:
                     # Relays take turns, so that one that has just come is soon at work.
-                    rest[0] = rest[0]._replace(due=self._driver.now())
+                    rest[0] = rest[0]._replace(place=next(self._numbers))
                 for each in waiting[place : place + 2]:
                     self._read_ahead(each)
                 if neighbour.untold or neighbour.untold_promises:

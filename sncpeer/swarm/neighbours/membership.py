@@ -58,6 +58,7 @@ class Membership:
         self._has_zones = False  # we have heard of a peer in another
         self._zone_peers = 0  # besides us, that are alive as far as we know
         self._dialled = 0  # times
+        self._is_replacing = False  # a link, so we dial although we may have enough
         self._gossip_at, self._gossip_gap, self._gossiped = -math.inf, _GOSSIP_SECONDS[0], 0
 
     def has_company(self) -> bool:
@@ -87,7 +88,7 @@ class Membership:
             refusal=refusal,
             contacts=self.book.sample(self.links, now) if refusal or asked or self._informs else (),
             zone=self.zone,
-            new=self._dialled <= limits.NEIGHBOURS + len(self.book.given),
+            new=self._is_replacing or self._dialled <= limits.NEIGHBOURS + len(self.book.given),
             informed=self.informed,
             mute=self.mute,
         )
@@ -150,6 +151,7 @@ class Membership:
         extra = self.needy and now >= self._needy_dial_at
         if extra:
             self._needy_dial_at = now + _NEEDY_DIAL_SECONDS
+        extra |= self._is_replacing and not self.dialling
         others = [
             entry
             for entry in self.book.entries.values()
@@ -178,7 +180,8 @@ class Membership:
 
     def _has_enough(self) -> bool:
         """As is so nearly always, and then the book need not be searched."""
-        if self.needy or len(self.links) <= (limits.MESH if self._is_mesh else limits.NEIGHBOURS):
+        enough = limits.MESH if self._is_mesh else limits.NEIGHBOURS
+        if self.needy or self._is_replacing or len(self.links) <= enough:
             return False
         linked = all(entry.peer_id in self.links or entry.declined for entry in self.book.given)
         return linked and not self._has_zones
@@ -219,6 +222,7 @@ class Membership:
             useful_at=now,
         )
         self._first_link_at = min(self._first_link_at, now)
+        self._is_replacing &= not (link.outgoing and link.near)
         self.links[link.peer_id] = link
         return link
 
@@ -244,6 +248,10 @@ class Membership:
         if self.links.get(link.peer_id) is link:
             self.remove(link, now)
             self._drop(link, reason)
+
+    def replace(self, link: Link, now: float) -> None:
+        self._is_replacing = True
+        self.dismiss(link, Reason("made room"), now)
 
     def ban(self, link: Link, reason: str, now: float) -> None:
         if self.is_banned(link.peer_id, now):
