@@ -104,7 +104,7 @@ class Peer:
                 context, gossip, self.neighbours.values(), unpassed, self.act
             )
         self._crossed_bytes = 0  # of payloads, either way
-        self._ticked_at = self._hung_up_at = self._told_of_disk_at = driver.now()
+        self._ticked_at = self._told_of_disk_at = driver.now()
         self._first_rank = self._rank()
         self._keeps_all = not (streams or 1 in skipped)
         self._suspects: frozenset[bytes] = frozenset()
@@ -350,9 +350,7 @@ class Peer:
             neighbour.abuse.rest(elapsed)
         self._informed.stalled(stalled)
         if stalled:
-            self._blind.wake()
-            if membership.mute and self.neighbours:
-                self._start_afresh(now)
+            self._blind.stalled(now)
         for link, message in () if membership.mute else membership.gossip(now):
             self._driver.send(link, message)
         if self._holdings.hangs and now - self._told_of_disk_at > limits.STALL_SECONDS:
@@ -452,10 +450,3 @@ class Peer:
     def _is_stalled(self) -> bool:
         is_late = self._driver.now() - self.gained_at > limits.STALL_SECONDS
         return is_late and not (self.complete or self._to_read)
-
-    def _start_afresh(self, now: float) -> None:
-        """A sender's window may be far past ours, and only a new subscription brings it back."""
-        if now - self._hung_up_at > 2 * limits.STALL_SECONDS:
-            self._hung_up_at = now
-            link = min(self.neighbours, key=lambda link: (not link.holder, link.opened_at))
-            self._membership.dismiss(link, Reason("starting afresh"), now)

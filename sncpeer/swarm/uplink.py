@@ -9,12 +9,14 @@ and stops counting, so that it holds up nobody else.
 import math
 from collections.abc import Callable
 
+from sncpeer import limits
 from sncpeer.protocol.layout import Layout
 from sncpeer.swarm.driver import Alarm, Driver
 from sncpeer.swarm.encoder import Outgoing
 from sncpeer.swarm.schedule import Neighbour
 
 _TURNS = 2  # so that one frame leaves while the next is being made
+_FIRST_TURNS = limits.MESH  # until the rate is known, as no turn can run out before that
 _PATIENCE = 1.5  # times what a frame should take
 _SMOOTHING = 0.9  # of the rate's past, with each frame
 
@@ -41,7 +43,7 @@ class Uplink:
         now = self._driver.now()
         if now >= self._first_turn_ends:
             self._count_time()
-        while len(self._turns) < _TURNS or not self.rate:
+        while len(self._turns) < (_TURNS if self.rate else _FIRST_TURNS):
             if not (chosen := self._next_frame()):
                 break
             self._count_time()

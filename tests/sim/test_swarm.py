@@ -152,6 +152,11 @@ def test_one_thin_uplink_holds_nobody_back():
     assert report.origin_copies < 1.15
 
 
+def test_without_feedback_nobody_hangs_up_on_an_origin_that_is_only_slow():
+    slow = Scenario(peers=40, size=2 << 20, rate=125e3, feedback=False)
+    assert simulate(slow).last < 2
+
+
 def test_a_few_bytes_take_a_few_round_trips():
     assert simulate(replace(SMALL, peers=4, size=16)).times[-1] < 2
 

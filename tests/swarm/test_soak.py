@@ -6,3 +6,7 @@ from tests.swarm import soak
 @pytest.mark.parametrize("seed", range(12))
 def test_a_random_swarm_ends_with_the_right_bytes(seed):
     assert soak.run(seed) < 0.6
+
+
+def test_a_mute_peer_hangs_up_on_those_that_crowd_out_its_holder():
+    assert soak.run(116) < 1

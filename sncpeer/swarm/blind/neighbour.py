@@ -46,6 +46,8 @@ class BlindNeighbour(Neighbour):
     # What it sends us.
     terms_told: Terms | None = None
     discarded: set[int] = field(default_factory=set)  # segments that it must send afresh
+    last_segment: int | None = None  # of its latest frame
+    last_frame_at: float = 0.0
 
     def has(self, segment: int) -> bool:
         return self.link.holder or (self.subscribed and bool(self.kept[segment]))

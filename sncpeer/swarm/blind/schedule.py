@@ -17,6 +17,7 @@ from sncpeer.swarm.link import Link
 from sncpeer.swarm.schedule import Context, Schedule
 
 _COPIES = 2  # of a first-hand packet, that a relay in a crowd passes on as it came
+_QUIET_SECONDS = 2 * limits.STALL_SECONDS
 
 
 class BlindSchedule(Schedule[BlindNeighbour]):
@@ -25,6 +26,7 @@ class BlindSchedule(Schedule[BlindNeighbour]):
         self._is_paper = is_paper
         self._balanced = Balanced(context, self.neighbours)
         self._told_done = bytearray(self._holdings.done)
+        self._hung_up_at = self._driver.now()
 
     def connect(self, link: Link) -> BlindNeighbour:
         layout, stored = self._layout, bytes(self._holdings.done)
@@ -41,6 +43,28 @@ class BlindSchedule(Schedule[BlindNeighbour]):
     def wake(self) -> None:
         for neighbour in self.neighbours:
             neighbour.idle = False
+
+    def stalled(self, now: float) -> None:
+        """Nothing new has come for seconds.
+
+        Without feedback, only a new link can bring a sender's window back to ours. A link that is
+        merely slow is kept, or its frames would never arrive.
+        """
+        self.wake()
+        if not self._membership.mute or now - self._hung_up_at <= _QUIET_SECONDS:
+            return
+        astray, quiet = [], []
+        for each in self.neighbours:
+            if (index := each.last_segment) is None:
+                continue
+            if self._holdings.done[index] or not self._window.takes(index):
+                astray.append(each.link)
+            elif now - each.last_frame_at > _QUIET_SECONDS:
+                quiet.append(each.link)
+        quiet.sort(key=lambda link: (not link.holder, link.opened_at))
+        for link in astray + quiet[:1]:
+            self._hung_up_at = now
+            self._membership.dismiss(link, Reason("starting afresh"), now)
 
     # What we say.
 
@@ -154,6 +178,7 @@ class BlindSchedule(Schedule[BlindNeighbour]):
 
     def received(self, neighbour: BlindNeighbour, data: Data, gained: int | None) -> None:
         index, burst, code = data.segment, data.burst, self._layout.code
+        neighbour.last_segment, neighbour.last_frame_at = index, self._driver.now()
         if gained is None and len(neighbour.discarded) < limits.MAX_PARTIAL_SEGMENTS:
             neighbour.discarded.add(index)
         if not neighbour.subscribed:
