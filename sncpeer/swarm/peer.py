@@ -350,7 +350,7 @@ class Peer:
             neighbour.abuse.rest(elapsed)
         self._informed.stalled(stalled)
         if stalled:
-            self._blind.stalled(now)
+            self._blind.stalled(self.gained_at, now)
         for link, message in () if membership.mute else membership.gossip(now):
             self._driver.send(link, message)
         if self._holdings.hangs and now - self._told_of_disk_at > limits.STALL_SECONDS:

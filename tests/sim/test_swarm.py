@@ -88,6 +88,12 @@ def test_about_one_copy_enters_each_zone(zones):
     assert report.last < 1.15 * (2 + zones) / 4  # a relay of the first zone feeds each other one
 
 
+def test_a_far_zone_does_not_wait_behind_the_near_one():
+    report = simulate(Scenario(peers=26, zones=2, rate=1.25e8, delay=2e-4, **LARGER))
+    assert report.last < 1.15
+    assert report.coded > 0.8
+
+
 def test_the_window_grows_to_fill_ten_gigabits_over_a_round_trip_of_50_ms():
     long = replace(SMALL, peers=3, size=4 << 30, rate=1.25e9, delay=0.025)
     assert simulate(long).last < 1.15 < simulate(replace(long, window=3)).last

@@ -48,6 +48,7 @@ class BlindNeighbour(Neighbour):
     discarded: set[int] = field(default_factory=set)  # segments that it must send afresh
     last_segment: int | None = None  # of its latest frame
     last_frame_at: float = 0.0
+    too_late: int = 0  # packets in a row of segments that we had finished
 
     def has(self, segment: int) -> bool:
         return self.link.holder or (self.subscribed and bool(self.kept[segment]))

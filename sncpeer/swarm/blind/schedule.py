@@ -44,14 +44,14 @@ class BlindSchedule(Schedule[BlindNeighbour]):
         for neighbour in self.neighbours:
             neighbour.idle = False
 
-    def stalled(self, now: float) -> None:
+    def stalled(self, since: float, now: float) -> None:
         """Nothing new has come for seconds.
 
-        Without feedback, only a new link can bring a sender's window back to ours. A link that is
-        merely slow is kept, or its frames would never arrive.
+        Without feedback, a sender's window may have left ours. A link that is merely slow is kept,
+        or its frames would never arrive.
         """
         self.wake()
-        if not self._membership.mute or now - self._hung_up_at <= _QUIET_SECONDS:
+        if not self._membership.mute or now - max(since, self._hung_up_at) <= _QUIET_SECONDS:
             return
         astray, quiet = [], []
         for each in self.neighbours:
@@ -64,7 +64,11 @@ class BlindSchedule(Schedule[BlindNeighbour]):
         quiet.sort(key=lambda link: (not link.holder, link.opened_at))
         for link in astray + quiet[:1]:
             self._hung_up_at = now
-            self._membership.dismiss(link, Reason("starting afresh"), now)
+            self._start_afresh(link)
+
+    def _start_afresh(self, link: Link) -> None:
+        """A new link is the only way that a mute peer has to say where it stands."""
+        self._membership.dismiss(link, Reason("starting afresh"), self._driver.now())
 
     # What we say.
 
@@ -115,8 +119,8 @@ class BlindSchedule(Schedule[BlindNeighbour]):
         neighbour.discarded.discard(index)
         if self._holdings.done[index]:
             return
-        if self._membership.mute:  # a new link is the only way that it has to start afresh
-            self._membership.dismiss(neighbour.link, Reason("starting afresh"), self._driver.now())
+        if self._membership.mute:
+            self._start_afresh(neighbour.link)
         held = self._held(index)
         self._say(neighbour, messages.Resubscribe(segment=index, held=held, polluted=polluted))
 
@@ -179,6 +183,10 @@ class BlindSchedule(Schedule[BlindNeighbour]):
     def received(self, neighbour: BlindNeighbour, data: Data, gained: int | None) -> None:
         index, burst, code = data.segment, data.burst, self._layout.code
         neighbour.last_segment, neighbour.last_frame_at = index, self._driver.now()
+        is_late = self._holdings.done[index] and self._membership.mute and self._holdings.wanted
+        neighbour.too_late = neighbour.too_late + burst.count if is_late else 0
+        if neighbour.too_late > code.block_size:  # it is far behind, and fills our downlink
+            self._start_afresh(neighbour.link)
         if gained is None and len(neighbour.discarded) < limits.MAX_PARTIAL_SEGMENTS:
             neighbour.discarded.add(index)
         if not neighbour.subscribed:

@@ -157,11 +157,13 @@ class Orderer(Part[InformedNeighbour]):
     def answered(self, neighbour: InformedNeighbour, order: Order, dry: bool, gained: int) -> None:
         speed, was_slow, has_woken = neighbour.speed, neighbour.speed.is_slow, False
         if not order.promised:
-            latencies = [e.speed.latency for e in self.neighbours if e.speed.rate and not e.deals]
+            # Orders from another zone go first, so their latency says nothing of our own zone's.
+            alike = [each for each in self.neighbours if each.link.near == neighbour.link.near]
+            latencies = [e.speed.latency for e in alike if e.speed.rate and not e.deals]
             usual = median_low(latencies or [math.inf])
             speed.answered(order, dry, usual, self._window.frame, self._driver.now())
             # The first answers are the quickest, so a link that was judged by those may be usual.
-            for each in self.neighbours:
+            for each in alike:
                 if each.speed.is_slow and usual >= each.speed.slow_beside:
                     each.speed.rests_until, has_woken = 0, True
         neighbour.orders.remove(order)

@@ -210,7 +210,7 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         offered = packets.members and not packets.members & ~neighbour.offered.get(block, 0)
         if offered:
             self._dealer.ordered(neighbour, self._driver.now())
-        is_first = offered or block in self._relay.unpassed
+        is_first = offered or block in self._relay.unpassed or not neighbour.link.near
         self._sender.take(neighbour, packets, FIRST_COPY if is_first else ANOTHER_COPY)
 
     # Packets.
@@ -348,7 +348,12 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         self._links_changed()
 
     def stalled(self, is_stalled: bool) -> None:
-        """Nothing has come for seconds: a neighbour that we count on may have stopped."""
+        """Nothing has come for seconds: a neighbour that we count on may have stopped.
+
+        If most of our zone has orders of ours to answer, we are only waiting for our turn.
+        """
+        asked = [bool(each.orders) for each in self.neighbours if each.link.near]
+        is_stalled &= sum(asked) <= max(1, len(asked) / 2)
         if is_stalled or self._zones.is_cut_off:
             self._zones.is_cut_off = is_stalled
             self._links_changed()

@@ -15,7 +15,7 @@ from sncpeer.swarm.holding.packer import Packer
 from sncpeer.swarm.informed.neighbour import InformedNeighbour, QueuedOrder
 from sncpeer.swarm.schedule import Context, Part
 
-FIRST_COPY, ANOTHER_COPY = 0, 1  # priorities: a whole swarm is waiting for the first
+FIRST_COPY, ANOTHER_COPY = 0, 1  # priorities: a whole swarm or zone is waiting for the first
 _ENOUGH = 3  # orders that are waiting or being answered
 _MOST_UNTOLD = 32  # blocks, after which even a neighbour with no use for the news is told
 _MOST_TOLD = limits.MAX_CONTROL_BYTES // (2 * limits.MAX_SAMPLE_BYTES)
@@ -35,8 +35,8 @@ class Sender(Part[InformedNeighbour]):
     # Ranks. They go along with any order or frame, and by themselves only to bring orders in.
 
     def _mixes(self) -> bool:
-        """Mixes spread sooner through a crowd, as long as the links are what limits it."""
-        return self._membership.crowded and not self._window.is_loaded
+        """Mixes spread sooner through several relays, as long as the links are the limit."""
+        return self._membership.is_sparse and not self._window.is_loaded
 
     def _told(self, block: int) -> Rank:
         holdings, size = self._holdings, self._size
@@ -125,8 +125,8 @@ class Sender(Part[InformedNeighbour]):
         place = number = next(self._numbers)
         if priority != FIRST_COPY:
             lacks = neighbour.lacks
-            ahead = sum([0 < each.lacks < lacks for each in self.neighbours])
-            place += ahead * len(self.neighbours)
+            near = [each.lacks for each in self.neighbours if each.link.near]
+            place += len(near) * sum([0 < each < lacks for each in near])
         insort(neighbour.their_orders, QueuedOrder(priority, place, number, packets))
 
     def decline(self, neighbour: InformedNeighbour, packets: Packets) -> None:

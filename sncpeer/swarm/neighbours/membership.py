@@ -104,6 +104,11 @@ class Membership:
         return self._zone_peers > limits.MESH
 
     @property
+    def is_sparse(self) -> bool:
+        """Whether our zone has more peers than we dial, as a crowd has."""
+        return self._zone_peers > (limits.MESH if self._is_mesh else limits.NEIGHBOURS)
+
+    @property
     def _is_mesh(self) -> bool:
         """A few peers do best by all linking to all, and passing on whatever they are dealt."""
         return not (self.crowded or (self.informed and self._has_zones))
