@@ -78,6 +78,8 @@ class BlindSchedule(Schedule[BlindNeighbour]):
 
     def subscribe(self, neighbour: BlindNeighbour) -> None:
         holdings = self._holdings
+        # A segment that is only determined may need checksums, and a holder would send us away.
+        self._told_done = bytearray(holdings.done)
         unfinished = (index for index, done in enumerate(holdings.done) if not done)
         maps = ((index, self._held(index)) for index in unfinished)
         held = islice(((index, bits) for index, bits in maps if bits), limits.MAX_PARTIAL_SEGMENTS)
