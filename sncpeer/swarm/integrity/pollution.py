@@ -53,7 +53,8 @@ class _Evidence(NamedTuple):
 class _Audit:
     """The checking of one open segment."""
 
-    since: float  # the request, the answer, or the last packet that passed
+    since: float  # the request, the answer, or the last gain from packets that passed
+    rank: int = 0  # the segment's, at that time
     holder: Link | None = None
     seed: bytes = b""
     checker: checksum.Checker | None = None
@@ -125,7 +126,9 @@ class PollutionCheck:
         if audit is None or audit.checker is None:
             return True
         if audit.checker.passes(arrival.burst):
-            audit.proven, audit.since = True, arrival.at
+            audit.proven = True
+            if audit.rank != segment.rank:  # useless packets may pass false checksums for ever
+                audit.rank, audit.since = segment.rank, arrival.at
             return True
         self._reject(segment, audit, arrival)
         return False
