@@ -2,7 +2,7 @@
 
 import math
 from random import Random
-from typing import Any, NamedTuple
+from typing import Any
 
 from sncpeer import limits
 from sncpeer.errors import ProtocolError
@@ -23,6 +23,7 @@ from sncpeer.swarm.holding.holdings import ContentInfo, Holdings
 from sncpeer.swarm.holding.packer import Packer
 from sncpeer.swarm.holding.receiver import Receiver
 from sncpeer.swarm.holding.segment import Arrival, Segment
+from sncpeer.swarm.holding.tally import Tally
 from sncpeer.swarm.holding.wishes import Wishes
 from sncpeer.swarm.informed.schedule import InformedSchedule
 from sncpeer.swarm.integrity.checksum_server import ChecksumServer
@@ -35,12 +36,6 @@ from sncpeer.swarm.window import Window
 
 SCHEDULES = ("balanced", "paper")
 TICK_SECONDS = 0.25  # between looks for what has stalled; nothing that is sent waits for one
-
-
-class Gap(NamedTuple):
-    segment: int
-    packets: int  # at least this many are missing
-    blocks: int  # that are not verified
 
 
 class Peer:
@@ -72,7 +67,6 @@ class Peer:
         """
         self.layout = content.layout
         self.neighbours: dict[Link, Neighbour] = {}
-        self.received_packets = self.coded_packets = 0
         self.trouble = ""  # what a neighbour last said keeps it from sending, since our last gain
         self.hung_at = -math.inf  # when one that has what we lack last said that its disk hangs
         self._membership = membership
@@ -87,6 +81,8 @@ class Peer:
         wishes = self._wishes = Wishes(compress if content.codec else NEVER, old or OldPackets())
         self._packer = Packer(holdings, wishes, cache, driver, self.act)
         self._receiver = Receiver(holdings, wishes, self._packer, driver, self, inactivation)
+        final = holdings.held | holdings.wanted | self._to_read
+        self.tally = Tally(holdings, self._receiver, final.bit_count())
         context = Context(holdings, self.window, membership, driver, random, wishes)
         self._informed = InformedSchedule(context, self._packer, self._receiver, self.act)
         self._blind = BlindSchedule(context, schedule == "paper")
@@ -105,7 +101,6 @@ class Peer:
             )
         self._crossed_bytes = 0  # of payloads, either way
         self._ticked_at = self._told_of_disk_at = driver.now()
-        self._first_rank = self._rank()
         self._keeps_all = not (streams or 1 in skipped)
         self._suspects: frozenset[bytes] = frozenset()
         membership.ready = True
@@ -132,39 +127,8 @@ class Peer:
         return self._receiver.verified_at
 
     @property
-    def needed_packets(self) -> int:
-        """The fewest packets that could have brought us from where we began to where we are."""
-        return self._rank() - self._first_rank
-
-    @property
-    def needed_bytes(self) -> int:
-        """The payloads of those packets, less what older data and packing have spared."""
-        layout, segments = self.layout, self._holdings.open.values()
-        received = (each for segment in segments for each in segment.classes.values())
-        spared = sum(e.rank * (layout.packet_bytes - layout.width(e.packing)) for e in received)
-        return self.needed_packets * layout.packet_bytes - spared - self._receiver.spared_bytes
-
-    @property
-    def compressed_bytes(self) -> int:
-        """By which the blocks that came packed were shorter."""
-        return self._receiver.compressed_bytes
-
-    @property
     def has_base(self) -> bool:
         return bool(self._wishes.old.based)
-
-    def rank_bytes(self) -> int:
-        """The content held, counting packets that cannot be decoded yet."""
-        return self._bytes(self._rank())
-
-    def wanted_bytes(self) -> int:
-        """What `rank_bytes` will be in the end."""
-        blocks = (self._holdings.held | self._holdings.wanted | self._to_read).bit_count()
-        return self._bytes(blocks * self.layout.code.block_size)
-
-    def gaps(self) -> list[Gap]:
-        """What the first unfinished segments lack."""
-        return [self._gap(index) for index in self._holdings.unfinished(limits.WINDOW)]
 
     def peek(self, block: int) -> Rows | None:
         """A verified block, if it is in memory. Any thread may call this."""
@@ -173,22 +137,6 @@ class Peer:
     def owes(self) -> bool:
         """Whether a neighbour is waiting for packets that we have yet to pass on."""
         return any(self._schedule(link).owes(each) for link, each in self.neighbours.items())
-
-    def _bytes(self, packets: int) -> int:
-        layout = self.layout
-        return layout.size * packets // max(1, layout.blocks * layout.code.block_size)
-
-    def _gap(self, index: int) -> Gap:
-        blocks, segment = self._holdings.blocks(index).count(0), self._holdings.open.get(index)
-        packets = blocks * self.layout.code.block_size - (segment.rank if segment else 0)
-        return Gap(index, max(1, packets), blocks)
-
-    def _rank(self) -> int:
-        size = self.layout.code.block_size
-        partial = sum(
-            gap.blocks * size - gap.packets for gap in map(self._gap, self._holdings.open)
-        )
-        return self._holdings.held.bit_count() * size + partial
 
     # What its driver tells it.
 
@@ -267,9 +215,8 @@ class Peer:
         if data.packing and not link.informed:
             raise ProtocolError("it sent packed packets unasked")
         self.window.count_frame()
-        self.received_packets += count
+        self.tally.count(data)
         self._crossed_bytes += count * self.layout.width(data.packing)
-        self.coded_packets += count * (data.burst.coefficients is not None)
         asked_at = schedule.asked_at(neighbour, data)
         gained: int | None = None
         if asked_at is None:

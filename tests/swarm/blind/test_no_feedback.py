@@ -46,7 +46,9 @@ def test_a_mute_crowd_recodes_and_says_nothing():
     peers = [world.add(origin, kind=Overheard, feedback=False) for _ in range(24)]
     assert world.finish(peers) < 1.3 * world.bound
     assert {type(message) for peer in peers for _, message in peer.said} == {messages.Subscribe}
-    assert all(peer.peer.coded_packets > peer.peer.received_packets / 2 for peer in peers)
+    assert all(
+        peer.peer.tally.coded_packets > peer.peer.tally.received_packets / 2 for peer in peers
+    )
 
 
 @pytest.mark.parametrize("schedule", ["balanced", "paper"])
@@ -115,7 +117,7 @@ def test_a_peer_completes_from_relays_none_of_which_could_decode(schedule):
     world.finish([latecomer])
     for relay in relays:
         assert 1 not in relay.held
-        assert relay.peer.rank_bytes() < world.layout.size / 2
+        assert relay.peer.tally.rank_bytes() < world.layout.size / 2
 
 
 def test_holders_that_share_a_mute_receiver_do_not_repeat_each_other():
