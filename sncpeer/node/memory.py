@@ -16,8 +16,8 @@ from sncpeer.swarm.holding.cache import Cache
 
 _TURN_SECONDS = 15.0
 _SEGMENT = limits.MAX_SEGMENT_BYTES
-_USUAL = 2 * limits.WINDOW * _SEGMENT  # a window being received, and as much being served
-_USUAL_SHARED = 2 * (_USUAL + _SEGMENT)
+_USUAL = (limits.WINDOW + 2) * _SEGMENT  # a window, a segment being written and one being served
+_USUAL_SHARED = 14 * _SEGMENT
 _PROGRAM = 96 * limits.MIB  # what the process takes besides, with its sockets and frames
 
 
@@ -28,6 +28,7 @@ class Share:
     slots: int = 0  # that it may have open
     held: int = 0  # that it has open, which is more until it has shrunk
     since: float = 0.0  # when its turn began
+    is_blind: bool = False  # it has links that mix whole segments, and so need more of the cache
 
     @property
     def charge(self) -> int:
@@ -36,11 +37,12 @@ class Share:
 
 class Memory:
     def __init__(self, usual: int, most: int = 0) -> None:
-        """It goes past the `usual` bytes only for links that are long and fast, up to `most`."""
-        self.cache = Cache(usual // 2)
+        """It goes past the `usual` bytes only for blind links and long ones, up to `most`."""
+        self.cache = Cache(0)
         self.reserved = 0  # by the windows of fetches
         self._usual, self._most = usual, max(usual, most)
         self._shares: list[Share] = []
+        self._resize_cache()
 
     @classmethod
     def for_process(cls, given: int | None, shared: bool) -> Self:
@@ -71,9 +73,7 @@ class Memory:
         self._divide(now)
 
     def _divide(self, now: float) -> None:
-        # A window that grows needs as much again for the cache, which always has a segment.
-        growth = sum(max(0, e.most - limits.WINDOW - 1) * e.segment_bytes for e in self._shares)
-        pool = self._usual - _SEGMENT + min(growth, (self._most - self._usual) // 2)
+        pool = self._usual - _SEGMENT + self._growth()  # the cache always has a segment
         due, left = dict.fromkeys(self._shares, 0), pool
         for level in range(max(share.most for share in due)):
             for share in due:
@@ -89,10 +89,17 @@ class Memory:
             free -= share.charge
         self._resize_cache()
 
+    def _growth(self) -> int:
+        """The bytes by which long links widen the windows. The cache needs as many again."""
+        wished = sum(max(0, e.most - limits.WINDOW - 1) * e.segment_bytes for e in self._shares)
+        return min(wished, (self._most - self._usual) // 2)
+
     def _resize_cache(self) -> None:
         self.reserved = sum(share.charge for share in self._shares)
-        total = min(self._most, max(self._usual, 2 * self.reserved - 2 * _SEGMENT))
-        self.cache.resize(max(_SEGMENT, min(total - self.reserved, total // 2)))
+        blind = _SEGMENT * any(share.is_blind for share in self._shares)
+        total = min(self._most, self._usual + 2 * self._growth() + blind)
+        useful = max(total // 2, limits.WINDOW * _SEGMENT)
+        self.cache.resize(max(_SEGMENT, min(total - self.reserved, useful)))
 
 
 def return_free_memory() -> None:

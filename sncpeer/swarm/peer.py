@@ -348,6 +348,11 @@ class Peer:
         self._pollution.review(segment)
         self._checksum_server.serve()
 
+    def written(self, block: int) -> None:
+        self._informed.release(block)
+        self._blind.release(block)
+        self.act()
+
     def warn(self, link: Link, segment: int) -> None:
         self._schedule(link).warn(self.neighbours[link], segment)
 

@@ -66,6 +66,10 @@ class Part(Generic[N]):
 class Schedule(Part[N], ABC):
     """Decides what crosses its links. Blocks are numbered through the whole content."""
 
+    @property
+    def _has_all_links(self) -> bool:
+        return 0 < len(self.neighbours) == len(self._membership.links)
+
     @abstractmethod
     def connect(self, link: Link) -> N: ...
 
@@ -98,6 +102,10 @@ class Schedule(Part[N], ABC):
     @abstractmethod
     def retracted(self, segment: int) -> None:
         """Packets of the segment that we held have been thrown away."""
+
+    @abstractmethod
+    def release(self, block: int) -> None:
+        """Free a verified block's memory, unless a neighbour may have a use for it."""
 
     @abstractmethod
     def warn(self, neighbour: N, segment: int) -> None:

@@ -5,7 +5,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sncpeer.coding.checksum import Checker, Checksum
-from sncpeer.coding.memory import BufferPool
 from sncpeer.coding.spec import parse_code
 from sncpeer.swarm.encoder import Mixer, flat
 
@@ -24,14 +23,3 @@ def test_any_mix_passes_and_one_flipped_bit_fails(seed, width, class_index):
     assert checker.passes(burst)
     burst.payloads[random.randrange(3 * width)] ^= 1 << random.randrange(8)
     assert not checker.passes(burst)
-
-
-def test_memory_is_reused_only_when_no_view_of_it_is_left():
-    buffers = BufferPool()
-    first = buffers.take(4, 64)
-    address, view = first.ctypes.data, flat(first[1:2])[:8]
-    del first
-    second = buffers.take(4, 64)
-    assert second.ctypes.data != address
-    del view
-    assert buffers.take(4, 64).ctypes.data == address

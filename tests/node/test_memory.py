@@ -50,3 +50,33 @@ def test_the_containers_limit_holds_whatever_is_asked_for(monkeypatch, given, li
     monkeypatch.setattr("sncpeer.node.memory.usable_memory", lambda: limit << 20)
     with Memory.for_process(given and given << 20, shared=False).share(SEGMENT, 64, 0) as share:
         assert share.slots == slots
+
+
+def cached_segments(memory):
+    for block in range(100):
+        memory.cache.put("swarm", block, "rows", SEGMENT)
+    return sum(memory.cache.peek("swarm", block) is not None for block in range(100))
+
+
+@pytest.mark.parametrize(
+    ("given", "shared", "fetches", "is_blind", "mib"),
+    [
+        (None, False, 0, False, 96),
+        (None, False, 1, False, 160),
+        (None, False, 1, True, 192),
+        (160 << 20, False, 1, True, 160),
+        (None, True, 2, False, 448),
+        (None, True, 9, False, 448),
+    ],
+)
+def test_windows_and_the_cache_together_keep_to_the_documented_size(
+    monkeypatch, given, shared, fetches, is_blind, mib
+):
+    monkeypatch.setattr("sncpeer.node.memory.usable_memory", lambda: 64 << 30)
+    memory = Memory.for_process(given, shared)
+    with ExitStack() as stack:
+        shares = [stack.enter_context(memory.share(SEGMENT, 4, 0)) for _ in range(fetches)]
+        for share in shares:
+            share.is_blind = is_blind
+            memory.update(share, 0, 0, 0)
+        assert memory.reserved + cached_segments(memory) * SEGMENT == mib << 20

@@ -207,6 +207,7 @@ class Fetch:
                     pull.look(session, self.timeout)
                 held = peer.resize(share.slots)
                 share.most = min(layout.segments, peer.window.wish)
+                share.is_blind = peer.window.in_order
                 # What a hung disk holds cannot be had back, and must not hold the others up.
                 hung, stalled = session.driver.disk_hangs, progress.is_stalled(session)
                 memory.update(

@@ -159,7 +159,8 @@ class BlindSchedule(Schedule[BlindNeighbour]):
                 neighbour.kept[message.segment] = not neighbour.streams
                 neighbour.held.pop(message.segment, None)
                 neighbour.mark(message.segment, True)
-                self._release(message.segment)
+                for block in self._layout.blocks_of(message.segment):
+                    self.release(block)
             case messages.Resubscribe():
                 index = message.segment
                 neighbour.done[index] = neighbour.kept[index] = 0
@@ -171,12 +172,11 @@ class BlindSchedule(Schedule[BlindNeighbour]):
         neighbour.link.complete = 0 not in neighbour.done
         self.wake()
 
-    def _release(self, index: int) -> None:
-        """Free a segment's memory once no neighbour has a use for it."""
-        is_all = 0 < len(self.neighbours) == len(self._membership.links)
-        if is_all and all(each.subscribed and each.done[index] for each in self.neighbours):
-            for block in self._layout.blocks_of(index) if self._holdings.done[index] else ():
-                self._holdings.release(block)
+    def release(self, block: int) -> None:
+        index = block // self._code.blocks
+        is_spent = all(each.subscribed and each.done[index] for each in self.neighbours)
+        if is_spent and self._has_all_links:
+            self._holdings.release(block)
 
     def asked_at(self, neighbour: BlindNeighbour, data: Data) -> float:
         """Nothing shows when it heard us, but a live link is never silent for this long."""
@@ -229,7 +229,6 @@ class BlindSchedule(Schedule[BlindNeighbour]):
     def unsubscribe(self, segment: int) -> None:
         if not self._told_done[segment]:
             self._told_done[segment] = 1
-            self._release(max(0, segment - 1))  # which may have been unwritten at the last look
             for neighbour in self.neighbours:
                 self._say(neighbour, messages.Unsubscribe(segment=segment))
 

@@ -13,7 +13,7 @@ import numpy as np
 from sncpeer.coding.burst import Burst
 from sncpeer.coding.code import Code
 from sncpeer.coding.decoder import Decoder
-from sncpeer.coding.memory import empty_rows
+from sncpeer.coding.memory import divided_rows
 from sncpeer.protocol import bits
 from sncpeer.swarm.encoder import Rows, flat
 
@@ -52,7 +52,8 @@ class OverlapDecoder:
         self.busy = True  # at first, while the verified blocks are gathered
         self.promising = True
         self._known: Mapping[int, Rows] = {}
-        self._decoder = Decoder(code, width, inactivation, data=empty_rows(code.k, width))
+        data, self._blocks = divided_rows(code.blocks, code.block_size, width)
+        self._decoder = Decoder(code, width, inactivation, data=data)
 
     def begin(self, known: Mapping[int, Rows]) -> None:
         """`known` has the blocks that were verified when the first bursts were taken."""
@@ -60,16 +61,14 @@ class OverlapDecoder:
 
     def settle(self, bursts: list[Burst]) -> bool:
         """The quick part, on coefficients alone. Returns whether all is now determined."""
-        decoder, size = self._decoder, self._decoder.code.block_size
+        decoder = self._decoder
         known, self._known = self._known, {}
         for block, rows in known.items():
-            decoder.data[block * size : (block + 1) * size] = rows
+            self._blocks[block][:] = rows
         decoder.assume(known)
         for burst in bursts:
             decoder.add(burst)
         return decoder.solve()
 
     def compute(self) -> dict[int, Rows]:
-        decoder, size = self._decoder, self._decoder.code.block_size
-        # Copies, so that a block in the cache does not keep its whole segment in memory.
-        return {b: decoder.data[b * size : (b + 1) * size].copy() for b in decoder.flush()}
+        return {block: self._blocks[block] for block in self._decoder.flush()}

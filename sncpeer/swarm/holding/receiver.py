@@ -31,8 +31,11 @@ class Listener(Protocol):
     def decoded(self, segment: Segment) -> None:
         """The segment has failed, or is complete."""
 
+    def written(self, block: int) -> None:
+        """It has gone from the window to the cache."""
+
     def act(self) -> None:
-        """A job or a write has ended."""
+        """A job has ended."""
 
 
 class Receiver:
@@ -298,4 +301,4 @@ class Receiver:
         if self._packer.has_packed(block) and not self._holdings.streams:
             self._holdings.release(block)  # most will order it packed, and the rest can wait
         self.gained_at = self._driver.now()
-        self._listener.act()
+        self._listener.written(block)

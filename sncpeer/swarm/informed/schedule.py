@@ -198,9 +198,13 @@ class InformedSchedule(Schedule[InformedNeighbour]):
                 self._orderer.look_at_holders()
             if holdings.verified[block]:
                 ranks.forget(block)
-                if not self._is_wanted(block):
-                    holdings.release(block)
-                    self._packer.release(block)
+                self.release(block)
+
+    def release(self, block: int) -> None:
+        if not self._is_wanted(block):
+            self._packer.release(block)
+            if self._has_all_links:
+                self._holdings.release(block)
 
     def _is_wanted(self, block: int) -> bool:
         return any(each.ranks.wanted >> block & 1 for each in self.neighbours)
@@ -240,8 +244,6 @@ class InformedSchedule(Schedule[InformedNeighbour]):
         if self._holdings.verified[block]:
             for each in self.neighbours:
                 each.ranks.forget(block)
-            if not self._is_wanted(block):
-                self._packer.release(block)
             if self._relay.finished_block():
                 self._orderer.look_at_holders()
             if not self._holdings.wanted:
