@@ -35,7 +35,7 @@ class Relay(Part[InformedNeighbour]):
         # each has less need of extra frames, and also takes longer to pass them on.
         in_flight = holder.speed.rate and holder.speed.rate * holder.offers_within
         travelling = _ROUND_TRIPS * min(in_flight, holder.speed.in_flight)
-        crowding = len(self.neighbours) ** 2
+        crowding = max(1, sum([each.link.near for each in self.neighbours])) ** 2  # in our zone
         left = self._holdings.wanted.bit_count() * self._size / crowding
         extra = (2 + min(holder.ran_dry, _MOST_EXTRA * _FEW**2 // crowding)) * run
         allowed = max(run, travelling - 4 * run, min(travelling + extra, 2 * left))

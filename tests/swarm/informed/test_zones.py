@@ -1,3 +1,4 @@
+from sncpeer.sim.swarm import Scenario, simulate
 from tests.swarm.world import World
 
 
@@ -36,3 +37,9 @@ def test_peers_each_alone_in_a_zone_finish():
     world = World()
     origin = world.add(holder=True)
     assert world.finish([world.add(origin, zone=str(i)) for i in range(5)]) < 5.5 * world.bound
+
+
+def test_the_few_relays_of_the_origins_zone_stay_supplied_to_the_end():
+    """Were other zones' peers counted as relays, each would ask too little, and this take 1.23."""
+    swarm = Scenario(peers=12, zones=3, size=256 << 20, rate=7.5e6, delay=0.025, seed=0)
+    assert simulate(swarm).last < 1.17
