@@ -295,7 +295,7 @@ class Peer:
         membership.needy = stalled or self._pollution.needs_holder
         for neighbour in self.neighbours.values():
             neighbour.abuse.rest(elapsed)
-        self._informed.stalled(stalled)
+        self._informed.stalled(now - self.gained_at if stalled else 0)
         if stalled:
             self._blind.stalled(self.gained_at, now)
         for link, message in () if membership.mute else membership.gossip(now):

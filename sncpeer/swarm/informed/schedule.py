@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from itertools import islice
+from statistics import median_low
 
 from sncpeer import limits
 from sncpeer.errors import ProtocolError
@@ -349,13 +350,13 @@ class InformedSchedule(Schedule[InformedNeighbour]):
                 self._driver.send(each.link, messages.Suspects(peer_ids=names))
         self._links_changed()
 
-    def stalled(self, is_stalled: bool) -> None:
-        """Nothing has come for seconds: a neighbour that we count on may have stopped.
+    def stalled(self, seconds: float) -> None:
+        """Nothing has come for so long, or 0 if that is no stall yet.
 
-        If most of our zone has orders of ours to answer, we are only waiting for our turn.
+        A neighbour that we count on may have stopped. On slow links it may just not be our turn.
         """
-        asked = [bool(each.orders) for each in self.neighbours if each.link.near]
-        is_stalled &= sum(asked) <= max(1, len(asked) / 2)
+        latencies = [e.speed.latency for e in self.neighbours if e.link.near and e.speed.rate]
+        is_stalled = seconds > limits.NEIGHBOURS * median_low(latencies or [0])
         if is_stalled or self._zones.is_cut_off:
             self._zones.is_cut_off = is_stalled
             self._links_changed()

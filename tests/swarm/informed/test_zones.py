@@ -43,3 +43,10 @@ def test_the_few_relays_of_the_origins_zone_stay_supplied_to_the_end():
     """Were other zones' peers counted as relays, each would ask too little, and this take 1.23."""
     swarm = Scenario(peers=12, zones=3, size=256 << 20, rate=7.5e6, delay=0.025, seed=0)
     assert simulate(swarm).last < 1.17
+
+
+def test_on_slow_links_a_wait_for_ones_turn_brings_no_second_copy_in():
+    world = World(segments=3, rate=4e4)
+    origin = world.add(holder=True, zone="a")
+    world.finish([world.add(origin, zone=zone) for zone in "ab" * 10])
+    assert world.crossed < 1.2 * 3 * 128  # a few cross twice, until importers are elected
