@@ -105,13 +105,13 @@ def simulate(scenario: Scenario) -> Report:
                 host.kill()
     done = [host for host in living if host.finished_at < math.inf]
     started = [host for host in living if host.started_at < math.inf]
-    received = sum(host.peer.tally.received_packets for host in started)
+    received = sum(host.peer.counts.received_packets for host in started)
     return Report(
         bound=scenario.bound,
         times=tuple(sorted(host.finished_at - host.started_at for host in done)),
         unfinished=len(living) - len(done),
-        overhead=fmean(host.peer.tally.received_packets for host in done or living) / packets - 1,
-        coded=sum(host.peer.tally.coded_packets for host in started) / max(1, received),
+        overhead=fmean(host.peer.counts.received_packets for host in done or living) / packets - 1,
+        coded=sum(host.peer.counts.coded_packets for host in started) / max(1, received),
         origin_copies=origin.sent_packets / packets,
         most_sent=max(host.sent_packets for host in peers) / packets,
         most_links=most_links,

@@ -19,11 +19,11 @@ from sncpeer.swarm.claims.table import ClaimTable
 from sncpeer.swarm.driver import Driver
 from sncpeer.swarm.encoder import Outgoing, Rows, flat
 from sncpeer.swarm.holding.cache import Cache
+from sncpeer.swarm.holding.counts import PeerCounts
 from sncpeer.swarm.holding.holdings import ContentInfo, Holdings
 from sncpeer.swarm.holding.packer import Packer
 from sncpeer.swarm.holding.receiver import Receiver
 from sncpeer.swarm.holding.segment import Arrival, Segment
-from sncpeer.swarm.holding.tally import Tally
 from sncpeer.swarm.holding.wishes import Wishes
 from sncpeer.swarm.informed.schedule import InformedSchedule
 from sncpeer.swarm.integrity.checksum_server import ChecksumServer
@@ -82,7 +82,7 @@ class Peer:
         self._packer = Packer(holdings, wishes, cache, driver, self.act)
         self._receiver = Receiver(holdings, wishes, self._packer, driver, self, inactivation)
         final = holdings.held | holdings.wanted | self._to_read
-        self.tally = Tally(holdings, self._receiver, final.bit_count())
+        self.counts = PeerCounts(holdings, self._receiver, final.bit_count())
         context = Context(holdings, self.window, membership, driver, random, wishes)
         self._informed = InformedSchedule(context, self._packer, self._receiver, self.act)
         self._blind = BlindSchedule(context, schedule == "paper")
@@ -215,7 +215,7 @@ class Peer:
         if data.packing and not link.informed:
             raise ProtocolError("it sent packed packets unasked")
         self.window.count_frame()
-        self.tally.count(data)
+        self.counts.add(data)
         self._crossed_bytes += count * self.layout.width(data.packing)
         asked_at = schedule.asked_at(neighbour, data)
         gained: int | None = None

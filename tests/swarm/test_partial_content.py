@@ -53,7 +53,7 @@ def test_a_peer_that_wants_two_segments_gets_just_those_and_holds_nobody_up(feed
     origin = world.add(holder=True)
     choosy = world.add(origin, skipped=bytes([1, 1, 0, 1, 1, 0, 1, 1]), feedback=feedback)
     assert world.finish([choosy, *(world.add(origin) for _ in range(4))]) < 1.45 * world.bound
-    assert choosy.peer.tally.received_packets < (2.1 if feedback else 4) * BLOCKS * BLOCK
+    assert choosy.peer.counts.received_packets < (2.1 if feedback else 4) * BLOCKS * BLOCK
     world.run(world.now + 5)
     assert not (choosy.membership.holder or choosy.peer.neighbours)
 

@@ -83,7 +83,7 @@ def test_a_swarm_that_lacks_rank_says_what_and_finishes_when_a_holder_returns():
     origin.kill()
     world.run(world.now + 60)
     for peer in peers:
-        gap = peer.peer.tally.gaps()[0]
+        gap = peer.peer.counts.gaps()[0]
         assert gap.segment == 1
         assert 0 < gap.packets <= 128 - 40
         assert peer.membership.needy

@@ -55,11 +55,11 @@ class World(Network):
         """Run until the hosts are complete, which must be within so many bounds. Returns when."""
         deadline = self.now + within * self.bound
         while waiting := [host for host in hosts if host.finished_at == math.inf]:
-            gaps = {host.address.host: host.peer.tally.gaps() for host in waiting if host.alive}
+            gaps = {host.address.host: host.peer.counts.gaps() for host in waiting if host.alive}
             assert self.now < deadline, f"still waiting: {gaps}"
             self.run(self.now + 0.25)
         assert not any(map(self.lacking, hosts))
         return max(host.finished_at for host in hosts)
 
     def overhead(self, host):
-        return host.peer.tally.received_packets / host.peer.tally.needed_packets - 1
+        return host.peer.counts.received_packets / host.peer.counts.needed_packets - 1

@@ -93,7 +93,7 @@ def named_held(version: Version | None) -> dict[str, Any]:
 
 
 def overhead(session: Session) -> float:
-    needed = session.peer.tally.needed_bytes if session.peer else 0
+    needed = session.peer.counts.needed_bytes if session.peer else 0
     return max(0.0, session.traffic.received / needed - 1) if needed > 0 else 0.0
 
 
@@ -101,13 +101,13 @@ def saved_bytes(session: Session, sink: BlockSink) -> int:
     if not (session.peer and (session.traffic.received or sink.reused_bytes)):
         return 0
     zeros = sink.manifest.layout.bytes_in(filter(sink.selection.wants, sink.manifest.zero_blocks))
-    saved = sink.reused_bytes + zeros + session.peer.tally.compressed_bytes
+    saved = sink.reused_bytes + zeros + session.peer.counts.compressed_bytes
     return max(0, min(saved, sink.selection.tree.total_bytes - session.traffic.received))
 
 
 def coded(session: Session) -> float:
     peer = session.peer
-    return peer.tally.coded_packets / max(1, peer.tally.received_packets) if peer else 0.0
+    return peer.counts.coded_packets / max(1, peer.counts.received_packets) if peer else 0.0
 
 
 def idle_seconds(session: Session) -> float:
@@ -132,7 +132,7 @@ def is_stalled(session: Session) -> bool:
 def snapshot(session: Session, phase: str, done: int | None = None, total: int = 0) -> Progress:
     manifest, peer = session.manifest, session.peer
     if done is None and peer:
-        done, total = peer.tally.rank_bytes(), peer.tally.wanted_bytes()
+        done, total = peer.counts.rank_bytes(), peer.counts.wanted_bytes()
     elif done is None:
         done, total = 0, manifest.layout.size if manifest else 0
     is_waiting = phase in ("connecting", "fetching") and is_stalled(session)
@@ -174,9 +174,9 @@ def why_stalled(session: Session) -> str:
         reason = f"no holder of the rest is among the {links} peer{'s' * (links > 1)} in reach"
     else:
         reason = "no peer has sent the manifest"
-    if not (peer and (gaps := peer.tally.gaps())):
+    if not (peer and (gaps := peer.counts.gaps())):
         return reason
-    lacking = format_bytes(peer.tally.wanted_bytes() - peer.tally.rank_bytes())
+    lacking = format_bytes(peer.counts.wanted_bytes() - peer.counts.rank_bytes())
     return (
         f"{reason}; {lacking} is missing, and segment {gaps[0].segment + 1} of "
         f"{peer.layout.segments} lacks at least {gaps[0].packets} packets"

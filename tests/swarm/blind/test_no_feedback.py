@@ -47,7 +47,7 @@ def test_a_mute_crowd_recodes_and_says_nothing():
     assert world.finish(peers) < 1.3 * world.bound
     assert {type(message) for peer in peers for _, message in peer.said} == {messages.Subscribe}
     assert all(
-        peer.peer.tally.coded_packets > peer.peer.tally.received_packets / 2 for peer in peers
+        peer.peer.counts.coded_packets > peer.peer.counts.received_packets / 2 for peer in peers
     )
 
 
@@ -117,7 +117,7 @@ def test_a_peer_completes_from_relays_none_of_which_could_decode(schedule):
     world.finish([latecomer])
     for relay in relays:
         assert 1 not in relay.held
-        assert relay.peer.tally.rank_bytes() < world.layout.size / 2
+        assert relay.peer.counts.rank_bytes() < world.layout.size / 2
 
 
 def test_holders_that_share_a_mute_receiver_do_not_repeat_each_other():

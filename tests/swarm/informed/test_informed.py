@@ -75,7 +75,7 @@ def test_a_resumed_peer_is_sent_only_what_it_lacks():
     origin = world.add(holder=True)
     peer = world.add(origin, held=lambda block: block < 16 or block % 3 == 0)
     world.finish([peer])
-    assert peer.peer.tally.received_packets == 16 * sum(block % 3 != 0 for block in range(16, 48))
+    assert peer.peer.counts.received_packets == 16 * sum(block % 3 != 0 for block in range(16, 48))
 
 
 def test_two_halves_complete_each_other_without_any_holder():

@@ -76,7 +76,7 @@ def test_a_first_copy_travels_compressed_and_a_crowd_mixes_it(peers):
     hosts = [world.add(origin) for _ in range(peers)]
     assert world.finish(hosts) < 0.92 * world.bound
     assert world.share(hosts) < 0.73
-    assert all(host.peer.tally.coded_packets for host in hosts) == (peers == CROWD)
+    assert all(host.peer.counts.coded_packets for host in hosts) == (peers == CROWD)
 
 
 @pytest.mark.parametrize("peers", [1, 5, CROWD])
@@ -87,7 +87,7 @@ def test_peers_with_the_base_get_the_difference_and_those_without_finish_too(pee
     others = [world.add(origin, compress="always"), world.add(origin, compress="never")]
     world.finish(followers + others)
     assert world.share(followers) < 0.05
-    assert world.share(others[:1]) < 0.75 and not others[1].peer.tally.compressed_bytes
+    assert world.share(others[:1]) < 0.75 and not others[1].peer.counts.compressed_bytes
 
 
 def test_a_latecomer_with_the_base_leaves_holders_without_it_alone():
@@ -105,7 +105,7 @@ def test_followers_of_different_versions_each_get_what_they_lack(peers):
     world.finish([*hosts, fresh := world.add(origin)])
     assert world.share(hosts[::2]) < 1.15 * 2 / 16 and world.share(hosts[1::2]) < 1.15 * 5 / 16
     assert world.share([fresh]) < 0.75
-    assert all(host.peer.tally.coded_packets for host in hosts) == (peers == CROWD)
+    assert all(host.peer.counts.coded_packets for host in hosts) == (peers == CROWD)
 
 
 @pytest.mark.parametrize("kind", ["base", "packets"])

@@ -14,4 +14,4 @@ def test_packets_are_promised_only_where_all_link_to_all(dial_out, least, most):
     world.finish(peers)
     updates = [each for peer in peers for _, each in peer.said if isinstance(each, Update)]
     promised = sum(packets.amount for update in updates for packets in update.promises)
-    assert least <= promised / sum(peer.peer.tally.received_packets for peer in peers) <= most
+    assert least <= promised / sum(peer.peer.counts.received_packets for peer in peers) <= most

@@ -14,7 +14,7 @@ class Gap(NamedTuple):
     blocks: int  # that are not verified
 
 
-class Tally:
+class PeerCounts:
     def __init__(self, holdings: Holdings, receiver: Receiver, final_blocks: int) -> None:
         """`final_blocks` is how many will be held in the end."""
         self.received_packets = self.coded_packets = 0
@@ -22,7 +22,7 @@ class Tally:
         self._final_blocks = final_blocks
         self._first_rank = self._rank()
 
-    def count(self, data: Data) -> None:
+    def add(self, data: Data) -> None:
         self.received_packets += data.burst.count
         self.coded_packets += data.burst.count * (data.burst.coefficients is not None)
 
