@@ -44,7 +44,7 @@ spec:
       initContainers:
         # The kubelet makes a missing hostPath for root alone.
         - name: own-the-folder
-          image: sncpeer:0.2.0
+          image: sncpeer:0.3.0
           command: [chown, "10001:10001", /data]
           securityContext:
             runAsUser: 0
@@ -52,7 +52,7 @@ spec:
             - {name: data, mountPath: /data}
       containers:
         - name: sncpeer
-          image: sncpeer:0.2.0
+          image: sncpeer:0.3.0
           args:
             - fetch
             - "@/secret/id"

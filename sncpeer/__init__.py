@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from sncpeer.node.rollout.promotion import VersionInfo
     from sncpeer.node.transfer.progress import Progress, Result
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Code",
     "Decoder",
