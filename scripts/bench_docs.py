@@ -36,6 +36,7 @@ CROWD_CHANGES = ["model", "environment", "image", "jsonl", "few-moved"]
 OURS, BOTH = ["--systems", "sncpeer"], ["--systems", "sncpeer", "uncompressed"]
 _HEADERS = 1.04  # what a bare TCP copy takes, over the bound
 _QUEUES_SECONDS = 0.025  # one way, for which the simulator's delay stands in
+_SIMULATED_CPU = 9.0  # seconds a GiB, that the costs in sim/swarm_cores.py come to in crowd-34
 
 Row = list[str]
 Runs = list[dict]
@@ -131,12 +132,14 @@ def _archive() -> bytes:
 def simulator(options: argparse.Namespace) -> Iterator[Row]:
     from sncpeer.sim.swarm import Scenario, simulate
 
-    yield ["case", "simulated", "with headers", "real"]
-    for case in [CASES[name] for name in RACES[:4]]:
-        shape = {"peers": case.peers, "size": case.size, "rate": case.mbit * 1e6 / 8}
-        last = simulate(Scenario(**shape, delay=_QUEUES_SECONDS, cores=2)).last
-        real = last_peer(run_case(case.name, options.results, options)[0])
-        yield [case.name, f"{last:.2f}", f"{last * _HEADERS:.2f}", real]
+    runs = {name: run_case(name, options.results, options)[0] for name in RACES[:4]}
+    cores = 2 * _SIMULATED_CPU / statistics.median(run["cpu_per_gib"] for run in runs["crowd-34"])
+    yield ["case", f"simulated, on {cores:.1f} cores", "real"]
+    for name, real in runs.items():
+        case = CASES[name]
+        shape = {"peers": case.peers, "size": case.size, "rate": case.mbit * 1e6 / 8 / _HEADERS}
+        simulated = simulate(Scenario(**shape, delay=_QUEUES_SECONDS, cores=cores))
+        yield [name, f"{simulated.last * _HEADERS:.2f}", last_peer(real)]
 
 
 def pollution(_: argparse.Namespace) -> Iterator[Row]:
