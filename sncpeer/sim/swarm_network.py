@@ -46,7 +46,7 @@ class Network:
         self.delay = delay
         self.random = Random(seed)
         self.now = 0.0
-        self.cores = Cores()
+        self.cores = Cores(self)
         self.crossed = 0  # packets from one zone to another
         self.hosts: dict[Address, Machine] = {}
         self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
@@ -114,7 +114,7 @@ class Machine:
         self.network = network
         self.listens = listens
         self._uplink, self._downlink, self._cpu = _Server(uplink), _Server(downlink), _Server(cpu)
-        self._process = Process(network.cores)
+        self._process = Process()
         self.address = Address(f"host{len(network.hosts)}", 1)
         network.hosts[self.address] = self
         self.side = 0  # hosts on different sides cannot reach each other
@@ -175,7 +175,7 @@ class Machine:
         self._after(0, then)
 
     def busy(self) -> float:
-        return self._process.busy - max(0.0, self._process.free_at - self.network.now)
+        return self._process.busy(self.network.now)
 
     def secret(self, size: int) -> bytes:
         return self._random.randbytes(size)
@@ -227,12 +227,11 @@ class Machine:
 
     def _after(self, seconds: float, action: Callable[..., None], *arguments: Any) -> None:
         """Once the cores have had so much time for us."""
-        network = self.network
-        if network.cores.count == math.inf:
+        cores = self.network.cores
+        if cores.count == math.inf:
             action(*arguments)
         else:
-            done = self._process.run(seconds, network.now) if seconds else self._process.free_at
-            network.at(max(done, network.now), self._if_alive, partial(action, *arguments))
+            cores.run(self._process, seconds, partial(self._if_alive, partial(action, *arguments)))
 
     def _soon(self, action: Callable[[], None]) -> None:
         self.network.at(self.network.now, self._if_alive, action)
@@ -280,7 +279,7 @@ class Machine:
         for end in (near_end, far_end):
             end.host._ends[end.link] = end
             end.host.peer.connect(end.link)
-            end.host._process.run(costs.LINK, now)
+            end.host._after(costs.LINK, lambda: None)
 
     def _push(self, end: _End, packets: int, size: float, work: float) -> None:
         if not end.open:

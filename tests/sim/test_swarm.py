@@ -72,7 +72,7 @@ def test_a_crowd_that_is_short_of_cores_stops_mixing():
     roomy, short = simulate(replace(crowd, size=32 << 20)), simulate(replace(crowd, cores=2))
     assert short.coded < 0.1 < 0.8 < roomy.coded
     moving_bytes = 2 * crowd.peers * crowd.size * swarm_cores.BYTE / 2
-    assert moving_bytes < short.times[-1] < 1.63 * moving_bytes  # seeds give 1.59 to 1.61
+    assert moving_bytes < short.times[-1] < 1.63 * moving_bytes  # this seed gives 1.62
     assert short.overhead < 0.03
 
 
