@@ -5,6 +5,8 @@ packet's checksum is its coefficients times the checksums of the source packets.
 stages, each of which misses a given error with probability 256**-SIZE.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import numpy.typing as npt
 from blake3 import blake3
@@ -43,15 +45,15 @@ class Checker:
     def __init__(self, checksum: Checksum, code: Code, values: bytes) -> None:
         self._checksum = checksum
         self._code = code
-        self._values = np.frombuffer(values, np.uint8).reshape(code.k, SIZE)
+        self._values = list(np.frombuffer(values, np.uint8).reshape(code.k, SIZE))
 
     def passes(self, burst: Burst) -> bool:
         return combine(burst, self._code, self._values) == self._checksum.of(burst.payloads)
 
 
-def combine(burst: Burst, code: Code, sources: npt.NDArray[np.uint8]) -> bytes:
+def combine(burst: Burst, code: Code, sources: Sequence[npt.NDArray[np.uint8]]) -> bytes:
     """What the burst's coefficients make of `sources`, which has a row for each source packet."""
-    members, width = code.classes[burst.class_index], sources.shape[1]
+    members, width = code.classes[burst.class_index], len(sources[0])
     result = bytearray(burst.count * width)
     gf.multiply(burst.rows(len(members)), [sources[i] for i in members], (result,), width)
     return bytes(result)

@@ -15,8 +15,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple, Protocol
 
-import numpy as np
-
 from sncpeer import limits
 from sncpeer.coding import checksum
 from sncpeer.errors import ProtocolError
@@ -263,7 +261,7 @@ class PollutionCheck:
         evidence = list(audit.evidence.values())
 
         def were_good() -> list[bool]:
-            truth = np.concatenate([blocks[block] for block in sorted(blocks)])
+            truth = [row for block in sorted(blocks) for row in blocks[block]]
             bursts = (each.arrival.burst for each in evidence)
             return [checksum.combine(b, self._holdings.code, truth) == b.payloads for b in bursts]
 
