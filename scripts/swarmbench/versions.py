@@ -1,6 +1,7 @@
 """Real content, and next versions of it. Each is a folder, made once and then kept."""
 
 import json
+import os
 import random
 import shutil
 import subprocess
@@ -142,7 +143,10 @@ def random_bytes(folder: Path, _: Get) -> None:
 def shards(folder: Path, _: Get) -> None:
     for number in range(SHARDS):
         data = random.Random(number).randbytes(1024 * MIB // SHARDS)
-        (folder / f"shard-{number:02}.bin").write_bytes(data)
+        (path := folder / f"shard-{number:02}.bin").write_bytes(data)
+        # rsync knows a renamed file by its size and its time in seconds, so no two may share both.
+        written = path.stat().st_mtime - 60 * (SHARDS - number)
+        os.utime(path, (written, written))
 
 
 def shard_replaced(folder: Path, get: Get) -> None:
