@@ -109,6 +109,7 @@ def test_one_swarms_failure_is_reported_and_spares_the_others(run, tmp_path):
     run("add", other, "-o", "b", "--wait").fails(4, "--force")
     run("add", other, "-o", "b", "--wait", "--force").wait()
 
+    wait_for(lambda: swarms()["sound"]["sent_bytes"] >= MIB)  # counters are sampled, and lag
     assert get(daemon, "/healthz") == "ok\n"
     with pytest.raises(urllib.error.HTTPError, match="404"):
         get(daemon, "/other")
