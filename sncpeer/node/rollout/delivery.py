@@ -98,11 +98,10 @@ class Delivery:
         self._request, self._fleet, self._own_status = request, fleet, own_status
         self._on_progress, self._on_complete = report, completed
         channel = key_of(request.id) if isinstance(request.id, ChannelId) else ""
-        self._receipts = Receipts(channel, hook=isinstance(request.hook, str))
-        if (
-            request.pulling.hf_cache
-        ):  # it has no one path to note anything of, so a hook always runs
-            self._receipts = Receipts()
+        if request.pulling.hf_cache:
+            self._receipts = Receipts()  # it has no one path to keep them for, so hooks always run
+        else:
+            self._receipts = Receipts(channel, hook=isinstance(request.hook, str))
         self._destination = request.destination
         if channel or request.hook:
             self._destination = replace(request.destination, receipts=self._receipts)

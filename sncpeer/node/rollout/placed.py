@@ -44,10 +44,14 @@ class Placed:
         return True
 
     def note(self, path: Path, version: Version, selection: Selection) -> None:
-        facts = {"number": version.number, "label": version.label, "digest": version.digest}
-        self.noted = structs.replace(self.noted, ends=digests_of_ends(selection, path), **facts)
+        self.noted = structs.replace(self._at(version), ends=digests_of_ends(selection, path))
         self.look(path)
         write_following(path, self.noted)
+
+    def _at(self, version: Version) -> Following:
+        return structs.replace(
+            self.noted, number=version.number, label=version.label, digest=version.digest
+        )
 
     def look(self, path: Path) -> bool:
         """See which versions are kept. Returns whether anything is at the path itself."""
@@ -95,8 +99,7 @@ class PlacedInHubCache(Placed):
         self._folders: dict[bytes, Path] = {}  # by digest
 
     def note(self, path: Path, version: Version, selection: Selection) -> None:
-        facts = {"number": version.number, "label": version.label, "digest": version.digest}
-        self.noted = structs.replace(self.noted, **facts)
+        self.noted = self._at(version)
         cache = path.parents[2]
         self._folders = {
             each.digest: snapshot_of(cache, each.provenance)

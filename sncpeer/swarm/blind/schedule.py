@@ -183,7 +183,7 @@ class BlindSchedule(Schedule[BlindNeighbour]):
         return self._driver.now() - limits.STALL_SECONDS
 
     def received(self, neighbour: BlindNeighbour, data: Data, gained: int | None) -> None:
-        index, burst, code = data.segment, data.burst, self._layout.code
+        index, burst, code = data.segment, data.burst, self._code
         neighbour.last_segment, neighbour.last_frame_at = index, self._driver.now()
         is_late = self._holdings.done[index] and self._membership.mute and self._holdings.wanted
         neighbour.too_late = neighbour.too_late + burst.count if is_late else 0

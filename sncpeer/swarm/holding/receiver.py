@@ -270,9 +270,9 @@ class Receiver:
     # Writing.
 
     def _keep(self, segment: Segment, block: int, rows: Rows) -> None:
-        holdings, index = self._holdings, segment.index
+        holdings, index, number = self._holdings, segment.index, self._number(segment, block)
         self.gained_at = self.verified_at = self._driver.now()
-        holdings.keep(index * self._code.blocks + block, rows)
+        holdings.keep(number, rows)
         segment.classes.pop(block, None)
         if not holdings.wanted:
             self._wishes.finish()
@@ -283,7 +283,7 @@ class Receiver:
             self._listener.decoded(segment)
         self._listener.changed(index, block)
         if not holdings.streams:
-            self._write(index * self._code.blocks + block)
+            self._write(number)
             return
         # A stream is written in order, a segment at a time: until then its decoder may need them.
         unfinished = holdings.unfinished(1) or [holdings.layout.segments]

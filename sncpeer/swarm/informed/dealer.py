@@ -101,7 +101,7 @@ class Dealer(Part[InformedNeighbour]):
                 self._block = self._draw(able, place - 1, holders)
             if left := self._ungiven(self._block, holders):
                 # Runs grow shorter toward the end, so that all relays have passed them on together.
-                undealt = (self._deck.bit_count() - 1) * self._layout.code.block_size
+                undealt = (self._deck.bit_count() - 1) * self._size
                 share = math.ceil((undealt + left.bit_count()) / len(self._relays))
                 amount = min(amount, max(share, self._window.least))
                 first = bits.lowest(left)
@@ -167,7 +167,7 @@ class Dealer(Part[InformedNeighbour]):
         if len(self._relays) == 1:  # nobody will trade, so the disks' own order is the best
             return bits.lowest(own)
         blocks = own
-        step = self._layout.code.blocks
+        step = self._code.blocks
         start = bits.lowest(blocks) // step * step
         return start + self._random.choice(list(bits.each(blocks >> start & bits.span(0, step))))
 

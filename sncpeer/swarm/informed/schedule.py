@@ -236,9 +236,9 @@ class InformedSchedule(Schedule[InformedNeighbour]):
             self._lag.review()
 
     def changed(self, segment: int, class_index: int) -> None:
-        if class_index >= self._layout.code.blocks:
+        if class_index >= self._code.blocks:
             return
-        block = segment * self._layout.code.blocks + class_index
+        block = segment * self._code.blocks + class_index
         self._positions.recount(block)
         if not (self._answered and self._answered.promised):  # as all the others get those too
             self._sender.changed(block)
